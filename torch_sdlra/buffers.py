@@ -1,0 +1,71 @@
+"""A caching allocator for tall blocks on the CPU.
+
+The system allocator returns large blocks to the kernel, so each new tall tensor costs more in page
+faults than the arithmetic that fills it. CUDA has such a cache already. A buffer goes back to the pool
+only when the last tensor that views it is gone, so callers never have to think about aliasing.
+"""
+
+import math
+import threading
+import weakref
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+POOLED_ENTRIES = 2**17
+_ALIGNMENT = 64
+_IDLE_REQUESTS = 400
+
+_lock = threading.Lock()
+_free: list[tuple[np.ndarray, int]] = []
+# Finalizers can run at any point of any thread, so they append here and take no lock.
+_returned: deque[np.ndarray] = deque()
+_requests = 0
+
+
+def recording(*tensors: object) -> bool:
+    """Whether autograd records an operation on these arguments, in which case no buffer may be reused."""
+    return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
+
+
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """An uninitialized contiguous tensor with the dtype and device of ``like``."""
+    entries = math.prod(shape)
+    if entries < POOLED_ENTRIES or not like.is_cpu or type(like) is not Tensor:
+        return like.new_empty(shape)
+    size = entries * like.element_size()
+    backing = _take(size + _ALIGNMENT)
+    offset = -backing.ctypes.data % _ALIGNMENT
+    window = backing[offset : offset + size]
+    weakref.finalize(window, _returned.append, backing).atexit = False
+    return like.new_empty(0).set_(torch.from_numpy(window).untyped_storage(), 0, tuple(shape))
+
+
+def output(shape: Sequence[int], like: Tensor, *others: object) -> Tensor | None:
+    """The ``out=`` of an operation on ``like`` and ``others``: a pooled buffer where that pays."""
+    if math.prod(shape) < POOLED_ENTRIES or recording(like, *others):
+        return None
+    return empty(shape, like)
+
+
+def _take(size: int) -> np.ndarray:
+    global _requests
+    with _lock:
+        _requests += 1
+        while _returned:
+            _free.append((_returned.popleft(), _requests))
+        _free[:] = [entry for entry in _free if _requests - entry[1] < _IDLE_REQUESTS]
+        for position in reversed(range(len(_free))):
+            if size <= _free[position][0].size <= size + size // 4:
+                return _free.pop(position)[0]
+    return np.empty(size, dtype=np.uint8)  # NumPy asks the kernel for huge pages
+
+
+def empty_cache() -> None:
+    """Give the idle CPU work buffers back to the system. `solve` does so when it ends."""
+    with _lock:
+        _returned.clear()
+        _free.clear()

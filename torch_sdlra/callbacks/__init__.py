@@ -1,0 +1,9 @@
+"""Observers of a run."""
+
+from .base import Callback, as_callbacks
+from .checkpoint import Checkpoint
+from .oblique import ObliqueMonitor
+from .progress import ProgressBar
+from .tensorboard import TensorBoardLogger
+
+__all__ = ["Callback", "Checkpoint", "ObliqueMonitor", "ProgressBar", "TensorBoardLogger", "as_callbacks"]

@@ -1,0 +1,148 @@
+"""Conversion and validation of what users pass in."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A tensor from a tensor, an array, a SciPy sparse matrix or nested lists. Integers stay integers."""
+    if isinstance(value, Tensor):
+        return value
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+        return sparse_matrix(indices, torch.tensor(entries.data), entries.shape)
+    try:
+        return torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a tensor or a numeric array, not {type(value).__name__}") from error
+
+
+def sparse_matrix(indices: Tensor, values: Tensor, shape: tuple[int, int], csr: bool = False) -> Tensor:
+    """A coalesced COO matrix, or its CSR form."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+        matrix = torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
+        return matrix.to_sparse_csr() if csr else matrix
+
+
+def is_inexact(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def as_matrix(value: Any, name: str) -> Tensor:
+    """A dense floating-point matrix or batch of matrices. Integers become float64."""
+    tensor = as_tensor(value, name)
+    if tensor.ndim < 2 or 0 in tensor.shape:
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}; pass a non-empty matrix")
+    tensor = tensor.to_dense() if is_inexact(tensor) else tensor.to_dense().double()
+    check_dtype(tensor.dtype, name)
+    return tensor
+
+
+def check_dtype(dtype: torch.dtype, name: str) -> None:
+    if dtype not in DTYPES:
+        raise TypeError(f"{name} has dtype {dtype}; use float32, float64, complex64 or complex128")
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, which have a shape and a device but nothing to read."""
+    return not tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def check_finite(tensor: Tensor, name: str) -> None:
+    if not has_values(tensor) or not is_inexact(tensor):
+        return
+    tensor = tensor.detach()
+    # A finite sum proves it in one pass, with no temporary.
+    if not torch.isfinite(tensor.sum()) and not torch.isfinite(tensor).all():
+        raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
+
+
+def check_matches(tensor: Tensor, name: str, like: Tensor, other: str, device: bool = True) -> None:
+    """Require the precision and the device of ``like``. Real data may act on complex data."""
+    if is_inexact(tensor) and tensor.dtype.to_real() != like.dtype.to_real():
+        raise TypeError(
+            f"{name} has dtype {tensor.dtype} but {other} has {like.dtype}; convert one with .to(dtype)"
+        )
+    if device and tensor.device != like.device:
+        raise ValueError(
+            f"{name} is on {tensor.device} but {other} is on {like.device}; move one with .to(device)"
+        )
+
+
+def integer(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} is {value}; it must be at least {least}")
+    return int(value)
+
+
+def real(value: Any, name: str) -> float:
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} is {value}; it must be finite")
+    return float(value)
+
+
+def positive(value: Any, name: str, zero: bool = False) -> float:
+    number = real(value, name)
+    if number < 0 or (number == 0 and not zero):
+        raise ValueError(f"{name} is {number}; it must be {'zero or ' if zero else ''}positive")
+    return number
+
+
+def choice(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name}={value!r} is unknown; choose one of {', '.join(map(repr, options))}")
+    return value
+
+
+def rank_within(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
+    rank, (m, n) = integer(value, name), shape[-2:]
+    if rank > min(m, n):
+        raise ValueError(f"{name} {rank} exceeds the dimensions {m} × {n}; use at most {min(m, n)}")
+    return rank
+
+
+def present_device(value: Any, name: str) -> torch.device:
+    """A device that exists on this machine, with its index spelled out."""
+    try:
+        device = torch.device(value)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"{name}={value!r} is not a device; use 'cpu' or 'cuda:N'") from error
+    if device.type == "cpu":
+        return torch.device("cpu")
+    if device.type != "cuda":
+        raise ValueError(f"{name}={value!r} is not supported; use 'cpu' or 'cuda:N'")
+    count = torch.cuda.device_count()
+    if (device.index or 0) >= count:
+        raise ValueError(
+            f"{name} asks for {device}, but PyTorch sees {count} CUDA device(s); "
+            "choose a device that is present, or 'cpu'"
+        )
+    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+
+
+def register(module: torch.nn.Module, name: str, tensor: Tensor) -> None:
+    """Make ``tensor`` follow ``module.to()``: as a parameter if it is one, and else as a buffer."""
+    if isinstance(tensor, torch.nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)

@@ -1,0 +1,82 @@
+"""`torch.compile` with a way back to eager execution."""
+
+import threading
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .buffers import recording
+from .checks import has_values
+
+COMPILED_ENTRIES = 2**18
+
+
+class Kernel:
+    """A function that is compiled at its first use, once for all shapes.
+
+    ``calls`` counts the calls that ran compiled.
+    """
+
+    available = True
+    calls = 0
+    _lock = threading.Lock()
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        self._function = function
+        self._compiled: Callable[..., Tensor] | None = None
+
+    @classmethod
+    def pays_on(cls, block: Tensor) -> bool:
+        return (
+            cls.available
+            and block.numel() >= COMPILED_ENTRIES
+            and has_values(block)
+            and not recording(block)
+            and not torch.compiler.is_compiling()
+            and not torch._dynamo.config.disable
+        )
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        # Detached inputs drop their view ancestry, on which the compiled code would otherwise be guarded.
+        arguments = tuple(x.detach() for x in arguments)
+        if Kernel.available:
+            try:
+                if self._compiled is None:
+                    self._compiled = self._compile()
+                with torch.no_grad(), _distinct_sizes():
+                    result = self._compiled(*arguments)
+                Kernel.calls += 1
+                return result
+            except torch._dynamo.exc.BackendCompilerFailed as error:
+                self._give_up(error)
+        return self._function(*arguments)
+
+    def _compile(self) -> Callable[..., Tensor]:
+        # Worker processes would cost more memory and time than these small kernels take to build.
+        return torch.compile(self._function, dynamic=True, options={"compile_threads": 1})
+
+    @classmethod
+    def _give_up(cls, error: Exception) -> None:
+        with cls._lock:
+            first, cls.available = cls.available, False
+        if first:
+            warnings.warn(
+                f"torch.compile is not usable ({str(error).strip().splitlines()[0]}), so sketches run "
+                "eagerly, with the same results. Install a C++ compiler, or set CXX, for more speed.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _distinct_sizes() -> "torch.utils._config_module.ContextDecorator":
+    """Keep the compiler from assuming that two sizes which happen to be equal will stay equal."""
+    from torch.fx.experimental import _config
+
+    return _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+
+
+def compiled_calls() -> int:
+    """How many kernel calls have run compiled in this process. Zero means that all ran eagerly."""
+    return Kernel.calls

@@ -1,0 +1,229 @@
+"""The field protocol, its dense fallback, and sums and multiples of fields."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import checks, tall
+from ..basis import Basis
+from ..memory import require_memory
+from ..operators.base import plain_number
+from ..parallel.modes import call_user
+from ..parallel.placement import complex_on_real, transfer
+from ..restricted import Restricted, Weight
+
+Function = Callable[[float, Tensor], Tensor]
+
+
+class Field(nn.Module):
+    """The right-hand side F(t, A) of a matrix differential equation.
+
+    A subclass needs only ``forward(t, A)`` on dense matrices. To avoid the m × n array it overrides
+    `restrict_factor`, and perhaps `restrict_core`. Fields add with ``+``, and are scaled by a number, a
+    tensor or a function of time with ``*``.
+    """
+
+    __array_ufunc__ = None
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(t, A)")
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Function:
+        """The equation of the K substep (``moving.side`` is 0) or the L substep (it is 1).
+
+        With V the frozen vectors, it is K ↦ frozen.coordinates(F(t, K Vᵀ)ᵀ)ᵀ. For L, F is replaced by the
+        transposed field Z ↦ F(t, Zᵀ)ᵀ. It is called once a substep, so small matrices are computed here.
+        """
+        vectors = moving.vectors
+        instead = "Write the field as a sum of Linear, Hadamard, Polynomial, Pointwise and Source terms."
+        if moving.rows.distributed or frozen.rows.distributed:
+            raise ValueError(f"field is dense, so it cannot act on a row-distributed state. {instead}")
+        what = f"a dense field on a {moving.rows.total} × {frozen.rows.total} state"
+        require_memory(
+            2 * vectors.shape[:-1].numel() * frozen.rows.total, vectors.dtype, moving.device, what, instead
+        )
+        # The user's function runs on the left device, where the field's own data is.
+        home = (moving, frozen)[moving.side].device
+        basis, dual = transfer(frozen.vectors, home), transfer(frozen.dual, home).conj()
+
+        def equation(t: float, block: Tensor) -> Tensor:
+            block = transfer(block, home)
+            matrix = basis @ block.mT if moving.side else block @ basis.mT
+            value = checked_result(call_user(self, as_time(t), matrix), matrix, "field(t, A)")
+            return transfer((value.mT if moving.side else value) @ dual, moving.device)
+
+        return Restricted(terms=[equation], rows=moving.rows)
+
+    def restrict_core(self, left: Basis, right: Basis) -> Function:
+        """The equation of the S substep. By default it projects that of the K substep."""
+        return projected(self.restrict_factor(left, right), left)
+
+    def check(self, shape: tuple[int, int]) -> None:
+        """Raise ValueError if this term cannot act on a state of ``shape``."""
+
+    def __add__(self, other: Any) -> Field:
+        if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
+            return self
+        return Sum([self, as_field(other)])
+
+    def __radd__(self, other: Any) -> Field:
+        return self + other
+
+    def __sub__(self, other: Any) -> Field:
+        return self + -as_field(other)
+
+    def __rsub__(self, other: Any) -> Field:
+        return -self + other
+
+    def __neg__(self) -> Field:
+        return Scaled(self, -1.0)
+
+    def __mul__(self, weight: Any) -> Field:
+        return Scaled(self, weight)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: complex) -> Field:
+        return Scaled(self, 1 / divisor)
+
+
+def as_time(t: float) -> Tensor:
+    """Users get the time as a scalar tensor, as from torchdiffeq, so both `math` and `torch` accept it."""
+    return torch.tensor(t, dtype=torch.float64, device="cpu")
+
+
+def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
+    if isinstance(value, np.ndarray):
+        value = checks.as_tensor(value, call).to(argument.device)
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{call} returned {type(value).__name__}; it must return a tensor")
+    if value.shape != argument.shape:
+        if value.shape != argument.shape[-2:]:
+            raise ValueError(
+                f"{call} has shape {tuple(value.shape)}; it must be that of A, {tuple(argument.shape)}"
+            )
+        value = value.expand(argument.shape)
+    if value.dtype != argument.dtype or value.device != argument.device:
+        if value.is_complex() and not argument.is_complex():
+            raise complex_on_real()
+        checks.check_matches(value, call, argument, "the state")
+    return value.to(argument.dtype)
+
+
+def projected(equation: Function, left: Basis) -> Restricted:
+    """The equation of the S substep, from that of the K substep."""
+    return Restricted(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
+
+
+def factor_equation(field: Field, moving: Basis, frozen: Basis) -> Restricted:
+    return Restricted.of(field.restrict_factor(moving, frozen), moving.rows)
+
+
+def core_equation(field: Field, left: Basis, right: Basis) -> Restricted:
+    return Restricted.of(field.restrict_core(left, right))
+
+
+def check_size(name: str, size: int, shape: tuple[int, int], side: int) -> None:
+    if size != shape[side]:
+        raise ValueError(
+            f"field: {name} has size {size}, but the state has {shape[side]} {('rows', 'columns')[side]}; "
+            "build both on the same grid"
+        )
+
+
+def as_field(field: Any) -> Field:
+    if isinstance(field, Field):
+        return field
+    if not callable(field):
+        raise TypeError(f"field must be a Field or a function f(t, A), not {type(field).__name__}")
+    return DenseFunction(field)
+
+
+class DenseFunction(Field):
+    """Any callable ``f(t, A)``. Each evaluation forms the m × n matrix."""
+
+    def __init__(self, function: Callable[[Any, Tensor], Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.function(t, A)
+
+
+class Sum(Field):
+    def __init__(self, terms: Sequence[Field]) -> None:
+        super().__init__()
+        self._terms: list[Field] = [
+            x for term in terms for x in (term._terms if isinstance(term, Sum) else [term])
+        ]
+        self.terms = nn.ModuleList(self._terms)
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return sum((term(t, A) for term in self._terms[1:]), self._terms[0](t, A))
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
+        return sum((factor_equation(term, moving, frozen) for term in self._terms), Restricted())
+
+    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
+        return sum((core_equation(term, left, right) for term in self._terms), Restricted())
+
+
+class Scaled(Field):
+    """A field times a number, a scalar tensor, a ``(..., 1, 1)`` tensor for an ensemble, or a function of t."""
+
+    weight: Any
+
+    def __init__(self, field: Field, weight: Any) -> None:
+        super().__init__()
+        self.field = field
+        if isinstance(weight, Field):
+            raise TypeError(
+                "fields cannot be multiplied; use Hadamard or Polynomial, or compose with Linear(A, B) @ field"
+            )
+        if isinstance(weight, numbers.Complex):
+            self.weight = plain_number(weight, "weight")
+        elif callable(weight):
+            self.weight = weight
+        else:
+            weight = _checked_weight(checks.as_tensor(weight, "weight"))
+            checks.check_finite(weight, "weight")
+            checks.register(self, "weight", weight)
+
+    def _weight_at(self, t: Any) -> Weight:
+        if not callable(self.weight):
+            return self.weight
+        weight = call_user(self.weight, t if isinstance(t, Tensor) else as_time(t))
+        return (
+            _checked_weight(weight)
+            if isinstance(weight, Tensor)
+            else complex(weight)
+            if np.iscomplexobj(weight)
+            else float(weight)
+        )
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.field(t, A) * self._weight_at(t)
+
+    def _applied(self, equation: Restricted) -> Restricted:
+        return equation.scheduled(self._weight_at) if callable(self.weight) else equation.scaled(self.weight)
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
+        return self._applied(factor_equation(self.field, moving, frozen))
+
+    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
+        return self._applied(core_equation(self.field, left, right))
+
+
+def _checked_weight(weight: Tensor) -> Tensor:
+    if weight.numel() > 1 and weight.shape[-2:] != (1, 1):
+        raise ValueError(
+            f"weight has shape {tuple(weight.shape)}; use a scalar, or (..., 1, 1) for one value a member. "
+            "For weights by row or entry, use Linear or Hadamard"
+        )
+    return weight

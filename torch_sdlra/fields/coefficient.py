@@ -1,0 +1,66 @@
+"""A low-rank matrix that a term holds: constant, or a function of time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import checks
+from ..basis import Basis
+from ..derived import Derived
+from ..lowrank import LowRank
+from ..parallel.modes import call_user
+from ..parallel.placement import cast, resident
+from .base import Field, as_time, check_size
+
+
+class LowRankTerm(Field):
+    """A term that is built on a `LowRank`, or on a function from t to one."""
+
+    def __init__(self, matrix: LowRank | Callable[[Tensor], LowRank], name: str) -> None:
+        super().__init__()
+        if not callable(matrix):
+            raise TypeError(
+                f"{name} must be a LowRank or a function of t that returns one, not {type(matrix).__name__}; "
+                "convert a dense matrix with LowRank.from_dense"
+            )
+        self.matrix, self.name = matrix, f"{type(self).__name__}'s {name}"
+        self._resident = Derived()
+
+    def at(self, t: Any) -> LowRank:
+        if isinstance(self.matrix, LowRank):
+            return self.matrix
+        matrix = call_user(self.matrix, t if isinstance(t, Tensor) else as_time(t))
+        if not isinstance(matrix, LowRank):
+            raise TypeError(f"{self.name}(t) returned {type(matrix).__name__}; it must return a LowRank")
+        return matrix
+
+    def tall_factor(self, matrix: LowRank, basis: Basis) -> Tensor:
+        """The local rows of U or V in matrix = U · core · Vᵀ, on the side and the device of ``basis``."""
+        check_size(self.name, matrix.shape[basis.side - 2], (basis.rows.total, basis.rows.total), basis.side)
+        checks.check_matches(matrix.core, self.name, basis.vectors, "the state", device=False)
+        factor = resident(
+            self._resident,
+            str(basis.side),
+            (matrix.left, matrix.right)[basis.side],
+            basis.rows,
+            basis.vectors,
+        )
+        return factor.conj() if basis.side else factor
+
+    def core(self, matrix: LowRank, basis: Basis) -> Tensor:
+        """The core as the side of ``basis`` sees it: transposed for the right one."""
+        core = cast(matrix.core, basis.vectors)
+        return core.mT if basis.side else core
+
+    def prepared(self, prepare: Callable[[LowRank], Any]) -> Callable[[float], Any]:
+        """t ↦ ``prepare(matrix at t)``, evaluated only once if the matrix is constant."""
+        if isinstance(self.matrix, LowRank):
+            value = prepare(self.matrix)
+            return lambda _: value
+        return lambda t: prepare(self.at(t))
+
+    def check(self, shape: tuple[int, int]) -> None:
+        if isinstance(self.matrix, LowRank):
+            for side in (0, 1):
+                check_size(self.name, self.matrix.shape[side - 2], shape, side)

@@ -1,0 +1,106 @@
+"""A term whose coefficients depend on the state, as the electric field does on the density."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import checks, tall
+from ..basis import Basis
+from ..derived import Derived
+from ..operators import as_operator
+from ..parallel.modes import call_user
+from ..parallel.placement import cast, resident, transfer
+from ..parallel.rows import Rows
+from ..restricted import Product, Restricted
+from .base import Field, as_time, check_size
+
+Response = Callable[[Tensor, Tensor, Rows], Tensor]
+
+
+class SelfConsistent(Field):
+    """X ↦ Σₖ diag(eₖ) · X · Bₖᵀ, where e = response(t, X · weights, rows).
+
+    ``response`` maps the moment ``(..., m)`` to one vector for each of the ``operators`` Bₖ, as
+    ``(..., k, m)``. ``rows`` tells it which rows this process holds. It is called at every evaluation of
+    the inner solver, so the coupling does not limit the order of an integrator.
+    """
+
+    weights: Tensor
+
+    def __init__(self, response: Response, weights: Any, operators: Sequence[Any]) -> None:
+        super().__init__()
+        weights = checks.as_tensor(weights, "weights")
+        if not callable(response):
+            raise TypeError(f"response must be a function (t, moment, rows), not {type(response).__name__}")
+        if weights.ndim != 1 or not len(operators):
+            raise ValueError(
+                "weights must be a vector with one entry a column, and operators a non-empty list"
+            )
+        checks.check_finite(weights, "weights")
+        checks.register(
+            self, "weights", weights.unsqueeze(-1) if not isinstance(weights, nn.Parameter) else weights
+        )
+        self.response, self._resident = response, Derived()
+        self._operators = [as_operator(operator, "operators") for operator in operators]
+        self.operators = nn.ModuleList(self._operators)
+
+    def _column(self) -> Tensor:
+        return self.weights if self.weights.ndim == 2 else self.weights[:, None]
+
+    def _respond(self, t: Any, moment: Tensor, rows: Rows) -> Tensor:
+        values = call_user(self.response, t if isinstance(t, Tensor) else as_time(t), moment[..., 0], rows)
+        expected = (len(self._operators), rows.count)
+        if not isinstance(values, Tensor) or values.shape[-2:] != expected:
+            raise ValueError(
+                f"response must return a tensor with the last dimensions {expected}: one vector an operator"
+            )
+        return cast(values, moment)
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        values = self._respond(t, A @ cast(self._column(), A), Rows.whole(A.shape[-2]))
+        parts = [e[..., None] * B(A.mT).mT for e, B in zip(values.unbind(-2), self._operators, strict=True)]
+        return sum(parts[1:], parts[0])
+
+    def _weighted_sums(self, block: Tensor, right: Basis, left: Basis) -> Tensor:
+        """blockᵀ · weights, on the left device."""
+        weights = resident(self._resident, "weights", self._column(), right.rows, block)
+        return transfer(right.rows.sum(weights.mT @ block), left.device).mT
+
+    def _frozen_right(self, left: Basis, right: Basis) -> tuple[Tensor, Tensor]:
+        smalls = torch.stack([right.restrict(operator) for operator in self._operators], -3)  # type: ignore[misc]
+        sums = right.remember(self, lambda: self._weighted_sums(right.vectors, right, left))
+        return sums, transfer(smalls, left.device).mT
+
+    def _left_smalls(self, t: float, left: Basis, coordinates: Tensor) -> Tensor:
+        return left.restrict_diagonals(self._respond(t, left.vectors @ coordinates, left.rows))
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
+        if moving.side == 0:
+            sums, smalls = self._frozen_right(moving, frozen)
+
+            def k_equation(t: float, block: Tensor) -> Tensor:
+                return tall.weighted_sum(self._respond(t, block @ sums, moving.rows), block, smalls)
+
+            return Restricted(terms=[k_equation], rows=moving.rows)
+
+        def l_equation(t: float, block: Tensor) -> list[Product]:
+            smalls = self._left_smalls(t, frozen, self._weighted_sums(block, moving, frozen))
+            pairs = zip(self._operators, transfer(smalls, moving.device).mT.unbind(-3), strict=True)
+            return [Product(operator, small) for operator, small in pairs]
+
+        return Restricted(terms=[l_equation], rows=moving.rows)
+
+    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
+        sums, smalls = self._frozen_right(left, right)
+
+        def equation(t: float, core: Tensor) -> Tensor:
+            return (self._left_smalls(t, left, core @ sums) @ core[..., None, :, :] @ smalls).sum(-3)
+
+        return Restricted(terms=[equation])
+
+    def check(self, shape: tuple[int, int]) -> None:
+        check_size("SelfConsistent's weights", len(self.weights), shape, 1)
+        for operator in self._operators:
+            check_size("an operator of SelfConsistent", operator.size, shape, 1)

@@ -1,0 +1,37 @@
+"""A source term."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .. import tall
+from ..basis import Basis
+from ..lowrank import LowRank
+from ..parallel.placement import transfer
+from ..restricted import Restricted
+from .coefficient import LowRankTerm
+
+
+class Source(LowRankTerm):
+    """X ↦ Y, for a `LowRank` Y or a function from t to one."""
+
+    def __init__(self, Y: LowRank | Callable[[Tensor], LowRank]) -> None:
+        super().__init__(Y, "Y")
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.at(t).dense() + A.new_zeros(()).expand(A.shape)
+
+    def _small(self, matrix: LowRank, moving: Basis, frozen: Basis) -> Tensor:
+        seen = transfer(frozen.coordinates(self.tall_factor(matrix, frozen)), moving.device)
+        return self.core(matrix, moving) @ seen.mT
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
+        parts = self.prepared(lambda y: (self.tall_factor(y, moving), self._small(y, moving, frozen)))
+        return Restricted(terms=[lambda t, _: tall.times(*parts(t))], rows=moving.rows)
+
+    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
+        value = self.prepared(
+            lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right)
+        )
+        return Restricted.of(lambda t, _: value(t))

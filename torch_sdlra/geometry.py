@@ -1,0 +1,203 @@
+"""The maps, projectors and residuals of sketched DLRA, in factored form.
+
+Θ and Ω are the sketches of the rows and of the columns; None stands for the identity. With a structured
+field nothing here forms an m × n array.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import checks, draws, tall
+from .basis import Basis, Space
+from .factored import Factored
+from .fields import Field, Source, as_field
+from .fields.base import factor_equation
+from .fields.constant import Constant
+from .lowrank import LowRank
+from .parallel.placement import transfer
+from .parallel.rows import Rows
+from .sketches import Sketch
+
+
+class Velocities(NamedTuple):
+    """The time derivatives of a `LowRank`'s three factors."""
+
+    left: Tensor
+    core: Tensor
+    right: Tensor
+
+
+def _root(gram: Tensor, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(gram)
+    if (values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps).any():
+        raise ValueError(
+            "y has a factor that is rank-deficient, or whose sketch is; use y.truncate() or a larger sketch"
+        )
+    return (vectors * values[..., None, :] ** power) @ vectors.mH
+
+
+def _gram(block: Tensor, rows: Rows, sketch: Sketch | None) -> Tensor:
+    if sketch is None:
+        return rows.sum(tall.inner(block, block))
+    sketched = sketch(block)
+    return sketched.mH @ sketched
+
+
+def phi(y: LowRank) -> LowRank:
+    """φ: the same matrix with orthonormal factors, U = P (PᴴP)^(-1/2) and V = W (WᴴW)^(-1/2)."""
+    return phi_inverse(y, None, None)
+
+
+def phi_inverse(y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRank:
+    """φ⁻¹: the same matrix with sketch-orthonormal factors, P = U ((ΘU)ᴴΘU)^(-1/2) and W alike."""
+    first, second = _gram(y.left, y.partition[0], theta), _gram(y.right, y.partition[1], omega)
+    core = _root(first, 0.5) @ y.core @ transfer(_root(second, 0.5), y.device)
+    return LowRank.unchecked(y.left @ _root(first, -0.5), core, y.right @ _root(second, -0.5), y.partition)
+
+
+def distortion(sketch: Sketch, block: Tensor) -> Tensor:
+    """The least ε with (1 − ε)‖x‖² ≤ ‖Θx‖² ≤ (1 + ε)‖x‖² for all x in the range of ``block``."""
+    block = checks.as_matrix(block, "block")
+    basis = Space(0, sketch.rows).span(block).vectors
+    return (torch.linalg.eigvalsh(_gram(basis, sketch.rows, sketch)) - 1).abs().amax(-1)
+
+
+def _under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
+    """``y`` with the oblique projection on each side that has a sketch."""
+    bases = []
+    for basis, sketch in ((y.left, theta), (y.right, omega)):
+        if sketch is not None:
+            sketch.check(basis.vectors, "y")
+        bases.append(basis.under(Space(basis.side, basis.rows, sketch, oblique=True)))
+    return Factored(bases[0], y.core, bases[1])
+
+
+def _slope(field: Field, t: float, y: Factored, side: int, test: Tensor | None = None) -> Tensor:
+    """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
+    moving, frozen = y.bases(side)
+    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(
+        t, y.factor(side)
+    )
+
+
+def _outside(basis: Basis, block: Tensor) -> Tensor:
+    return block - basis.vectors @ basis.coordinates(block)
+
+
+def _tangent(field: Field, t: float, y: Factored) -> LowRank:
+    """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
+    left = tall.join(_slope(field, t, y, 0), y.left.vectors)
+    right = tall.join(y.right.vectors, _outside(y.right, _slope(field, t, y, 1)))
+    return LowRank.unchecked(
+        left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows)
+    )
+
+
+def tangent_projection(
+    y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None
+) -> LowRank:
+    """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
+    field = Source(Z) if isinstance(Z, LowRank) else Constant(Z, y, "Z")
+    return _tangent(field, 0.0, _under(y.factored(), theta, omega))
+
+
+def projected_field(
+    field: Any, t: float, y: LowRank, theta: Sketch | None = None, omega: Sketch | None = None
+) -> LowRank:
+    """The tangent projection of F(t, Y): the velocity of DLRA, or with sketches that of oblique DLRA."""
+    return _tangent(as_field(field), t, _under(y.factored(), theta, omega))
+
+
+def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
+    left, core, right = y.factors()
+    bases = (
+        Basis(left, Space(0, y.partition[0])),
+        Basis(right.conj().resolve_conj(), Space(1, y.partition[1])),
+    )
+    state = _under(Factored(bases[0], core, bases[1]), theta, omega)
+    inverse, singular = torch.linalg.inv_ex(core)
+    if singular.any():
+        raise ValueError(
+            "y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)"
+        )
+    k, l_ = (_slope(as_field(field), t, state, side) for side in (0, 1))
+    moved_right = _outside(state.right, l_) @ transfer(inverse, l_.device).mT
+    return Velocities(
+        _outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj()
+    )
+
+
+def classical_equations(field: Any, t: float, y: LowRank) -> Velocities:
+    """The factor equations of Koch and Lubich, for orthonormal factors."""
+    for name, factor, rows in zip(("left", "right"), (y.left, y.right), y.partition, strict=True):
+        gap = _gram(factor, rows, None) - tall.identity(factor.shape[-1], factor)
+        if gap.abs().max() > torch.finfo(y.dtype).eps ** 0.5:
+            raise ValueError(f"y.{name} is not orthonormal; pass phi(y), or use orthogonal_equations")
+    return _velocities(field, t, y, None, None)
+
+
+def orthogonal_equations(field: Any, t: float, y: LowRank) -> Velocities:
+    """The factor equations of orthogonal sketch DLRA, in the gauge PᴴṖ = 0, for any factors of full rank."""
+    return _velocities(field, t, y, None, None)
+
+
+def oblique_equations(
+    field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None
+) -> Velocities:
+    """The factor equations of oblique sketch DLRA, in the gauge (ΘP)ᴴΘṖ = 0."""
+    return _velocities(field, t, y, theta, omega)
+
+
+def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRank:
+    """The oblique velocity less the classical one, which is the oblique projection of the perpendicular residual.
+
+    It vanishes exactly when the sketches leave that residual orthogonal to the tangent space.
+    """
+    return projected_field(field, t, y, theta, omega) - projected_field(field, t, y)
+
+
+def _probes(y: Factored, count: int, seed: int) -> Tensor:
+    """Gaussian columns with E[Z Zᵀ] = I; or the identity itself, if that is no wider."""
+    rows, like = y.right.rows, y.right.vectors
+    if count >= rows.total:
+        probes = rows.take(tall.identity(rows.total, like))
+    else:
+        probes = draws.normal((seed,), rows, like.dtype, count).to(like.device) / count**0.5
+    return probes.expand(*like.shape[:-2], -1, -1)
+
+
+def _perpendicular_times(field: Field, t: float, y: Factored, side: int, block: Tensor) -> Tensor:
+    moving, frozen = y.bases(side)
+    return _outside(moving, _slope(field, t, y, side, _outside(frozen, block)))
+
+
+def perpendicular_residual(
+    field: Any, t: float, y: LowRank, rank: int | None = None, seed: int = 0
+) -> LowRank:
+    """The part of F(t, Y) that is orthogonal to the tangent space, by a range finder with ``rank`` probes.
+
+    It is exact if the residual has at most that rank. The default is 3r + 8.
+    """
+    field, state = as_field(field), y.factored()
+    probes = _probes(state, 3 * y.rank + 8 if rank is None else checks.integer(rank, "rank"), seed)
+    left = state.left.space.factor(_perpendicular_times(field, t, state, 0, probes))[0].vectors
+    right = _perpendicular_times(field, t, state, 1, left)
+    return LowRank.unchecked(
+        _outside(state.left, left), tall.identity(left.shape[-1], left), right.conj(), y.partition
+    )
+
+
+def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Tensor:
+    """η at ``y``: the distance of the perpendicular residual from its best approximation of rank ``k``.
+
+    A problem is (η, r, k)-compatible if this stays below η near its solution. What lies beyond the range
+    finder's reach is estimated from 32 fresh probes, to about 15%.
+    """
+    k, state = checks.integer(k, "k", least=0), y.factored()
+    residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
+    probes = _probes(state, 32, seed + 1)
+    missed = _perpendicular_times(as_field(field), t, state, 0, probes) - residual @ probes.conj()
+    unseen = state.left.rows.sum(tall.squared_norms(missed))
+    return (residual.singular_values()[..., k:].square().sum(-1) + unseen).sqrt()

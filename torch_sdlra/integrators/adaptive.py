@@ -1,0 +1,138 @@
+"""What the rank-adaptive integrators share: augmentation, truncation and conservation."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .. import checks, truncation
+from ..basis import Basis
+from ..errors import RankWarning
+from ..factored import Factored
+from ..fields import Field
+from ..lowrank import LowRank
+from ..parallel.rows import Rows
+from ..substeps import Span
+from .bug import BUG
+from .functionals import Functionals
+
+Extension = tuple[Basis, Tensor]
+
+
+class RankAdaptive(BUG):
+    """An integrator that widens its bases in each step and truncates the result.
+
+    Args:
+        tol: the truncation error per unit time, relative to the Frobenius norm of the state. By default
+            1e-6 in double precision and 1e-4 in single.
+        max_rank: a limit on the rank. The first truncation that it spoils gives a `RankWarning`.
+        conserve: linear functionals to keep through the basis update and the truncation: a `LowRank` W for
+            Y ↦ ⟨W, Y⟩, a pair of vectors (u, v) for uᴴ Y v, or a list or dict of those. The whole product
+            of Y with each right vector is kept, which takes up one rank for each.
+
+    The other keywords are those of `BUG`.
+    """
+
+    growth: ClassVar[int] = 2
+
+    def __init__(
+        self, tol: float | None = None, max_rank: int | None = None, *, conserve: Any = None, **settings: Any
+    ) -> None:
+        super().__init__(**settings)
+        self.tol = None if tol is None else checks.positive(tol, "tol", zero=True)
+        self.max_rank = None if max_rank is None else checks.integer(max_rank, "max_rank")
+        self.functionals = None if conserve is None else Functionals(conserve)
+        self._warned = False
+
+    def check(self, field: Field, y: LowRank, name: str) -> None:
+        super().check(field, y, name)
+        if self.max_rank is not None and y.rank > self.max_rank:
+            raise ValueError(
+                f"{name} has rank {y.rank}, above max_rank={self.max_rank}; truncate it or raise max_rank"
+            )
+        if self.functionals is not None:
+            self.functionals.check(y, name)
+            needed = self.functionals.vectors(1, y.partition[1], y.right).shape[-1]
+            if needed > min(self.max_rank or needed, y.shape[-2]):
+                raise ValueError(
+                    f"conserve takes up {needed} ranks, more than max_rank or the shape allows; raise max_rank"
+                )
+
+    def widest(self, rank: int) -> int:
+        conserved = 0 if self.functionals is None else sum(weight.rank for weight in self.functionals.weights)
+        return self.growth * (rank + conserved + 1)
+
+    def conserved(self, side: int, rows: Rows, like: Tensor) -> Tensor | None:
+        return None if self.functionals is None else self.functionals.vectors(side, rows, like)
+
+    def with_functionals(self, y: Factored) -> Factored:
+        """The same Y in bases that contain the functionals, so that a Galerkin step moves them as the field does."""
+        if self.functionals is None:
+            return y
+        with self.tally.phase("basis update"):
+            left, right = (
+                x.space.span(x.vectors, self.functionals.vectors(x.side, x.rows, x.vectors))
+                for x in (y.left, y.right)
+            )
+            return y.expressed_in(left, right)
+
+    def extend(self, basis: Basis, block: Tensor) -> Extension:
+        with self.tally.phase("basis update"):
+            return basis.space.span(basis.vectors, block), block
+
+    def augment(
+        self,
+        field: Field,
+        y: Factored,
+        span: Span,
+        beside: Callable[[Factored], Callable[[], Any]] | None = None,
+    ) -> tuple[Factored, list[Any]]:
+        """Run K and L from ``y``, and join their results to its bases.
+
+        Returns the state that they started from, and the results of the branches: two extensions, and
+        that of the task ``beside(y)``.
+        """
+
+        def run(y: Factored) -> list[Any]:
+            return self.branches.run(
+                lambda: self.extend(y.left, self.evolve_factor(field, y, 0, span)),
+                lambda: self.extend(y.right, self.evolve_factor(field, y, 1, span)),
+                *([] if beside is None else [beside(y)]),
+                shared=y,
+            )
+
+        results = run(y)
+        # K and L see only the tangent part of the field. By symmetry that can miss a direction that the
+        # solution takes, as in a plasma at rank 1, and the rank would never grow. A generic one finds it.
+        pairs = zip(results, (y.left, y.right), (y.right, y.left), strict=False)
+        if any(new.width < min(old.width + other.width, old.rows.total) for (new, _), old, other in pairs):
+            with self.tally.phase("basis update"):
+                y = y.widened(1, 1)
+            results = run(y)
+        return y, results
+
+    def allowed_error(self, y: Factored, span: Span) -> float:
+        """The relative truncation error of one step."""
+        dtype = y.core.dtype.to_real()
+        tol = (1e-6 if dtype == torch.float64 else 1e-4) if self.tol is None else self.tol
+        return max(tol * span.length, 4 * torch.finfo(dtype).eps)
+
+    def truncate(self, y: Factored, span: Span) -> Factored:
+        def rule(values: Tensor, norm: Tensor, kept: int) -> int:
+            rank = kept + truncation.rank_for(values, norm, self.allowed_error(y, span))
+            if self.max_rank is None or rank <= self.max_rank:
+                return rank
+            if not self._warned:
+                self._warned = True
+                message = f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
+                warnings.warn(f"{message}; raise max_rank or tol", RankWarning, stacklevel=2)
+            return self.max_rank
+
+        with self.tally.phase("truncation"):
+            return truncation.truncate(y, rule, y.right.space.conserved)
+
+    def settings(self) -> dict[str, Any]:
+        conserve = None if self.functionals is None else repr(self.functionals)
+        return {"tol": self.tol, "max_rank": self.max_rank, "conserve": conserve} | super().settings()

@@ -1,0 +1,21 @@
+"""The augmented BUG integrator."""
+
+from ..factored import Factored
+from ..fields import Field
+from ..substeps import Span
+from .adaptive import RankAdaptive
+
+
+class AugmentedBUG(RankAdaptive):
+    """Ceruti, Kusch and Lubich's rank-adaptive BUG: first order, with a Galerkin step in bases of width 2r.
+
+    The old bases stay in the new ones, so the step starts from Y exactly. The arguments are those of
+    `RankAdaptive`.
+    """
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        return self.truncate(self.untruncated(field, self.with_functionals(y), span), span)
+
+    def untruncated(self, field: Field, y: Factored, span: Span) -> Factored:
+        y, ((left, _), (right, _)) = self.augment(field, y, span)
+        return self.evolve_core(field, y.expressed_in(left, right), span)

@@ -1,0 +1,226 @@
+"""What all integrators share: the settings, the start of a step, and the substeps."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks, truncation
+from ..basis import Basis, Space
+from ..errors import Breakdown, IntegrationError
+from ..factored import Factored
+from ..fields import Field, as_field
+from ..fields.base import core_equation, factor_equation
+from ..fields.validation import check_field
+from ..lowrank import LowRank, Partition
+from ..orthogonalize import METHODS, SKETCHED
+from ..parallel.branches import Branches
+from ..parallel.modes import full_precision
+from ..parallel.placement import transfer
+from ..parallel.rows import Rows
+from ..restricted import Restricted
+from ..solution import Solution
+from ..substeps import InnerSolver, RungeKutta, Span
+from .sketching import Sketching
+from .tally import Tally
+
+
+class Integrator:
+    """One step of dynamical low-rank approximation. A subclass writes its algorithm in `advance`.
+
+    Args:
+        sketch: ``"auto"``, ``"gaussian"``, ``"srht"``, ``"sparse_sign"``, ``"multi"``, a `Sketch`, None for
+            classical DLRA, or a pair of these for the two sides.
+        sketch_size: the rows of each sketch; by default about four times the width of the basis.
+        projection: ``"orthogonal"``, which gives the classical result, or ``"oblique"``, which does not.
+        orthogonalizer: a method of `orthogonalize`.
+        resample: draw new sketches at each step.
+        seed: determines all sketches.
+        substeps: the inner solver; by default `RungeKutta`.
+    """
+
+    order = 1
+
+    def __init__(
+        self,
+        *,
+        sketch: Any = "auto",
+        sketch_size: int | None = None,
+        projection: str = "orthogonal",
+        orthogonalizer: str = "auto",
+        resample: bool = False,
+        seed: int = 0,
+        substeps: InnerSolver | None = None,
+    ) -> None:
+        self.sketching = Sketching(sketch, sketch_size, resample, seed)
+        self.projection = checks.choice(projection, "projection", ("orthogonal", "oblique"))
+        self.orthogonalizer = checks.choice(orthogonalizer, "orthogonalizer", METHODS)
+        if self.sketching.choices == (None, None) and (projection == "oblique" or orthogonalizer in SKETCHED):
+            needy = (
+                "projection='oblique'" if projection == "oblique" else f"orthogonalizer={orthogonalizer!r}"
+            )
+            raise ValueError(f"{needy} needs a sketch, but sketch is None; use sketch='auto'")
+        if substeps is not None and not isinstance(substeps, InnerSolver):
+            raise TypeError(
+                f"substeps must be RungeKutta(), Odeint(method) or Exponential(), not {substeps!r}"
+            )
+        self.substeps = substeps or RungeKutta()
+        self.branches, self.tally, self.steps_taken = Branches(), Tally(), 0
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        raise NotImplementedError
+
+    def step(self, field: Any, t: float, y: LowRank, dt: float) -> LowRank:
+        """The state at ``t + dt``. ``y`` is left as it is. ``steps_taken`` numbers the redrawn sketches."""
+        field, t, dt = as_field(field), checks.real(t, "t"), checks.positive(dt, "dt")
+        self.check(field, y, "y")
+        if t + dt == t:
+            raise ValueError(f"dt = {dt} is lost in rounding at t = {t}; use a larger step")
+        try:
+            result = self.take(field, self.start(y, "y", self.steps_taken), Span(t, t + dt, self.steps_taken))
+        except Breakdown as failure:
+            raise IntegrationError(failure.describe(t), Solution.of([t], [y], {})) from None
+        self.steps_taken += 1
+        return LowRank.from_factored(result)
+
+    def check(self, field: Field, y: LowRank, name: str) -> None:
+        """Refuse a field, a state and settings that do not fit together."""
+        if not isinstance(y, LowRank):
+            raise TypeError(
+                f"{name} must be a LowRank, not {type(y).__name__}; use LowRank.from_dense(A, rank)"
+            )
+        checks.check_dtype(y.dtype, name)
+        placed = self.branches.devices is not None
+        if placed and y.distributed:
+            raise ValueError(
+                f"devices cannot be combined with a row-distributed {name}; give each process one device"
+            )
+        check_field(field, y, name, placed)
+        for side, rows in enumerate(y.partition):
+            self.sketching.check(side, rows, min(y.rank, rows.total), y.core, placed)
+
+    def start(self, y: LowRank, name: str, number: int = 0) -> Factored:
+        """Bases for any factors. Those that a step has made are taken over bit for bit."""
+        left, core, right = y.factors()
+        first, second = self.branches.devices or (core.device, core.device)
+        left, core, right = transfer(left, first), transfer(core, first), transfer(right, second)
+        checks.check_finite(core, name)
+        try:
+            with full_precision(core.dtype):
+                state = Factored.adopt(left, core, right, self._spaces(y.partition, (left, right), number))
+                if state.left.width != state.right.width:
+                    state = truncation.truncate(state, lambda values, *_: values.shape[-1])
+        except Breakdown:
+            checks.check_finite(left, name)
+            checks.check_finite(right, name)
+            raise
+        if not torch.isfinite(state.core).all():
+            raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
+        return state
+
+    def take(self, field: Field, y: Factored, span: Span) -> Factored:
+        """`advance` with this step's sketches."""
+        try:
+            with full_precision(y.core.dtype):
+                y = self.sketched(y, span)
+                return _held(self.advance(field, y, span), y, span.active)
+        except Breakdown as failure:
+            failure.cure += self.advice(failure)
+            raise
+
+    def sketched(self, y: Factored, span: Span) -> Factored:
+        """``y`` with the sketches that suit its width at this step."""
+        left, right = self._spaces(
+            (y.left.rows, y.right.rows), (y.left.vectors, y.right.vectors), span.number
+        )
+        return Factored(y.left.under(left), y.core, y.right.under(right))
+
+    def advice(self, failure: Breakdown) -> str:
+        """What this integrator adds to the cure of a failure."""
+        if self.projection == "oblique" and "projection=" not in failure.cure:
+            return " The oblique projection can itself cause this; try projection='orthogonal'."
+        return ""
+
+    def widest(self, rank: int) -> int | None:
+        """How wide a basis can get within a step, if wider than the rank."""
+        return None
+
+    def conserved(self, side: int, rows: Rows, like: Tensor) -> Tensor | None:
+        """The vectors whose products with the state the projection on ``side`` must preserve."""
+        return None
+
+    def _spaces(
+        self, partition: Partition, blocks: tuple[Tensor, Tensor], number: int
+    ) -> tuple[Space, Space]:
+        devices = self.branches.devices
+        apart = devices is not None or partition[0].distributed or partition[1].distributed
+        left, right = (
+            Space(
+                side,
+                rows,
+                self.sketching.sketch(side, rows, block, self.widest(block.shape[-1]), number),
+                self.orthogonalizer,
+                self.projection == "oblique",
+                self.conserved(side, rows, block),
+                apart,
+            )
+            for side, (rows, block) in enumerate(zip(partition, blocks, strict=True))
+        )
+        return left, right
+
+    def evolve_factor(self, field: Field, y: Factored, side: int, span: Span) -> Tensor:
+        """The K substep (side 0) or the L substep (side 1): that factor at the end of ``span``."""
+        moving, frozen = y.bases(side)
+        with self.tally.phase(f"{'KL'[side]} substep"):
+            return self._evolve(factor_equation(field, moving, frozen), (None, frozen), y.factor(side), span)
+
+    def evolve_core(self, equation: Field | Restricted, y: Factored, span: Span) -> Factored:
+        """The S substep, for a field or for its restriction to the bases of ``y``."""
+        with self.tally.phase("S substep"):
+            if isinstance(equation, Field):
+                equation = core_equation(equation, y.left, y.right)
+            return y._replace(core=self._evolve(equation, (y.left, y.right), y.core, span))
+
+    def _evolve(
+        self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span
+    ) -> Tensor:
+        equation.frozen = frozen
+        active = None if span.active is None else transfer(span.active, block.device)
+        result = self.substeps(equation, block, span._replace(active=active))
+        self.tally.count("evaluations", equation.evaluations)
+        return result
+
+    def update_basis(self, field: Field, y: Factored, side: int, span: Span) -> tuple[Basis, Tensor]:
+        """The K or L substep, with its result factored into a new basis and coefficients."""
+        block = self.evolve_factor(field, y, side, span)
+        with self.tally.phase("basis update"):
+            return y.bases(side)[0].space.factor(block)
+
+    def settings(self) -> dict[str, Any]:
+        """All that determines the result of a step, as plain data."""
+        own = {
+            "projection": self.projection,
+            "orthogonalizer": self.orthogonalizer,
+            "substeps": repr(self.substeps),
+        }
+        return self.sketching.settings() | own
+
+    def __repr__(self) -> str:
+        settings = (f"{k}={v if k == 'substeps' else repr(v)}" for k, v in self.settings().items())
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def _held(new: Factored, old: Factored, active: Tensor | None) -> Factored:
+    """``new``, with the frozen members as they were. If the rank has changed, their zero field holds them."""
+    if active is None or new.core.shape != old.core.shape:
+        return new
+
+    def pick(moved: Tensor, still: Tensor) -> Tensor:
+        return torch.where(transfer(active, moved.device)[..., None, None], moved, still)
+
+    left, right = (
+        Basis(pick(a.vectors, b.vectors), a.space) for a, b in ((new.left, old.left), (new.right, old.right))
+    )
+    return Factored(left, pick(new.core, old.core), right)

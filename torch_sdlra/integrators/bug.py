@@ -1,0 +1,29 @@
+"""The fixed-rank basis-update and Galerkin integrator."""
+
+from typing import Any
+
+from ..factored import Factored
+from ..fields import Field
+from ..parallel.branches import Branches, Devices
+from ..substeps import Span
+from .base import Integrator
+
+
+class BUG(Integrator):
+    """Ceruti and Lubich's basis-update and Galerkin integrator: first order, fixed rank, no backward substep.
+
+    ``devices`` runs the K and L branches at the same time: on two streams of one device, or on a pair of
+    devices, one for each side. The other keywords are those of `Integrator`.
+    """
+
+    def __init__(self, *, devices: Devices = None, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.branches = Branches(devices)
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        (left, _), (right, _) = self.branches.run(
+            lambda: self.update_basis(field, y, 0, span),
+            lambda: self.update_basis(field, y, 1, span),
+            shared=y,
+        )
+        return self.evolve_core(field, y.expressed_in(left, right), span)

@@ -1,0 +1,84 @@
+"""The projector-splitting integrator."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import Breakdown
+from ..factored import Factored
+from ..fields import Field
+from ..fields.base import core_equation
+from ..restricted import Restricted
+from ..substeps import Span, diagnosis
+from .base import Integrator
+
+_USE_BUG = (
+    "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
+    "Use BUG(substeps=Exponential()), which has no backward substep."
+)
+
+
+class KSL(Integrator):
+    """Lubich and Oseledets' projector splitting at fixed rank: Lie (``order=1``) or Strang (``order=2``).
+
+    It conserves the norm where the field does, and suits transport and Schrödinger problems. It is
+    unstable for stiff diffusion. The keywords are those of `Integrator`.
+    """
+
+    def __init__(self, order: int = 1, **settings: Any) -> None:
+        if order not in (1, 2):
+            raise ValueError(f"order is {order!r}; use 1 (Lie) or 2 (Strang)")
+        super().__init__(**settings)
+        self.order = order
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        if self.order == 1:
+            return self.l_step(field, self.s_step(field, self.k_step(field, y, span), span), span)
+        first, second = span.halves()
+        y = self.l_step(field, self.s_step(field, self.k_step(field, y, first), first), span)
+        return self.k_step(field, self.s_step(field, y, second), second)
+
+    def k_step(self, field: Field, y: Factored, span: Span) -> Factored:
+        left, core = self.update_basis(field, y, 0, span)
+        return Factored(left, core, y.right)
+
+    def l_step(self, field: Field, y: Factored, span: Span) -> Factored:
+        right, core = self.update_basis(field, y, 1, span)
+        return Factored(y.left, core.mT.contiguous(), right)
+
+    def s_step(self, field: Field, y: Factored, span: Span) -> Factored:
+        with self.tally.phase("S substep"):
+            backward = core_equation(field, y.left, y.right).scaled(-1.0)
+            _refuse_amplification(backward, y.core, span)
+        try:
+            return self.evolve_core(backward, y, span)
+        except Breakdown as failure:
+            mode = diagnosis.fastest_mode(backward.masked(span.active), y.core, span.start)
+            failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
+            raise
+
+    def advice(self, failure: Breakdown) -> str:
+        return (f" {_USE_BUG}" if failure.dissipative else "") + super().advice(failure)
+
+    def settings(self) -> dict[str, Any]:
+        return {"order": self.order} | super().settings()
+
+
+@torch.no_grad()
+def _refuse_amplification(backward: Restricted, core: Tensor, span: Span) -> None:
+    """Fail if the backward substep would cost half the digits. An exact solver would not notice."""
+    exponent: Any = 0.0
+    for product in backward.products:
+        left, right, weight, _ = product.at(span.start)
+        small = right if left is None else left if right is None else None
+        if isinstance(small, Tensor) and span.length * (small * weight).abs().sum(-1).max().item() > 1:
+            if not torch.isfinite(small).all():
+                return
+            exponent = exponent + span.length * torch.linalg.eigvals(small * weight).real.amax(-1)
+    if isinstance(exponent, Tensor):
+        unstable = exponent > -0.5 * math.log(torch.finfo(core.dtype).eps)
+        unstable = unstable if span.active is None else unstable & span.active
+        if unstable.any():
+            raise Breakdown(f"it would amplify errors by exp({exponent.max():.3g})", _USE_BUG, unstable)

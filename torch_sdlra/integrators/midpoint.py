@@ -1,0 +1,34 @@
+"""The midpoint BUG integrator."""
+
+from ..basis import Basis
+from ..factored import Factored
+from ..fields import Field
+from ..fields.base import factor_equation
+from ..substeps import Span
+from .augmented import AugmentedBUG
+
+
+class MidpointBUG(AugmentedBUG):
+    """Ceruti, Einkemmer, Kusch and Lubich's second-order BUG, with a Galerkin step in bases of width 4r.
+
+    An augmented half step gives the midpoint. Its bases, joined with the field's directions there, carry
+    the whole step. The arguments are those of `RankAdaptive`.
+    """
+
+    order = 2
+    growth = 4
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        first, _ = span.halves()
+        middle = self.untruncated(field, self.with_functionals(y), first)
+
+        def basis(side: int) -> Basis:
+            moving, frozen = middle.bases(side)
+            with self.tally.phase(f"{'KL'[side]} substep"):
+                slope = factor_equation(field, moving, frozen).masked(span.active)(
+                    first.end, middle.factor(side)
+                )
+            return self.extend(moving, slope)[0]
+
+        left, right = self.branches.run(lambda: basis(0), lambda: basis(1), shared=middle)
+        return self.truncate(self.evolve_core(field, y.expressed_in(left, right), span), span)

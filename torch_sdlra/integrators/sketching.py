@@ -1,0 +1,95 @@
+"""Which sketch each side uses at each step."""
+
+import copy
+from typing import Any
+
+from torch import Tensor
+
+from .. import checks, draws
+from ..parallel.rows import Rows
+from ..sketches import KINDS, EnsembleSketch, IdentitySketch, Sketch, make_sketch
+from ..sketches.choice import default_size
+
+SketchChoice = str | Sketch | None
+
+
+class Sketching:
+    """The sketch of a side is a function of the settings, the width of the bases and the step number.
+
+    It does not depend on the course of the run, so a step can be replayed or resumed exactly.
+    """
+
+    def __init__(self, sketch: Any, size: int | None, resample: bool, seed: int) -> None:
+        choices = tuple(sketch) if isinstance(sketch, tuple | list) else (sketch, sketch)
+        if len(choices) != 2:
+            raise ValueError(
+                f"sketch has {len(choices)} entries; give one choice, or a pair for the two sides"
+            )
+        for choice in choices:
+            if choice is not None and not isinstance(choice, Sketch):
+                checks.choice(choice, "sketch", KINDS)
+        if not isinstance(resample, bool):
+            raise TypeError(f"resample must be True or False, not {resample!r}")
+        self.choices: tuple[SketchChoice, ...] = choices
+        self.size = None if size is None else checks.integer(size, "sketch_size")
+        self.resample, self.seed = resample, checks.integer(seed, "seed", least=0)
+        self._drawn: dict[int, tuple[tuple[Any, ...], Sketch]] = {}
+
+    def check(self, side: int, rows: Rows, rank: int, like: Tensor, placed: bool) -> None:
+        choice = self.choices[side]
+        size = choice.size if isinstance(choice, Sketch) else self.size
+        if choice is not None and size is not None and size < rank:
+            name = "sketch has size" if isinstance(choice, Sketch) else "sketch_size is"
+            raise ValueError(f"{name} {size}, below the rank {rank}; use at least {2 * rank}")
+        if isinstance(choice, Sketch):
+            if choice.dim != rows.total:
+                raise ValueError(
+                    f"sketch has dim {choice.dim} but the state has {rows.total} {('rows', 'columns')[side]}; "
+                    "pass a pair with one sketch for each side"
+                )
+            checks.check_matches(choice.anchor, "sketch", like, "the state", device=not placed)
+
+    def sketch(self, side: int, rows: Rows, like: Tensor, grows_to: int | None, number: int) -> Sketch | None:
+        """The sketch for blocks that resemble ``like``, whose width may grow to ``grows_to`` in the step."""
+        choice = self.choices[side]
+        if choice is None:
+            return None
+        size = choice.size if isinstance(choice, Sketch) else self.size
+        width = min(grows_to or like.shape[-1], rows.total)
+        if grows_to is not None and (size is None or size < 2 * width):
+            # In powers of two, so that a changing rank seldom needs a new draw.
+            size = 1 << ((3 if size is None else 2) * width - 1).bit_length()
+        size = size or default_size(width)
+        seed = draws.child_seed(self.seed, side, number) if self.resample else None
+        key = size, seed, rows, like.shape[:-2], like.dtype, like.device
+        if side not in self._drawn or self._drawn[side][0] != key:
+            self._drawn[side] = key, self._draw(choice, side, rows, like, size, seed)
+        return self._drawn[side][1]
+
+    def _draw(
+        self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None
+    ) -> Sketch:
+        if isinstance(choice, str):
+            seed = draws.child_seed(self.seed, side) if seed is None else seed
+            sketch = make_sketch(choice, rows, size, seed, like.dtype, like.device)
+        elif seed is None and (size, rows) == (choice.size, choice.rows):
+            sketch = choice if choice.anchor.device == like.device else copy.deepcopy(choice).to(like.device)
+        else:
+            sketch = choice.redrawn(size, choice.seed if seed is None else seed, rows).to(like.device)
+        if like.ndim > 2 and not isinstance(sketch, EnsembleSketch | IdentitySketch):
+            return EnsembleSketch.like(sketch, like.shape[:-2])
+        return sketch
+
+    def current(self) -> dict[int, Sketch]:
+        """The latest sketch of each side."""
+        return {side: sketch for side, (_, sketch) in self._drawn.items()}
+
+    def forget(self) -> None:
+        self._drawn.clear()
+
+    def settings(self) -> dict[str, Any]:
+        choices = [
+            x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices
+        ]
+        sketch = choices[0] if choices[0] == choices[1] else choices
+        return {"sketch": sketch, "sketch_size": self.size, "resample": self.resample, "seed": self.seed}

@@ -1,0 +1,23 @@
+"""Square matrices that act on one side of the state."""
+
+from .axis import Axis
+from .base import Chain, Combination, Operator
+from .convert import as_operator
+from .dense import Dense
+from .diagonal import Diagonal
+from .fourier import Fourier
+from .sparse import Sparse
+from .stencil import Stencil
+
+__all__ = [
+    "Axis",
+    "Chain",
+    "Combination",
+    "Dense",
+    "Diagonal",
+    "Fourier",
+    "Operator",
+    "Sparse",
+    "Stencil",
+    "as_operator",
+]

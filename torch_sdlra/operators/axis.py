@@ -1,0 +1,70 @@
+"""An operator along one axis of a flattened grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import scipy.sparse
+from torch import Tensor
+
+from .. import checks
+from ..parallel.rows import Rows
+from .base import Action, Operator, Symbol
+from .convert import as_operator
+
+
+class Axis(Operator):
+    """I ⊗ ``operator`` ⊗ I, where the rows are the points of ``grid`` in C order.
+
+    Processes hold whole slabs of the first axis, so only an operator along that axis communicates.
+    """
+
+    def __init__(self, operator: Any, grid: Sequence[int], axis: int) -> None:
+        grid = tuple(checks.integer(length, "grid") for length in grid)
+        super().__init__(math.prod(grid))
+        if checks.integer(axis, "axis", -len(grid)) >= len(grid):
+            raise ValueError(f"axis is {axis}, but the grid {grid} has {len(grid)} axes")
+        self.operator, self.grid, self.axis = as_operator(operator, "operator"), grid, axis % len(grid)
+        if self.operator.size != grid[axis]:
+            raise ValueError(
+                f"operator has size {self.operator.size}; axis {axis} of the grid {grid} needs {grid[axis]}"
+            )
+        if self.operator.batch:
+            raise ValueError(
+                "operator has batch dimensions; along an axis it must be the same for all members"
+            )
+        self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])
+
+    def bind(self, like: Tensor, rows: Rows) -> Action:
+        slabs = rows.slabs(self.size // self.grid[0])
+        along = slabs if self.axis == 0 else Rows.whole(self.operator.size)
+        action, count, inner = self.operator.bind(like, along), along.count, self.inner
+        return lambda block: action(block.reshape(-1, count, inner * block.shape[-1])).reshape(block.shape)
+
+    def adjoint(self) -> Operator:
+        return self.derived("adjoint", lambda: Axis(self.operator.adjoint(), self.grid, self.axis))
+
+    @property
+    def hermitian(self) -> bool:
+        return self.operator.hermitian
+
+    def symbol(self) -> Symbol | None:
+        symbol = self.operator.symbol()
+        if symbol is None or len(symbol.grid) > 1:
+            return None
+        return Symbol(
+            self.grid, symbol.values.view([-1 if i == self.axis else 1 for i in range(len(self.grid))])
+        )
+
+    def diagonal(self) -> Tensor | None:
+        values = self.operator.diagonal()
+        return None if values is None else values[:, None].expand(self.outer, -1, self.inner).flatten()
+
+    def sparse(self) -> scipy.sparse.sparray | None:
+        if (matrix := self.operator.sparse()) is None:
+            return None
+        before, after = scipy.sparse.eye_array(self.outer), scipy.sparse.eye_array(self.inner)
+        return scipy.sparse.kron(before, scipy.sparse.kron(matrix, after, "csr"), "csr")
+
+    def extra_repr(self) -> str:
+        return f"grid={self.grid}, axis={self.axis}"

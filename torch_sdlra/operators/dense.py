@@ -1,0 +1,44 @@
+"""A dense matrix as an operator."""
+
+from functools import partial
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .. import checks, tall
+from ..parallel.placement import resident
+from ..parallel.rows import Rows
+from .base import Action, Operator
+
+
+class Dense(Operator):
+    """A square matrix, or a batch with one for each member of an ensemble. Costs size² flops a column."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = checks.as_tensor(matrix, "matrix")
+        if matrix.ndim < 2 or matrix.shape[-2] != matrix.shape[-1]:
+            raise ValueError(f"matrix has shape {tuple(matrix.shape)}; an operator must be square")
+        super().__init__(matrix.shape[-1])
+        self.hold("matrix", matrix)
+        self.batch = tuple(matrix.shape[:-2])
+
+    def action(self, like: Tensor) -> Action:
+        return partial(
+            tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like)
+        )
+
+    def adjoint(self) -> Operator:
+        return self.derived("adjoint", lambda: Dense(self.matrix.mH))
+
+    @property
+    def hermitian(self) -> bool:
+        if self.matrix.requires_grad or not checks.has_values(self.matrix):
+            return False
+        return self.derived("hermitian", lambda: torch.equal(self.matrix, self.matrix.mH))
+
+    def sparse(self) -> scipy.sparse.sparray | None:
+        return scipy.sparse.csr_array(self.matrix.numpy(force=True)) if self.matrix.ndim == 2 else None

@@ -1,0 +1,45 @@
+"""A diagonal matrix as an operator."""
+
+from typing import Any
+
+import scipy.sparse
+from torch import Tensor
+
+from .. import checks, tall
+from ..parallel.placement import resident
+from ..parallel.rows import Rows
+from .base import Action, Operator
+
+
+class Diagonal(Operator):
+    """Multiplication of row i by ``values[i]``. Leading dimensions belong to an ensemble."""
+
+    values: Tensor
+
+    def __init__(self, values: Any) -> None:
+        values = checks.as_tensor(values, "values")
+        if values.ndim < 1:
+            raise ValueError("values is a scalar; pass one value for each row")
+        super().__init__(values.shape[-1])
+        self.hold("values", values)
+        self.batch = tuple(values.shape[:-1])
+
+    def bind(self, like: Tensor, rows: Rows) -> Action:
+        column = self.derived("column", lambda: self.values[..., None])
+        weights = resident(self.cache, "values", column, rows, like)
+        return lambda block: tall.scaled(block, weights)
+
+    def adjoint(self) -> Operator:
+        return Diagonal(self.values.conj()) if self.values.is_complex() else self
+
+    @property
+    def hermitian(self) -> bool:
+        return not self.values.is_complex()
+
+    def diagonal(self) -> Tensor:
+        return self.values
+
+    def sparse(self) -> scipy.sparse.sparray | None:
+        return (
+            scipy.sparse.diags_array(self.values.numpy(force=True) * 1.0) if self.values.ndim == 1 else None
+        )

@@ -1,0 +1,84 @@
+"""A sparse matrix as an operator."""
+
+from functools import partial
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .. import checks, tall
+from ..parallel.placement import cast
+from ..parallel.rows import Rows
+from .base import Action, Operator
+
+
+class Sparse(Operator):
+    """A square SciPy or torch sparse matrix, with any boundary condition.
+
+    Across processes a banded matrix exchanges halos, and any other trades rows for columns.
+    """
+
+    indices: Tensor
+    values: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = checks.as_tensor(matrix, "matrix")
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"matrix has shape {tuple(matrix.shape)}; an operator must be square")
+        super().__init__(matrix.shape[0])
+        entries = matrix.to_sparse_coo().coalesce()
+        self.hold("indices", entries.indices())
+        self.hold("values", entries.values())
+
+    def _product(self, like: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+        # Only the COO layout passes a gradient to its values.
+        return checks.sparse_matrix(
+            indices.to(like.device), cast(values, like), shape, csr=not values.requires_grad
+        )
+
+    def action(self, like: Tensor) -> Action:
+        build = partial(self._product, like, self.indices, self.values, (self.size, self.size))
+        return partial(tall.sparse_times, self.derived((like.dtype, like.device), build))
+
+    def bind(self, like: Tensor, rows: Rows) -> Action:
+        if not rows.distributed or (reach := self.derived("reach", self._reach)) > min(rows.counts):
+            return super().bind(like, rows)
+
+        def local_rows() -> Tensor:
+            mine = (self.indices[0] >= rows.start) & (self.indices[0] < rows.stop)
+            row = self.indices[0, mine] - rows.start
+            indices = torch.stack([row, row + reach + self._offsets()[mine]])
+            return self._product(like, indices, self.values[mine], (rows.count, rows.count + 2 * reach))
+
+        matrix = self.derived((rows, like.dtype, like.device), local_rows)
+
+        def multiply(block: Tensor) -> Tensor:
+            before, after = rows.halos(block, reach)
+            return tall.sparse_times(matrix, torch.cat([before, block, after], -2))
+
+        return multiply
+
+    def _offsets(self) -> Tensor:
+        """How far each entry lies from the diagonal, the short way round."""
+        return (self.indices[1] - self.indices[0] + self.size // 2) % self.size - self.size // 2
+
+    def _reach(self) -> int:
+        return max(1, int(self._offsets().abs().max())) if len(self.values) else 1
+
+    def adjoint(self) -> Operator:
+        shape = (self.size, self.size)
+        return self.derived(
+            "adjoint",
+            lambda: Sparse(checks.sparse_matrix(self.indices.flip(0), self.values.conj_physical(), shape)),
+        )
+
+    @property
+    def hermitian(self) -> bool:
+        if self.values.requires_grad or not checks.has_values(self.values):
+            return False
+        return self.derived("hermitian", lambda: (self.sparse() != self.sparse().conj().T).nnz == 0)
+
+    def sparse(self) -> scipy.sparse.sparray:
+        row, column = self.indices.numpy(force=True)
+        return scipy.sparse.csr_array((self.values.numpy(force=True), (row, column)), (self.size, self.size))

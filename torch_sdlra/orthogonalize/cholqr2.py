@@ -1,0 +1,23 @@
+"""CholeskyQR2."""
+
+import torch
+from torch import Tensor
+
+from .. import tall
+from ..parallel.rows import Rows
+from .triangular import Pending, divide
+
+
+def cholqr2(block: Tensor, rows: Rows, out: Tensor | None = None) -> Pending:
+    """Cholesky QR, twice. Four passes and two reductions. R is NaN if cond(K) is beyond ε^(-1/2)."""
+    first = _gram_factor(block, rows)
+    if not torch.isfinite(first).all():
+        return first, lambda _: block
+    basis = divide(block, first, out)
+    second = _gram_factor(basis, rows)
+    return second @ first, lambda _: divide(basis, second, basis)
+
+
+def _gram_factor(block: Tensor, rows: Rows) -> Tensor:
+    upper, failed = torch.linalg.cholesky_ex(rows.sum(tall.inner(block, block)), upper=True)
+    return torch.where(failed[..., None, None] != 0, torch.nan, upper)

@@ -1,0 +1,49 @@
+"""First derivatives of K = P R that stay finite when K is rank-deficient.
+
+The factors are computed without autograd. Their derivative is then attached through the increment
+dK = K − K.detach(), which is zero in value.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import tall
+from ..sketches import Sketch
+from .factorize import Factors
+
+
+def _preimage(factors: Factors) -> Tensor:
+    """T with dP = dK·T. Padding is held fixed, and so is a direction too weak to have a derivative.
+
+    Rounding in the adjoint of a direction of relative size σ is amplified by 1/σ, while leaving it out
+    costs about σ. The two balance at √ε.
+    """
+    left, values, right = torch.linalg.svd(factors.coefficients, full_matrices=False)
+    strong = values > values[..., :1] * torch.finfo(values.dtype).eps ** 0.5
+    inverse = right.mH * torch.where(strong, 1 / values, 0)[..., None, :]
+    if factors.padding is None:
+        return inverse @ left.mH
+    frame = torch.where((factors.padding != 0).any(-2, keepdim=True), factors.padding, left)
+    return torch.linalg.solve(frame, inverse, left=False)
+
+
+def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
+    """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
+    assert factors.gram is not None
+    increment = block - block.detach()
+    inside = torch.linalg.solve(factors.gram, tall.inner(factors.basis, increment))
+    outside = increment - factors.basis @ inside
+    return factors.basis + outside @ _preimage(factors), factors.coefficients + inside
+
+
+def with_qr_gradient(block: Tensor, factors: Factors, sketch: Sketch | None) -> tuple[Tensor, Tensor]:
+    """P and R in the gauge of the QR factorization: R stays triangular and ΘP orthonormal."""
+    basis, upper = factors.basis, factors.coefficients
+    increment, preimage = block - block.detach(), _preimage(factors)
+    test, trial = (basis, increment) if sketch is None else (sketch.embed(basis), sketch.embed(increment))
+    inside = torch.linalg.solve(tall.inner(test, test), tall.inner(test, trial))
+    relative = inside @ preimage
+    lower = relative.tril(-1) + torch.diag_embed(relative.diagonal(dim1=-2, dim2=-1)) / 2
+    rotation = lower - lower.mH
+    moved = (increment - basis @ inside) @ preimage + basis @ rotation
+    return basis + moved, upper + inside - rotation @ upper

@@ -1,0 +1,76 @@
+"""Fixed directions that stand in for the null columns of a rank-deficient block."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import draws, tall
+from ..parallel.rows import Rows
+from .triangular import nonzero
+
+_PERIOD = 8191
+
+
+def negligible(dtype: torch.dtype) -> float:
+    """The relative size below which a direction is rounding noise."""
+    return torch.finfo(dtype).eps * (32 if dtype.to_real() == torch.float64 else 4)
+
+
+@functools.lru_cache(maxsize=256)
+def _noise(length: int, column: int, attempt: int) -> Tensor:
+    return torch.from_numpy(draws.generator(length, column, attempt).standard_normal(length))
+
+
+def directions(
+    rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None
+) -> Tensor:
+    """``count`` columns that depend on the number of rows alone: on no sketch, partition or seed.
+
+    They are slow waves that vanish at both ends, so they add no stiffness under any boundary condition.
+    A trace of noise, of the order of the grid spacing, keeps them from being orthogonal by symmetry to
+    what the dynamics must find, as waves along a flattened grid otherwise would be.
+    """
+    index = rows.indices(like.device)
+    length = min(_PERIOD, rows.total)
+    noise = torch.stack([_noise(length, column, attempt) for column in range(count)], -1)
+    roughness = min(1.0, 8 / rows.total) if roughness is None else roughness
+    result = (roughness * noise).to(like.device, like.dtype.to_real())[index % length]
+    angle = (index.double()[:, None] + 0.5) * (math.pi / rows.total)
+    frequency = torch.arange(count, device=like.device) + attempt * count
+    waves = (angle * frequency).add_(0.5).cos_().mul_(angle.sin().square())
+    return result.add_(waves).to(like.dtype)
+
+
+class NullColumns(NamedTuple):
+    """K = rotated · back, where ``rotated`` is zero in the columns marked ``null`` ``(..., 1, r)``."""
+
+    rotated: Tensor
+    back: Tensor
+    null: Tensor
+
+    def padded(self, rows: Rows, attempt: int) -> Tensor:
+        """``rotated`` with fixed directions in its null columns."""
+        place = self.null.cumsum(-1) * self.null
+        count = int(place.max())
+        selector = place == torch.arange(1, count + 1, device=place.device)[:, None]
+        pads = directions(rows, count, self.rotated, attempt)
+        return tall.add_times(tall.scaled(self.rotated, 1), pads, selector.to(pads.dtype))
+
+
+def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> NullColumns | None:
+    """Rotate the directions that ``upper`` reports as null into the last columns.
+
+    The verdict is read from the true norms of those columns, since a sketch can miss a direction.
+    """
+    scales = tall.peaks(block, rows, dim=(-2,)) if columnwise else tall.peaks(upper)
+    rotation = torch.linalg.svd(upper / scales).Vh.mH
+    rotated = tall.times(block, rotation / scales.mT)
+    squares = rows.sum(tall.inner(rotated, rotated).diagonal(dim1=-2, dim2=-1).real)[..., None, :]
+    small = squares <= negligible(block.dtype) ** 2 * nonzero(squares.amax(-1, keepdim=True))
+    null = small.flip(-1).cumprod(-1).flip(-1).bool()
+    if not null.any():
+        return None
+    return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null)

@@ -1,0 +1,112 @@
+"""`orthogonalize`, the basis update on its own."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks, tall
+from ..buffers import recording
+from ..errors import Breakdown
+from ..parallel.modes import full_precision
+from ..parallel.rows import Rows
+from ..sketches import Sketch, default_sketch
+from .factorize import METHODS, SKETCHED, Factors, factorize
+from .gradient import with_qr_gradient
+
+
+def orthogonalize(
+    K: Any,
+    sketch: Sketch | None = None,
+    method: str = "auto",
+    out: Tensor | None = None,
+    *,
+    update_dtype: torch.dtype | None = None,
+    rows: Rows | None = None,
+) -> tuple[Tensor, Tensor]:
+    """``(P, R)`` with K = P R and R upper triangular, for a block K ``(..., m, r)`` with r ≤ m.
+
+    With a sketch ΘP is orthonormal, and without one P is. Null directions of K are replaced by fixed ones,
+    so P always has full rank. ``"auto"`` is rCholQR if there is a sketch; it verifies that cond(P) < 100,
+    and otherwise recovers with a second pass or an unsketched algorithm. A named method is not verified.
+
+    ``out`` receives P. ``update_dtype`` lowers the precision of the long updates of ``"rgs"``. ``rows``
+    describes a block that is shared among processes; it defaults to the sketch's.
+    """
+    block = checks.as_matrix(K, "K")
+    checks.choice(method, "method", METHODS)
+    if sketch is not None and not isinstance(sketch, Sketch):
+        raise TypeError(f"sketch must be a Sketch or None, not {sketch!r}; try default_sketch(dim, rank)")
+    rows = rows or (
+        sketch.rows if sketch is not None and sketch.rows.distributed else Rows.whole(block.shape[-2])
+    )
+    sketch = _usable_sketch(block, rows, sketch, method)
+    if update_dtype is not None and (method != "rgs" or not update_dtype.to_real().is_floating_point):
+        raise ValueError("update_dtype must be a floating-point dtype, and needs method='rgs'")
+    if out is not None:
+        _check_out(out, block)
+        if out.untyped_storage().data_ptr() == block.untyped_storage().data_ptr():
+            block = block.clone()  # Recovery starts again from K.
+    with full_precision(block.dtype):
+        try:
+            factors = factorize(
+                block,
+                rows,
+                sketch,
+                method,
+                proof="cheapest" if method == "auto" else "none",
+                columnwise=True,
+                out=out if out is not None and out.is_contiguous() else None,
+                update_dtype=update_dtype,
+            )
+        except Breakdown as failure:
+            checks.check_finite(block, "K")
+            raise ValueError(f"K cannot be orthogonalized: {failure.cause}. {failure.cure}") from None
+        factors = _triangular(factors)
+        if recording(block):
+            return with_qr_gradient(block, factors, sketch)
+    if out is not None and factors.basis is not out:
+        return out.copy_(factors.basis), factors.coefficients
+    return factors.basis, factors.coefficients
+
+
+def _usable_sketch(block: Tensor, rows: Rows, sketch: Sketch | None, method: str) -> Sketch | None:
+    width = block.shape[-1]
+    if width > rows.total:
+        raise ValueError(f"K has {width} columns but only {rows.total} rows; pass a tall block")
+    if method != "auto" and method not in SKETCHED:
+        return None
+    if sketch is None:
+        return (
+            default_sketch(rows.total, width, 0, block.dtype, block.device, rows)
+            if method in SKETCHED
+            else None
+        )
+    sketch.check(block, "K")
+    if sketch.size < width:
+        raise ValueError(
+            f"sketch has size {sketch.size}, below the {width} columns of K; use size ≥ {2 * width}"
+        )
+    return sketch
+
+
+def _check_out(out: Any, block: Tensor) -> None:
+    if not isinstance(out, Tensor) or (out.shape, out.dtype, out.device) != (
+        block.shape,
+        block.dtype,
+        block.device,
+    ):
+        raise ValueError(
+            "out must be a tensor with the shape, dtype and device of K; use torch.empty_like(K)"
+        )
+    if recording(block, out):
+        raise ValueError(
+            "out cannot be used while a gradient is recorded; leave it out, or use torch.no_grad()"
+        )
+
+
+def _triangular(factors: Factors) -> Factors:
+    if factors.padding is None:
+        return factors
+    rotation, upper = torch.linalg.qr(factors.coefficients)
+    return Factors(tall.times(factors.basis, rotation), upper, None, rotation.mH @ factors.padding)

@@ -1,0 +1,16 @@
+"""Randomized Cholesky QR."""
+
+import torch
+from torch import Tensor
+
+from ..sketches import Sketch
+from .triangular import Pending, divide
+
+
+def rcholqr(block: Tensor, sketch: Sketch) -> Pending:
+    """R from the QR of ΘK, and P = K R⁻¹. Two passes over K and one reduction.
+
+    P is well conditioned up to cond(K) ≈ 1/ε, but ΘP is orthonormal only to about ε·cond(K).
+    """
+    upper = torch.linalg.qr(sketch.embed(block), mode="r").R
+    return upper, lambda out: divide(block, upper, out)

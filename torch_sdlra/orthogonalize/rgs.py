@@ -1,0 +1,40 @@
+"""Randomized Gram–Schmidt."""
+
+import torch
+from torch import Tensor
+
+from .. import tall
+from ..sketches import Sketch
+from .triangular import Pending, divide, nonzero
+
+
+def rgs(block: Tensor, sketch: Sketch, update_dtype: torch.dtype | None = None) -> Pending:
+    """Gram–Schmidt in the sketched inner product, refined by one rCholQR pass. r + 2 reductions.
+
+    ``update_dtype`` lowers the precision of the long updates. ΘP is orthonormal to working precision
+    all the same, but K = P R then holds only to the lower one.
+    """
+    width, low = block.shape[-1], update_dtype or block.dtype
+    low = low.to_complex() if block.is_complex() else low.to_real()
+    sketched = sketch.embed(block)
+    scales = nonzero(tall.safe_norm(sketched, dim=(-2,)))
+    sketched = sketched / scales
+    columns = torch.empty(block.mT.shape, dtype=low, device=block.device).mT
+    torch.div(block, scales, out=columns)
+    upper = block.new_zeros(*block.shape[:-2], width, width)
+    for j in range(width):
+        column, target, done = columns[..., j : j + 1], sketched[..., j : j + 1], sketched[..., :j]
+        if j:
+            weights = done.mH @ target
+            # Rounding leaves ``done`` slightly skew; one correction solves the least-squares problem.
+            weights += done.mH @ (target - done @ weights)
+            column -= columns[..., :j] @ weights.to(low)
+            upper[..., :j, j : j + 1] = weights
+        residual = sketch.embed(column.to(block.dtype))
+        upper[..., j : j + 1, j : j + 1] = length = torch.linalg.vector_norm(residual, dim=-2, keepdim=True)
+        length = nonzero(length)
+        target.copy_(residual / length)
+        column /= length
+    basis = columns.to(block.dtype)
+    refinement = torch.linalg.qr(sketch.embed(basis), mode="r").R
+    return refinement @ upper * scales, lambda out: divide(basis, refinement, out)

@@ -1,0 +1,33 @@
+"""What the algorithms share: their calling convention, and division by a triangular factor."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import buffers, tall
+
+# An algorithm returns R, and a function that forms P (into ``out``, if it can). The caller reads the rank
+# from R first, and so never pays for a P that it would discard.
+Pending = tuple[Tensor, Callable[[Tensor | None], Tensor]]
+
+_SAFE_GROWTH = 8.0
+
+
+def divide(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
+    """``block @ upper⁻¹``, such that the result times ``upper`` is ``block`` to rounding."""
+    if block.numel() < buffers.POOLED_ENTRIES:
+        return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
+    out = buffers.empty(block.shape, block) if out is None else out
+    # A product with the inverse is twice as fast as a solve, but its residual grows with |R⁻¹||R|.
+    inverse = torch.linalg.solve_triangular(upper, tall.identity(upper.shape[-1], upper), upper=True)
+    scales = tall.safe_norm(upper, dim=(-2,))
+    growth = torch.linalg.vector_norm((scales.mT * inverse.abs()) @ (upper.abs() / scales), dim=-2)
+    if out is not block and growth.max() < _SAFE_GROWTH:
+        return torch.matmul(block, inverse, out=out)
+    return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """``divisor`` with ones for its zeros, so that a null column stays null instead of turning NaN."""
+    return torch.where(divisor == 0, 1, divisor)

@@ -1,0 +1,1 @@
+"""Streams, devices and process groups."""

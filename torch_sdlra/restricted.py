@@ -1,0 +1,164 @@
+"""A field restricted to a frozen basis: the equation of one substep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import tall
+from .basis import Basis
+from .operators import Operator
+from .parallel.placement import cast, complex_on_real, transfer
+from .parallel.rows import Rows
+
+Weight = float | complex | Tensor
+
+
+class Product(NamedTuple):
+    """The term Z ↦ weight · schedule(t) · left · Z · right. None stands for the identity, or for 1."""
+
+    left: Operator | Tensor | None
+    right: Tensor | None
+    weight: Weight = 1.0
+    schedule: Callable[[float], Weight] | None = None
+
+    def times(self, weight: Weight) -> Product:
+        return self._replace(weight=self.weight * weight)
+
+    def at(self, t: float) -> Product:
+        return (
+            self if self.schedule is None else Product(self.left, self.right, self.weight * self.schedule(t))
+        )
+
+
+# A term returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
+Term = Callable[[float, Tensor], Tensor | list[Product]]
+_Bound = tuple[Callable[[Tensor], Tensor] | None, Tensor | None, Weight]
+
+
+class Restricted:
+    """Ż = Σ products + Σ terms, for a tall block Z that is shared as ``rows`` says, or for a core.
+
+    The linear products are kept apart so that `Exponential` can treat them exactly. ``frozen`` holds the
+    bases that the small left and right matrices were restricted to.
+    """
+
+    frozen: tuple[Basis | None, Basis | None] = (None, None)
+
+    def __init__(
+        self, products: Iterable[Product] = (), terms: Iterable[Term] = (), rows: Rows | None = None
+    ):
+        self.products, self.terms, self.rows = list(products), list(terms), rows
+        self.evaluations = 0
+        self._constant: list[_Bound] | None = None
+        self._scheduled = [product for product in self.products if product.schedule is not None]
+        self._actions: dict[Operator, Callable[[Tensor], Tensor]] = {}
+
+    @classmethod
+    def of(cls, function: Callable[[float, Tensor], Tensor], rows: Rows | None = None) -> Restricted:
+        """From any function ``(t, Z)``, which keeps its result."""
+        if isinstance(function, Restricted):
+            return function
+
+        def term(t: float, block: Tensor) -> Tensor:
+            value = function(t, block)
+            return value if value.numel() < tall.POOLED_ENTRIES else tall.scaled(value, 1)
+
+        return cls(terms=[term], rows=rows)
+
+    def partition(self, block: Tensor) -> Rows:
+        return self.rows or Rows.whole(block.shape[-2])
+
+    def __call__(self, t: float, block: Tensor) -> Tensor:
+        self.evaluations += 1
+        if self._constant is None:
+            self._constant = self._merged([x for x in self.products if x.schedule is None], block)
+        total, bound = None, self._constant
+        if self._scheduled:
+            bound = bound + [self._bound(product.at(t), block) for product in self._scheduled]
+        for term in self.terms:
+            value = term(t, block)
+            if isinstance(value, Tensor):
+                total = value if total is None else tall.add_scaled(total, value)
+            else:
+                bound = bound + [self._bound(product, block) for product in value]
+        for action, right, weight in bound:
+            image = block if action is None else action(block)
+            total = (
+                tall.add_scaled(total, image, weight)
+                if right is None
+                else tall.add_times(total, image, right)
+            )
+        return torch.zeros_like(block) if total is None else total
+
+    def _bound(self, product: Product, block: Tensor) -> _Bound:
+        left, right, weight = product.left, product.right, fitted(product.weight, block)
+        if right is not None and (isinstance(weight, Tensor) or weight != 1):
+            right = right * weight
+        if isinstance(left, Operator):
+            if left not in self._actions:
+                self._actions[left] = left.bind(block, self.partition(block))
+            return self._actions[left], right, weight
+        return None if left is None else partial(torch.matmul, left), right, weight
+
+    def _merged(self, products: list[Product], block: Tensor) -> list[_Bound]:
+        """Bind the products, with all that act only from the right joined in one."""
+        bound = [self._bound(product, block) for product in products if product.left is not None]
+        right = right_only_sum(products, block)
+        return bound if right is None else [(None, right, 1), *bound]
+
+    def __add__(self, other: Restricted) -> Restricted:
+        return Restricted(self.products + other.products, self.terms + other.terms, self.rows or other.rows)
+
+    def scaled(self, weight: Weight) -> Restricted:
+        terms = [partial(_scaled_term, term, lambda _: weight) for term in self.terms]
+        return Restricted([product.times(weight) for product in self.products], terms, self.rows)
+
+    def scheduled(self, schedule: Callable[[float], Weight]) -> Restricted:
+        """Multiplied by a function of time."""
+
+        def joint(first: Callable[[float], Weight] | None) -> Callable[[float], Weight]:
+            return schedule if first is None else lambda t: first(t) * schedule(t)
+
+        products = [product._replace(schedule=joint(product.schedule)) for product in self.products]
+        return Restricted(products, [partial(_scaled_term, term, schedule) for term in self.terms], self.rows)
+
+    def masked(self, active: Tensor | None) -> Restricted:
+        """Zero for the members of an ensemble that are not ``active``, whatever the field does to them."""
+        if active is None:
+            return self
+        mask = active[..., None, None]
+        return Restricted(
+            terms=[lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)],
+            rows=self.rows,
+        )
+
+
+def fitted(weight: Weight, like: Tensor) -> Weight:
+    """``weight`` in a form that multiplies ``like`` without changing its dtype."""
+    if isinstance(weight, Tensor):
+        return cast(weight, like)
+    if isinstance(weight, complex) and not like.is_complex():
+        raise complex_on_real()
+    return weight
+
+
+def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
+    """The matrix C such that the products with no left factor add up to Z·C."""
+    total = None
+    for left, right, weight, _ in products:
+        if left is None:
+            right = tall.identity(block.shape[-1], block) if right is None else right
+            total = tall.add_scaled(total, right, fitted(weight, block))
+    return total
+
+
+def _scaled_term(
+    term: Term, schedule: Callable[[float], Weight], t: float, block: Tensor
+) -> Tensor | list[Product]:
+    value, weight = term(t, block), fitted(schedule(t), block)
+    return tall.scaled(value, weight) if isinstance(value, Tensor) else [x.times(weight) for x in value]

@@ -1,0 +1,51 @@
+"""Sketches by name, and the choice that suits a size."""
+
+import torch
+
+from .. import checks
+from ..parallel.rows import Rows
+from .base import Sketch
+from .gaussian import GaussianSketch
+from .identity import IdentitySketch
+from .multi import MultiSketch
+from .sparse_sign import SparseSignSketch
+from .srht import SRHTSketch
+
+_CLASSES: dict[str, type[Sketch]] = {
+    "gaussian": GaussianSketch,
+    "srht": SRHTSketch,
+    "sparse_sign": SparseSignSketch,
+    "multi": MultiSketch,
+}
+KINDS = ("auto", *_CLASSES)
+_FOLDED_ROWS = 2**13
+
+
+def default_size(rank: int) -> int:
+    """Four rows a column keep cond(P) near 3; the margin does the same for the smallest ranks."""
+    return max(4 * rank, rank + 16)
+
+
+def make_sketch(
+    kind: str, rows: Rows, size: int, seed: int, dtype: torch.dtype | None, device: torch.device | str | None
+) -> Sketch:
+    if kind == "auto":
+        if size >= rows.total:
+            return IdentitySketch(rows.total, None, seed, dtype, device, rows)
+        kind = "multi" if rows.total >= _FOLDED_ROWS else "gaussian"
+    return _CLASSES[kind](rows.total, size, seed, dtype, device, rows)
+
+
+def default_sketch(
+    dim: int,
+    rank: int,
+    seed: int = 0,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    rows: Rows | None = None,
+) -> Sketch:
+    """The sketch that the integrators choose for blocks of ``dim`` rows and ``rank`` columns."""
+    dim, rank = checks.integer(dim, "dim"), checks.integer(rank, "rank")
+    if rank > dim:
+        raise ValueError(f"rank {rank} exceeds dim {dim}; a basis has at most as many columns as rows")
+    return make_sketch("auto", rows or Rows.whole(dim), default_size(rank), seed, dtype, device)

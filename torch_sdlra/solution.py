@@ -1,0 +1,32 @@
+"""The result of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .lowrank import LowRank
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """``states[i]`` is the state at ``t[i]``.
+
+    ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``evaluations`` of the restricted
+    field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members, each
+    a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``.
+    """
+
+    t: Tensor
+    states: Sequence[LowRank]
+    stats: dict[str, Any]
+
+    @classmethod
+    def of(cls, times: Sequence[float], states: Sequence[LowRank], stats: dict[str, Any]) -> "Solution":
+        return cls(torch.tensor(times, dtype=torch.float64, device="cpu"), states, stats)
+
+    def __repr__(self) -> str:
+        span = f" from t = {self.t[0]:.6g} to {self.t[-1]:.6g}" if len(self.t) else ""
+        return f"Solution({len(self.t)} states{span}, {self.stats.get('steps', 0)} steps)"

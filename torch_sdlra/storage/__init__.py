@@ -1,0 +1,1 @@
+"""States, solutions and checkpoints on disk."""

@@ -1,0 +1,60 @@
+"""Saving and loading states and solutions."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..errors import CheckpointError
+from ..lowrank import LowRank
+from ..solution import Solution
+from . import files
+from .folder import StoredStates
+
+
+def pack_states(states: Sequence[LowRank]) -> dict[str, Tensor]:
+    return {
+        name: x
+        for index, y in enumerate(states)
+        for name, x in files.pack_state(f"states.{index}", y).items()
+    }
+
+
+def save(path: files.PathLike, value: LowRank | Solution) -> None:
+    """Write a state or a solution to one safetensors file, atomically."""
+    if isinstance(value, LowRank):
+        header: dict[str, Any] = {"kind": "state"}
+        tensors, writes = files.pack_state("state", value), files.writes(value)
+    elif isinstance(value, Solution):
+        header = {"kind": "solution", "times": value.t.tolist(), "stats": value.stats}
+        tensors, writes = pack_states(value.states), all(map(files.writes, value.states[:1]))
+    else:
+        raise TypeError(
+            f"value must be a LowRank or a Solution, not {type(value).__name__}; call save(path, value)"
+        )
+    if writes:
+        files.write(path, header, tensors)
+
+
+def load(path: files.PathLike, device: torch.device | str = "cpu") -> Any:
+    """The `LowRank` or `Solution` that `save` wrote, on ``device``.
+
+    A checkpoint, or a folder that ``solve(store=…)`` filled, loads as the solution so far.
+    """
+    device = checks.present_device(device, "device")
+    if Path(path).is_dir():
+        stored = StoredStates.existing(path, device)
+        if not len(stored):
+            raise CheckpointError(f"{path} holds no stored states; pass the folder given to solve(store=…)")
+        return Solution.of(stored.times(), stored, {})
+    header, tensors = files.read(path)
+    if header["kind"] == "state":
+        return files.unpack_state("state", tensors, device)
+    times = [] if header.get("stored") else header["times"]
+    states = [files.unpack_state(f"states.{index}", tensors, device) for index in range(len(times))]
+    if header["kind"] == "checkpoint" and times[-1:] != [header["t"]]:
+        times, states = [*times, header["t"]], [*states, files.unpack_state("state", tensors, device)]
+    return Solution.of(times, states, header["stats"])

@@ -1,0 +1,104 @@
+"""The file format: safetensors, with a JSON header and a checksum. Reading it runs no code."""
+
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ..errors import CheckpointError
+from ..lowrank import LowRank
+
+FORMAT = "torch-sdlra"
+VERSION = 1
+PathLike = str | os.PathLike[str]
+_COMPLEX = ".complex"
+
+
+def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
+    value = zlib.crc32(header.encode())
+    for name in sorted(tensors):
+        value = zlib.crc32(tensors[name].numpy(), zlib.crc32(name.encode(), value))
+    return f"{value:08x}"
+
+
+def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Replace ``path`` atomically: a crash at any moment leaves the old file or the new one."""
+    path, plain = Path(path), {}
+    for name, tensor in tensors.items():
+        copy = tensor.detach().resolve_conj().to("cpu", copy=True).contiguous()
+        plain[name + _COMPLEX if copy.is_complex() else name] = (
+            torch.view_as_real(copy) if copy.is_complex() else copy
+        )
+    text = json.dumps(header)
+    metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "crc32": _checksum(text, plain)}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    with open(partial, "wb") as file:
+        file.write(safetensors.torch.save(plain, metadata))
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(partial, path)
+
+
+def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"{path} is not a file; check the path")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, metadata)
+            names = [] if header_only else file.keys()
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+    except safetensors.SafetensorError as error:
+        with open(path, "rb") as raw:
+            start = raw.read(9)
+        if len(start) < 9 or start.endswith(b"{"):
+            raise CheckpointError(
+                f"{path} is truncated or damaged ({error}); restore it from a copy"
+            ) from None
+        raise CheckpointError(f"{path} is not a safetensors file; pass one that {FORMAT} wrote") from None
+    text = metadata.get("header", "")
+    try:
+        header = json.loads(text)
+    except ValueError:
+        header = None
+    if header is None or (not header_only and _checksum(text, tensors) != metadata.get("crc32")):
+        raise CheckpointError(f"{path} is damaged: its checksum does not match; restore it from a copy")
+    return header, {
+        name.removesuffix(_COMPLEX): torch.view_as_complex(tensor) if name.endswith(_COMPLEX) else tensor
+        for name, tensor in tensors.items()
+    }
+
+
+def _check_format(path: PathLike, metadata: dict[str, str]) -> None:
+    version = metadata.get("version", "")
+    if metadata.get("format") != FORMAT or not version.isdecimal():
+        raise CheckpointError(f"{path} is a safetensors file, but {FORMAT} did not write it; check the path")
+    if int(version) > VERSION:
+        raise CheckpointError(
+            f"{path} has format version {version}, newer than this release's {VERSION}; upgrade {FORMAT}"
+        )
+
+
+def pack_state(prefix: str, y: LowRank) -> dict[str, Tensor]:
+    """The whole factors of ``y``, by name. All processes of a distributed state must call this."""
+    whole = y.detach().gather()
+    return {f"{prefix}.left": whole.left, f"{prefix}.core": whole.core, f"{prefix}.right": whole.right}
+
+
+def unpack_state(
+    prefix: str, tensors: dict[str, Tensor], device: torch.device | str | None = None
+) -> LowRank:
+    left, core, right = (tensors[f"{prefix}.{name}"].to(device) for name in ("left", "core", "right"))
+    return LowRank.unchecked(left, core, right)
+
+
+def writes(y: LowRank) -> bool:
+    """Whether this is the one process that writes ``y``."""
+    return y.partition[0].index == 0

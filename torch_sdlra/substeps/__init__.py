@@ -1,0 +1,8 @@
+"""Inner solvers for the K, L and S substeps."""
+
+from .base import InnerSolver, Span
+from .exponential import Exponential
+from .odeint import Odeint
+from .runge_kutta import RungeKutta
+
+__all__ = ["Exponential", "InnerSolver", "Odeint", "RungeKutta", "Span"]

@@ -1,0 +1,94 @@
+"""Why an inner solver failed."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import tall
+from ..errors import Breakdown
+from ..orthogonalize.padding import directions
+from ..restricted import Restricted
+from .base import Span
+
+# An explicit Runge–Kutta step is stable up to about this product of step and rate.
+_STABILITY_LIMIT = 3.0
+_POWER_ITERATIONS = 4
+
+
+class Mode(NamedTuple):
+    """The fastest mode of the linearized equation, and the cosine that tells growth (1) from decay (−1)."""
+
+    rate: float
+    growth: float
+    member: int
+
+    def stable_steps(self, span: Span) -> float:
+        return self.rate * span.length / _STABILITY_LIMIT
+
+
+@torch.no_grad()
+def fastest_mode(equation: Restricted, block: Tensor, t: float) -> Mode:
+    """A few power iterations on finite differences around ``block``."""
+    rows, base = equation.partition(block), equation(t, block)
+
+    def lengths(x: Tensor) -> Tensor:
+        values = torch.tensor(tall.norms(x, rows), dtype=x.dtype.to_real(), device=x.device)
+        return values.view(*x.shape[:-2], 1, 1).clamp_min(torch.finfo(x.dtype).tiny)
+
+    nudge = torch.finfo(block.dtype).eps ** 0.5 * lengths(block)
+    nudge = torch.where(nudge < torch.finfo(block.dtype).tiny, 1e-6, nudge)
+    image = directions(rows, block.shape[-1], block, roughness=1.0).expand(block.shape)
+    for _ in range(_POWER_ITERATIONS):
+        vector = image / lengths(image)
+        image = (equation(t, block + nudge * vector) - base) / nudge
+    rates = lengths(image)
+    cosines = rows.sum((vector.conj() * image / rates).real.sum((-2, -1)))
+    member = int(rates.flatten().nan_to_num(math.inf).argmax())
+    return Mode(rates.flatten()[member].item(), cosines.flatten()[member].item(), member)
+
+
+def blame(values: list[float], block: Tensor) -> Tensor:
+    """The members whose value is not finite or, if there are none, the one with the largest."""
+    scores = torch.tensor(values, dtype=torch.float64, device=block.device).view(block.shape[:-2])
+    bad = ~torch.isfinite(scores)
+    return bad if bad.any() else scores == scores.max()
+
+
+def stiffness(mode: Mode, block: Tensor, span: Span) -> Breakdown:
+    failure = Breakdown(
+        f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
+        f"{mode.stable_steps(span):.1e} steps within dt",
+        "Use substeps=Exponential(), or a smaller dt.",
+        blame([float(i == mode.member) for i in range(block.shape[:-2].numel())], block),
+    )
+    failure.dissipative = mode.growth < -0.5
+    return failure
+
+
+def refuse_if_stiff(equation: Restricted, block: Tensor, span: Span, max_steps: int) -> None:
+    """Fail now, and not after ``max_steps`` expensive steps, if stability alone will use them up."""
+    mode = fastest_mode(equation, block, span.start)
+    if mode.growth < 0.5 and max_steps / 4 < mode.stable_steps(span) < math.inf:
+        raise stiffness(mode, block, span)
+
+
+def explain(equation: Restricted, block: Tensor, span: Span, failure: Breakdown) -> Breakdown:
+    """``failure``, unless stiffness at the start of the substep explains it better."""
+    mode = fastest_mode(equation, block, span.start)
+    if not math.isfinite(mode.rate):  # The state has overflowed already, but the linear terms still tell.
+        mode = fastest_mode(equation, torch.zeros_like(block), span.start)
+    if mode.growth < 0.5 and 1 < mode.stable_steps(span) < math.inf:
+        return stiffness(mode, block, span)
+    return failure
+
+
+def stalled(how: str, members: Tensor | None) -> Breakdown:
+    cure = "The solution probably blows up here. If not, reduce dt, or raise the solver's rtol or max_steps."
+    return Breakdown(f"the inner solver stalled ({how})", cure, members)
+
+
+def non_finite(result: Tensor, equation: Restricted) -> Breakdown | None:
+    norms = tall.norms(result, equation.partition(result))
+    return None if math.isfinite(sum(norms)) else Breakdown.non_finite(blame(norms, result))

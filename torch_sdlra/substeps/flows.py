@@ -1,0 +1,91 @@
+"""Exact flows of linear substep equations whose columns decouple in an eigenbasis."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .. import tall
+from ..parallel.rows import Rows
+from .phi import divided_difference, phi
+from .spectra import Eigen, Spectrum, promoted
+
+
+class Flow:
+    """The φ functions of h·L, where L Z is A Z + Z C or, if ``two_sided``, A Z C.
+
+    In the eigenbasis of C each column obeys its own equation, so a process takes whole columns.
+    """
+
+    def __init__(self, right: Eigen, two_sided: bool, h: float, like: Tensor, rows: Rows) -> None:
+        self.right, self.two_sided, self.h, self.rows = right, two_sided, h, rows
+        self.real_state, self.width = not like.is_complex(), like.shape[-1]
+        self.real = self.real_state and not right.vectors.is_complex()
+        self.column_rates = rows.own_columns(right.values[..., None, :])
+
+    def enter(self, block: Tensor) -> Tensor:
+        return self.rows.to_columns(tall.times(*promoted(block, self.right.vectors)))
+
+    def leave(self, block: Tensor) -> Tensor:
+        block = tall.times(*promoted(self.rows.from_columns(block, self.width), self.right.inverse))
+        return (block.real if self.real_state else block).contiguous()
+
+    def apply(self, order: int, block: Tensor) -> Tensor:
+        """φ_order(hL) on a block that has entered."""
+        raise NotImplementedError
+
+    def advance(self, block: Tensor) -> Tensor:
+        return self.leave(self.apply(0, self.enter(block)))
+
+    def advance_with(self, rest: Callable[[float, Tensor], Tensor], t: float, block: Tensor) -> Tensor:
+        """One step of Cox and Matthews' second-order ETD scheme for Ż = L Z + rest(t, Z)."""
+        slope = rest(t, block)
+        stage = tall.combine(self.apply(0, self.enter(block)), (self.h, self.apply(1, self.enter(slope))))
+        correction = tall.combine(rest(t + self.h, self.leave(stage)), (-1, slope))
+        del slope
+        return self.leave(tall.combine(stage, (self.h, self.apply(2, self.enter(correction)))))
+
+
+class DiagonalFlow(Flow):
+    """For an A that can be diagonalized too. Then φ acts entry by entry."""
+
+    def __init__(
+        self, left: Spectrum, right: Eigen, two_sided: bool, h: float, like: Tensor, rows: Rows
+    ) -> None:
+        super().__init__(right, two_sided, h, like, rows)
+        self.left, self.row_rates = left, left.values(self.real)[..., None]
+
+    def enter(self, block: Tensor) -> Tensor:
+        return self.left.forward(super().enter(block))
+
+    def leave(self, block: Tensor) -> Tensor:
+        return super().leave(self.left.inverse(block, self.real))
+
+    def _exponents(self, row_rates: Tensor) -> Tensor:
+        return self.h * (row_rates * self.column_rates if self.two_sided else row_rates + self.column_rates)
+
+    def apply(self, order: int, block: Tensor) -> Tensor:
+        if self.right.change is not None or self.left.change is not None:
+            return self._with_changes(order, block)
+        count = block.shape[-2]
+        length = max(1, tall.POOLED_ENTRIES * count // block.numel()) if block.is_cpu else count
+        pairs = zip(
+            self.row_rates.expand(*self.row_rates.shape[:-2], count, 1).split(length, -2),
+            block.split(length, -2),
+            strict=True,
+        )
+        bands = (part * phi(order, self._exponents(rates)) for rates, part in pairs)
+        return tall.fill_rows(next(bands), bands, count)
+
+    def _with_changes(self, order: int, block: Tensor) -> Tensor:
+        """`apply`, with the derivative in the matrices by the Daleckii–Krein formula."""
+        exponents = self._exponents(self.row_rates)
+        result, x = block * phi(order, exponents), exponents.detach()
+        if self.right.change is not None:
+            slopes = divided_difference(order, x[..., :, :, None], x[..., :, None, :])
+            moved = (block.detach()[..., None] * self.right.change[..., None, :, :] * slopes).sum(-2)
+            result = result + self.h * moved * (self.row_rates if self.two_sided else 1)
+        if self.left.change is not None:
+            slopes = divided_difference(order, x[..., :, None, :], x[..., None, :, :])
+            moved = (self.left.change[..., None] * block.detach()[..., None, :, :] * slopes).sum(-2)
+            result = result + self.h * moved * (self.column_rates if self.two_sided else 1)
+        return result

@@ -1,0 +1,126 @@
+"""torchdiffeq as the inner solver."""
+
+import math
+from typing import Any
+
+import torch
+import torchdiffeq
+from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver, FixedGridODESolver
+
+from .. import checks, tall
+from ..restricted import Restricted
+from . import diagnosis
+from .base import InnerSolver, Span, default_rtol
+
+# These test for convergence on local data, so processes could leave their loops at different times.
+_SERIAL_ONLY = ("implicit_adams", "fixed_adams", "scipy_solver")
+
+
+class Odeint(InnerSolver):
+    """Any method of `torchdiffeq.odeint`.
+
+    Adaptive methods use ``rtol`` and ``atol`` and give up after ``max_steps``. By default ``rtol`` suits
+    the dtype and ``atol`` is ``rtol`` times a typical entry. Fixed-step methods take ``steps`` equal steps
+    in each substep. ``options`` go to torchdiffeq.
+    """
+
+    def __init__(
+        self,
+        method: str = "dopri5",
+        rtol: float | None = None,
+        atol: float | None = None,
+        *,
+        steps: int = 1,
+        max_steps: int = 1000,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.method = checks.choice(method, "method", SOLVERS)
+        self.rtol = None if rtol is None else checks.positive(rtol, "rtol")
+        self.atol = None if atol is None else checks.positive(atol, "atol", zero=True)
+        self.steps, self.max_steps = checks.integer(steps, "steps"), checks.integer(max_steps, "max_steps")
+        self.options = dict(options or {})
+
+    def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+        equation = equation.masked(span.active)
+        rows, kind = equation.partition(block), SOLVERS[self.method]
+        if rows.distributed and self.method in _SERIAL_ONLY:
+            raise ValueError(f"method={self.method!r} cannot run row-distributed; use 'dopri5' or 'rk4'")
+        # torchdiffeq rounds times to the state's precision, so they are counted from the substep's start.
+        times = torch.tensor([0, span.length], dtype=torch.float64, device=block.device)
+        function = _Function(equation, block, span, self.max_steps)
+        rtol, adaptive = self.rtol or default_rtol(block.dtype), issubclass(kind, AdaptiveStepsizeODESolver)
+        atol: float | Tensor = self.atol or 0.0
+        options: dict[str, Any] = {}
+        if self.atol is None and (adaptive or self.method in _SERIAL_ONLY):
+            atol = rtol * function.typical_entries()
+            atol = atol if adaptive else atol.min().item()
+        if adaptive:
+            function.callback_reject_step = function.rejected
+            # Without step_t, torchdiffeq would step past the end and interpolate back.
+            options = {
+                "step_t": times[1:],
+                "first_step": span.length,
+                "max_num_steps": self.max_steps,
+                "norm": function.norm,
+            }
+        elif issubclass(kind, FixedGridODESolver) and self.steps > 1 and "step_size" not in self.options:
+            grid = torch.linspace(0, span.length, self.steps + 1, dtype=times.dtype, device=times.device)
+            options = {"grid_constructor": lambda *_: grid}
+        try:
+            result = torchdiffeq.odeint(
+                function,
+                block,
+                times,
+                rtol=rtol,
+                atol=atol,
+                method=self.method,
+                options=options | self.options,
+            )[-1]
+        except AssertionError as error:
+            how = str(error).split(":")[0]
+            if not how.startswith(("underflow in dt", "max_num_steps", "non-finite values")):
+                raise
+            members = diagnosis.blame(function.errors, block) if function.errors else None
+            raise diagnosis.explain(equation, block, span, diagnosis.stalled(how, members)) from None
+        if failure := diagnosis.non_finite(result, equation):
+            raise diagnosis.explain(equation, block, span, failure)
+        return result
+
+
+class _Function:
+    """The equation as torchdiffeq wants it, with an error norm that all processes share."""
+
+    callback_reject_step: Any
+
+    def __init__(self, equation: Restricted, block: Tensor, span: Span, max_steps: int) -> None:
+        self.equation, self.block, self.span, self.max_steps = equation, block, span, max_steps
+        self.rows = equation.partition(block)
+        self.root_entries = math.sqrt(self.rows.total * block.shape[-1])
+        self.errors: list[float] = []
+        self.rejections = 0
+
+    def __call__(self, t: Tensor, block: Tensor) -> Tensor:
+        return self.equation(self.span.start + t.item(), block)
+
+    def typical_entries(self) -> Tensor:
+        sizes = tall.norms(self.block, self.rows)
+        if not all(sizes):
+            slopes = tall.norms(self.equation(self.span.end, self.block), self.rows)
+            sizes = [
+                size or self.span.length * slope or 1.0 for size, slope in zip(sizes, slopes, strict=True)
+            ]
+        norms = torch.tensor(sizes, dtype=torch.float64, device=self.block.device)
+        return norms.view(*self.block.shape[:-2], 1, 1) / self.root_entries
+
+    def norm(self, error: Tensor) -> Tensor:
+        """The root mean square in the worst member. An overflow counts as large, so that the step shrinks."""
+        self.errors = tall.norms(error, self.rows)
+        worst = max(self.errors) if math.isfinite(sum(self.errors)) else 1e300
+        return torch.tensor(worst / self.root_entries, dtype=torch.float64, device=error.device)
+
+    def rejected(self, *_: Tensor) -> None:
+        self.rejections += 1
+        if self.rejections == 2:
+            diagnosis.refuse_if_stiff(self.equation, self.block, self.span, self.max_steps)

@@ -1,0 +1,89 @@
+"""The default inner solver."""
+
+import math
+import sys
+
+from torch import Tensor
+
+from .. import checks
+from ..errors import Breakdown
+from ..restricted import Restricted
+from ..tall import combine, norms
+from . import diagnosis
+from .base import InnerSolver, Span, default_rtol
+
+
+class RungeKutta(InnerSolver):
+    """An adaptive explicit solver for substeps, which are short and whose blocks are large.
+
+    It tries the whole substep at once and keeps few blocks alive. Heun's third-order method and the
+    fourth-order 3/8 rule share two stages; these tell which of them will meet the tolerance, so a smooth
+    substep costs three evaluations. ``rtol`` bounds each step's error estimate relative to the norm of the
+    block; it defaults to 1e-8 in double precision and 1e-5 in single.
+    """
+
+    def __init__(self, rtol: float | None = None, max_steps: int = 2000) -> None:
+        self.rtol = None if rtol is None else checks.positive(rtol, "rtol")
+        self.max_steps = checks.integer(max_steps, "max_steps")
+
+    def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+        equation = equation.masked(span.active)
+        t, h, z, rejections = span.start, span.length, block, 0
+        slope: Tensor | None = None
+        for _ in range(self.max_steps):
+            remaining = span.end - t
+            last = h >= remaining * (1 - 1e-9)
+            h = remaining if last else min(h, remaining / 2)
+            slope = equation(t, z) if slope is None else slope
+            result, next_slope, ratios = self._attempt(equation, t, h, z, slope, span.length)
+            worst = max(ratios) if math.isfinite(sum(ratios)) else math.inf
+            if worst <= 1:
+                if last:
+                    return result
+                t, z, slope = t + h, result, next_slope
+            else:
+                if failure := diagnosis.non_finite(slope, equation):
+                    raise diagnosis.explain(equation, block, span, failure)
+                rejections += 1
+                if rejections == 2:
+                    diagnosis.refuse_if_stiff(equation, block, span, self.max_steps)
+            h *= min(5.0, max(0.1, 0.85 * max(worst, 1e-10) ** -0.25))
+            if h < max(1e-13 * span.length, 4 * math.ulp(t)):
+                break
+        members = diagnosis.blame(ratios, block)
+        failure = diagnosis.stalled(f"its step fell to {h:.1e}", members)
+        raise diagnosis.explain(
+            equation, block, span, Breakdown.non_finite(members) if worst == math.inf else failure
+        )
+
+    def _attempt(
+        self, f: Restricted, t: float, h: float, z: Tensor, k1: Tensor, length: float
+    ) -> tuple[Tensor, Tensor | None, list[float]]:
+        """One step: the result, its slope if that was needed, and each member's error over its tolerance."""
+        rows, rtol = f.partition(z), self.rtol or default_rtol(z.dtype)
+        k2 = f(t + h / 3, combine(z, (h / 3, k1)))
+        change = combine(k2, (-1, k1))
+        sizes, slopes, changes = norms(z, rows), norms(k1, rows), norms(change, rows)
+        # The slope counts too, or a state that starts at zero could never meet a relative tolerance.
+        allowed = [
+            rtol * (a + length * (b or c)) + sys.float_info.min
+            for a, b, c in zip(sizes, slopes, changes, strict=True)
+        ]
+
+        def ratios(weight: float, error: Tensor) -> list[float]:
+            return [weight * e / a for e, a in zip(norms(error, rows), allowed, strict=True)]
+
+        # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
+        if all(
+            c == 0 or (b and 1.5 * h * c * (c / b) <= a)
+            for a, b, c in zip(allowed, slopes, changes, strict=True)
+        ):
+            k3 = f(t + 2 * h / 3, combine(z, (2 * h / 3, k2)))
+            third = ratios(0.75 * h, combine(k3, (-1, k2), (-1, change)))
+            if all(ratio <= 1 for ratio in third):
+                return combine(z, (h / 4, k1), (3 * h / 4, k3)), None, third
+        k3 = f(t + 2 * h / 3, combine(z, (-h / 3, k1), (h, k2)))
+        k4 = f(t + h, combine(z, (-h, change), (h, k3)))
+        result = combine(z, (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, k4))
+        k5 = f(t + h, result)
+        return result, k5, ratios(h / 24, combine(k1, (-3, k2), (3, k3), (3, k4), (-4, k5)))
