@@ -1,0 +1,21 @@
+"""Ready equations. They use only the public names of torch_sdlra, so each is a model for your own."""
+
+from .allen_cahn import AllenCahn
+from .base import Problem
+from .fokker_planck import FokkerPlanck
+from .landau import LandauDamping
+from .lyapunov import Lyapunov
+from .schrodinger import Schrodinger
+from .two_stream import TwoStream
+from .vlasov import VlasovPoisson
+
+__all__ = [
+    "AllenCahn",
+    "FokkerPlanck",
+    "LandauDamping",
+    "Lyapunov",
+    "Problem",
+    "Schrodinger",
+    "TwoStream",
+    "VlasovPoisson",
+]

@@ -1,0 +1,5 @@
+"""``python -m sdlra_problems`` is the ``sdlra`` command, in the form that torchrun can start."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,170 @@
+"""The flags of ``sdlra run``, and the objects that they describe."""
+
+import argparse
+from fractions import Fraction
+from typing import Any
+
+import torch
+from torchdiffeq._impl.odeint import SOLVERS
+
+import torch_sdlra as sd
+
+from .. import (
+    AllenCahn,
+    FokkerPlanck,
+    LandauDamping,
+    Lyapunov,
+    Problem,
+    Schrodinger,
+    TwoStream,
+    VlasovPoisson,
+)
+
+PROBLEMS: dict[str, type[Problem]] = {
+    "allen-cahn": AllenCahn,
+    "fokker-planck": FokkerPlanck,
+    "lyapunov": Lyapunov,
+    "schrodinger": Schrodinger,
+    "two-stream": TwoStream,
+    "landau": LandauDamping,
+}
+INTEGRATORS: dict[str, type[sd.Integrator]] = {
+    "ksl": sd.KSL,
+    "strang": sd.KSL,
+    "bug": sd.BUG,
+    "augmented": sd.AugmentedBUG,
+    "parallel": sd.ParallelBUG,
+    "midpoint": sd.MidpointBUG,
+}
+# These do not affect the result, so they may change when a run is resumed.
+FREE_ON_RESUME = ("t_end", "device", "devices", "log_dir", "resume", "checkpoint_every", "quiet", "timeout")
+Options = dict[str, Any]
+
+
+def number(text: str) -> float:
+    """A decimal or a fraction such as 1/60."""
+    try:
+        return float(Fraction(text))
+    except ZeroDivisionError:
+        raise ValueError(text) from None
+
+
+def _name(text: str) -> str:
+    return text.lower().replace("_", "-").removesuffix("-damping").removesuffix("-bug")
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume"
+    )
+    add = parser.add_argument_group("problem").add_argument
+    add("--n", type=int, help="grid points on each side (default 64)")
+    add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
+    add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis")
+    add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")
+    add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default 8)")
+    add("--dt", type=number, help="the step, such as 0.01 or 1/60 (default: the problem's)")
+    add("--t-end", type=number, help="the final time (default: the problem's)")
+    add("--output-every", type=number, help="time between outputs (default: about 100 outputs)")
+    add = parser.add_argument_group("method").add_argument
+    add("--integrator", type=_name, choices=INTEGRATORS, help="default: ksl for waves and plasmas, else bug")
+    add("--projection", choices=["orthogonal", "oblique"], help="default orthogonal")
+    add(
+        "--sketch",
+        choices=["auto", "gaussian", "srht", "sparse_sign", "multi", "none"],
+        help="none is classical DLRA",
+    )
+    add("--sketch-size", type=int, help="rows of each sketch")
+    add("--orthogonalizer", help="auto, rcholqr, rgs, householder, cholqr2, tsqr, cgs or mgs")
+    add("--resample", action="store_true", help="draw new sketches at each step")
+    add("--seed", type=int, help="seed of the sketches (default 0)")
+    add("--substeps", choices=["runge-kutta", "exponential", *SOLVERS], metavar="SOLVER",
+        help="runge-kutta (the default), exponential (the default for lyapunov), or a torchdiffeq method")  # fmt: skip
+    add("--rtol", type=number, help="tolerance of the inner solver")
+    add("--tol", type=number, help="adaptive rank: truncation error per unit time")
+    add("--max-rank", type=int, help="adaptive rank: the limit")
+    add("--conserve", action="store_true", help="adaptive rank: keep the problem's moments")
+    add("--step-rtol", type=number, help="control the step to this tolerance, starting from --dt")
+    add = parser.add_argument_group("hardware").add_argument
+    add("--device", help="cpu (the default), cuda or cuda:N")
+    add("--devices", nargs="+", help="BUG family: one or two devices for the K and L branches")
+    add("--dtype", choices=["float64", "float32"], help="default float64")
+    add("--timeout", type=number, help="under torchrun: seconds to wait for another process (default 300)")
+    add = parser.add_argument_group("output").add_argument
+    add("--log-dir", help="folder for the log, figure and checkpoint (default runs/PROBLEM)")
+    add("--reference", action="store_true", help="log the error against the full solution (small grids)")
+    add("--store", action="store_true", help="write every output state to LOG_DIR/states")
+    add("--checkpoint-every", type=int, metavar="STEPS", help="default: once a minute")
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        metavar="PATH",
+        help="continue the run in PATH, or in the log folder",
+    )
+    add("--quiet", action="store_true", help="no progress bar")
+
+
+def _chosen(options: Options, *names: str) -> Options:
+    return {name: options[name] for name in names if name in options}
+
+
+def _refuse(options: Options, names: tuple[str, ...], why: str) -> None:
+    for name in _chosen(options, *names):
+        raise ValueError(f"--{name.replace('_', '-')} {why}")
+
+
+def make_problem(options: Options, device: torch.device) -> Problem:
+    kind: Any = PROBLEMS[options["problem"]]
+    if issubclass(kind, VlasovPoisson):
+        nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
+        count = max(len(nx), len(nv))  # A single number serves for every axis.
+        problem = kind(
+            *(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative")
+        )
+    else:
+        _refuse(
+            options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n"
+        )
+        problem = kind(**_chosen(options, "n"))
+    return problem.to(device, getattr(torch, options.get("dtype", "float64")))
+
+
+def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
+    name = options.get("integrator", "ksl" if isinstance(problem, VlasovPoisson | Schrodinger) else "bug")
+    kind: Any = INTEGRATORS[name]
+    settings = _chosen(
+        options,
+        "projection",
+        "sketch",
+        "sketch_size",
+        "orthogonalizer",
+        "resample",
+        "seed",
+        "devices",
+        "tol",
+        "max_rank",
+    )
+    if settings.get("sketch") == "none":
+        settings["sketch"] = None
+    if kind is sd.KSL:
+        _refuse(options, ("devices",), "needs independent branches; add --integrator bug")
+        settings["order"] = 2 if name == "strang" else 1
+    if kind in (sd.KSL, sd.BUG):
+        _refuse(
+            options, ("tol", "max_rank", "conserve"), "needs --integrator augmented, parallel or midpoint"
+        )
+    if options.get("conserve"):
+        if not hasattr(problem, "moments"):
+            raise ValueError(
+                f"--conserve: {options['problem']} has no moments to conserve; leave the flag out"
+            )
+        settings["conserve"] = problem.moments
+    solver = options.get("substeps", "exponential" if isinstance(problem, Lyapunov) else "runge-kutta")
+    if solver == "exponential":
+        _refuse(options, ("rtol",), "has no effect on the exponential solver; leave it out")
+        return kind(substeps=sd.Exponential(), **settings)
+    rtol = options.get("rtol")
+    return kind(
+        substeps=sd.RungeKutta(rtol) if solver == "runge-kutta" else sd.Odeint(solver, rtol), **settings
+    )

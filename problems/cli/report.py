@@ -1,0 +1,90 @@
+"""The summary, table and figure of a run."""
+
+import csv
+from pathlib import Path
+
+from torch import Tensor
+
+import torch_sdlra as sd
+
+from .. import LandauDamping, Problem
+
+History = list[dict[str, float]]
+_CONSERVED = ("mass", "total_energy", "l2_norm")
+
+
+def summary(
+    name: str,
+    problem: Problem,
+    integrator: sd.Integrator,
+    solution: sd.Solution,
+    history: History,
+    folder: Path,
+) -> str:
+    stats, first, last = solution.stats, history[0], history[-1]
+    steps, (m, n) = max(1, stats["steps"]), problem.shape
+    phases = ", ".join(
+        f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items()
+    )
+    lines = {
+        "problem": f"{name}, {m} × {n} = {m * n:.3g} unknowns",
+        "integrator": repr(integrator),
+        "run": f"{stats['steps']} steps to t = {solution.t[-1]:.6g} in {stats['seconds']:.3g} s",
+        "ms per step": phases,
+        "compiled rCholQR": f"{sd.compiled_calls()} kernel calls" if sd.compiled_calls() else "not used",
+        "rank": f"{last['rank']} (at most {stats['max_rank']})",
+    }
+    for key in list(last)[2:]:
+        drift = (
+            f" (largest drift {max(abs(row[key] / first[key] - 1) for row in history):.1e})"
+            if key in _CONSERVED
+            else ""
+        )
+        lines[key] = f"{last[key]:.9g}{drift}"
+    if isinstance(problem, LandauDamping):
+        rate = problem.damping_rate(
+            [row["t"] for row in history], [row["electric_energy"] for row in history]
+        )
+        lines["damping rate"] = (
+            "needs two peaks; run to t = 5"
+            if rate is None
+            else f"{rate:.4f} (linear theory {problem.linear_rate})"
+        )
+    lines |= {"figure": str(folder / "figure.png"), "curves": f"tensorboard --logdir {folder}"}
+    return "\n".join(f"{key:<17}{value}" for key, value in lines.items())
+
+
+def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: float) -> None:
+    from matplotlib.figure import Figure
+
+    with open(folder / "observables.csv", "w", newline="") as file:
+        table = csv.DictWriter(file, list(history[0]))
+        table.writeheader()
+        table.writerows(history)
+    columns = {key: [row[key] for row in history] for key in history[0]}
+    times, ranks = columns.pop("t"), columns.pop("rank")
+    conserved = {key: columns.pop(key) for key in _CONSERVED if key in columns}
+    shown = {"electric_energy": columns["electric_energy"]} if "electric_energy" in columns else columns
+    shown |= {"rank": ranks} if len(set(ranks)) > 1 else {}
+    count = 1 + len(shown) + bool(conserved)
+    figure = Figure((4.2 * count, 3.4), layout="constrained")
+    first, *others = figure.subplots(1, count, squeeze=False)[0]
+    image = first.imshow(
+        (picture.abs() if picture.is_complex() else picture).cpu().mT, origin="lower", aspect="auto"
+    )
+    first.set(
+        title=f"solution at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1], xticks=[], yticks=[]
+    )
+    figure.colorbar(image)
+    for axes, (key, values) in zip(others, shown.items(), strict=False):
+        axes.plot(times, values)
+        axes.set(
+            title=key.replace("_", " "), xlabel="t", yscale="log" if key == "electric_energy" else "linear"
+        )
+    for key, values in conserved.items():
+        others[-1].semilogy(
+            times[1:], [max(abs(x / values[0] - 1), 1e-17) for x in values[1:]], label=key.replace("_", " ")
+        )
+        others[-1].set(title="relative drift", xlabel="t")
+        others[-1].legend(frameon=False)
+    figure.savefig(folder / "figure.png", dpi=130)

@@ -1,0 +1,88 @@
+"""``sdlra reproduce``."""
+
+import argparse
+import csv
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .. import AllenCahn, FokkerPlanck, TwoStream
+from .experiments import Experiment, run_experiment
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--out",
+        type=Path,
+        default=Path("runs/paper"),
+        help="folder for the figures and numbers (default runs/paper)",
+    )
+    add(
+        "--paper-solver",
+        action="store_true",
+        help="solve the substeps with adaptive RK45 at 1e-12, as the paper does",
+    )
+    add("--draws", type=int, help="sketch draws (default 20, and 5 for Vlasov–Poisson)")
+    add(
+        "--fraction", type=float, default=1.0, help="the share of each time interval to run, for a quick look"
+    )
+
+
+def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> int:
+    from . import figures  # Matplotlib takes a second to import.
+
+    if (draws is not None and draws < 1) or not 0 < fraction <= 1:
+        raise ValueError("--draws must be at least 1, and --fraction must lie in (0, 1]")
+    out.mkdir(parents=True, exist_ok=True)
+    results = {}
+    for name, problem, count in (
+        ("allen_cahn", AllenCahn(), 20),
+        ("fokker_planck", FokkerPlanck(), 20),
+        ("vlasov_poisson", TwoStream(), 5),
+    ):
+        print(name, flush=True)
+        results[name] = run_experiment(
+            problem, draws or count, fraction * problem.t_end, paper_solver, partial(print, flush=True)
+        )
+        _write_numbers(out, name, results[name])
+    plasma = results["vlasov_poisson"]
+    drawn = {
+        "motivation": figures.motivation(plasma),
+        "allen_cahn": figures.errors(results["allen_cahn"], "Allen–Cahn"),
+        "fokker_planck": figures.errors(results["fokker_planck"], "Fokker–Planck"),
+        "vlasov_poisson": figures.vlasov_poisson(plasma),
+        "conservation": figures.conservation(plasma),
+    }
+    for name, figure in drawn.items():
+        figure.savefig(out / f"{name}.png", dpi=150)
+        figure.savefig(out / f"{name}.pdf")
+    (out / "failures.json").write_text(
+        json.dumps({name: x.failures for name, x in results.items()}, indent=1)
+    )
+    print(f"wrote five figures and their numbers to {out}")
+    return 0
+
+
+def _write_numbers(out: Path, name: str, experiment: Experiment) -> None:
+    """The plotted quartiles as a table, and every draw as arrays."""
+    curves = {
+        (method, key): x for method, quantities in experiment.curves.items() for key, x in quantities.items()
+    }
+    with open(out / f"{name}.csv", "w", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(
+            ["method", "quantity", "t", "lower_quartile", "median", "upper_quartile", "running_draws"]
+        )
+        for (method, key), values in curves.items():
+            columns = zip(
+                experiment.times.round(12),
+                *experiment.quartiles(method, key),
+                np.isfinite(values).sum(1),
+                strict=True,
+            )
+            table.writerows([method, key, *row] for row in columns)
+    arrays = {"t": experiment.times} | {f"{method}/{key}": x for (method, key), x in curves.items()}
+    np.savez_compressed(out / f"{name}.npz", allow_pickle=False, **arrays)

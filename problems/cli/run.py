@@ -1,0 +1,158 @@
+"""``sdlra run``."""
+
+import itertools
+import math
+import os
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torch_sdlra as sd
+
+from .. import Lyapunov, Problem
+from . import report
+from .options import FREE_ON_RESUME, PROBLEMS, Options, make_integrator, make_problem
+
+CHECKPOINT = "checkpoint.safetensors"
+_PRODUCTS = (
+    CHECKPOINT,
+    "events.out.tfevents.*",
+    "observables.csv",
+    "figure.png",
+    "solution.safetensors",
+    "states",
+)
+
+
+class History(sd.Callback):
+    """Records the observables at each output time, and lends them to the logger."""
+
+    def __init__(self, problem: Problem, rows: list[dict[str, float]]) -> None:
+        self.problem, self.rows = problem, rows
+        self._latest: tuple[sd.LowRank | None, dict[str, torch.Tensor]] = None, {}
+
+    def observables(self, y: sd.LowRank) -> dict[str, torch.Tensor]:
+        if y is not self._latest[0]:
+            self._latest = y, self.problem.observables(y)
+        return self._latest[1]
+
+    def on_start(self, run: sd.Run) -> None:
+        self.run = run
+
+    def on_output(self, run: sd.Run) -> None:
+        values = {name: value.item() for name, value in self.observables(run.state).items()}
+        self.rows.append({"t": run.t, "rank": run.state.rank, **values})
+
+
+def main(given: Options) -> int:
+    options, notes, checkpoint = _with_saved_options({k: v for k, v in given.items() if v is not None})
+    distributed = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    name = options.get("device", "cpu")
+    group = (
+        sd.process_group(name, options.get("timeout", 300.0)) if distributed else nullcontext(_present(name))
+    )
+    with group as device, torch.no_grad():
+        return _run(options, notes, checkpoint, device, distributed)
+
+
+def _present(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        count = torch.cuda.device_count()
+        raise ValueError(
+            f"--device {name} is not available (PyTorch sees {count} CUDA devices); use --device cpu"
+        ) from error
+
+
+def _with_saved_options(given: Options) -> tuple[Options, dict[str, Any], Path | None]:
+    """The options, the notes to carry on, and the checkpoint to resume from."""
+    resume = given.pop("resume", None)
+    if "problem" not in given and not isinstance(resume, str) and not (resume and "log_dir" in given):
+        raise ValueError(f"name a problem ({', '.join(PROBLEMS)}), or a run to continue with --resume FOLDER")
+    path = Path(resume if isinstance(resume, str) else given.get("log_dir", f"runs/{given.get('problem')}"))
+    checkpoint = path if path.is_file() and isinstance(resume, str) else path / CHECKPOINT
+    given.setdefault("log_dir", str(checkpoint.parent))
+    if resume is True and "problem" in given and not checkpoint.exists():
+        print(
+            f"sdlra: {checkpoint} does not exist yet, so the run starts from the beginning", file=sys.stderr
+        )
+    elif resume:
+        notes = sd.Checkpoint.read_notes(checkpoint)
+        if not isinstance(notes, dict) or "options" not in notes:
+            raise ValueError(f"{checkpoint} was written by a script; continue it with solve(resume=…)")
+        for name, value in given.items():
+            if name not in FREE_ON_RESUME and notes["options"].get(name) != value:
+                was = notes["options"].get(name, "not given")
+                raise ValueError(f"--{name.replace('_', '-')} was {was} in the run to resume; leave it out")
+        return notes["options"] | given, notes, checkpoint
+    return given, {"history": []}, None
+
+
+def _output_times(options: Options, problem: Problem) -> list[float]:
+    dt, t_end = options.setdefault("dt", problem.dt), options.setdefault("t_end", problem.t_end)
+    for name in ("dt", "t_end", "output_every"):
+        if not options.get(name, 1) > 0:
+            raise ValueError(f"--{name.replace('_', '-')} is {options[name]}; it must be positive")
+    every = options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
+    return [k * every for k in range(max(1, math.ceil(t_end / every - 1e-6)))] + [t_end]
+
+
+def _set_aside(folder: Path) -> None:
+    """Move an earlier run's files to a subfolder, so that they are neither lost nor mixed with the new ones."""
+    earlier = [path for pattern in _PRODUCTS for path in folder.glob(pattern)]
+    if earlier:
+        target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+        target.mkdir()
+        for path in earlier:
+            path.rename(target / path.name)
+        print(f"sdlra: moved an earlier run to {target}", file=sys.stderr)
+
+
+def _run(
+    options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool
+) -> int:
+    problem = make_problem(options, device)
+    integrator, times = make_integrator(options, problem), _output_times(options, problem)
+    y0, folder = problem.initial_state(options.get("rank", 8), distributed), Path(options["log_dir"])
+    integrator.check(problem.field, y0, "the initial state")
+    dt = (
+        sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"])
+        if "step_rtol" in options
+        else options["dt"]
+    )
+    reference: Any = None
+    if isinstance(problem, Lyapunov) and options.get("reference"):
+        reference = lambda t: problem.exact_state(t).shard() if distributed else problem.exact_state(t)  # noqa: E731
+    elif options.get("reference"):
+        reference = problem.full_solution(times)
+    leader, history = y0.partition[0].index == 0, History(problem, notes["history"])
+    logger = sd.TensorBoardLogger(folder, history.observables, reference=reference, picture=problem.picture)
+    callbacks = [history, logger, *([] if options.get("quiet") else [sd.ProgressBar(options["problem"])])]
+    if options.get("projection") == "oblique":
+        callbacks.append(sd.ObliqueMonitor(logger))
+    callbacks.append(
+        sd.Checkpoint(
+            folder / CHECKPOINT, options.get("checkpoint_every"), notes=notes | {"options": options}
+        )
+    )
+    if leader and resume is None:
+        _set_aside(folder)
+    store, failure = folder / "states" if options.get("store") else False, None
+    try:
+        solution = sd.solve(problem.field, y0, times, dt, integrator, callbacks, store=store, resume=resume)
+    except sd.IntegrationError as error:
+        assert error.solution is not None
+        solution, failure = error.solution, error
+    last = history.run.state
+    picture = problem.picture(last)
+    sd.save(folder / "solution.safetensors", sd.Solution(solution.t[-1:], [last], solution.stats))
+    if leader:
+        report.write(folder, problem, history.rows, picture, solution.t[-1].item())
+        print(report.summary(options["problem"], problem, integrator, solution, history.rows, folder))
+        if failure is not None:
+            print(f"sdlra: error: {failure}", file=sys.stderr)
+    return int(failure is not None)
