@@ -8,11 +8,15 @@ from torch import Tensor, nn
 
 import torch_sdlra as sd
 
+# On a grid this small, one matrix product takes less time than setting up the FFTs.
+_MATRIX_POINTS = 128
+
 
 class ElectricField(nn.Module):
     """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``."""
 
     inverse_laplacian: Tensor
+    matrix: Tensor | None
 
     def __init__(self, grid: tuple[int, ...], length: float) -> None:
         super().__init__()
@@ -28,8 +32,16 @@ class ElectricField(nn.Module):
         self.gradient = nn.ModuleList(
             sd.Axis(sd.Fourier.derivative(n, length), grid, k) for k, n in enumerate(grid)
         )
+        self.register_buffer("matrix", None, persistent=False)
+        if (count := math.prod(grid)) <= _MATRIX_POINTS:
+            impulses = torch.eye(count, dtype=torch.float64, device="cpu")
+            self.matrix = self(0.0, impulses, sd.Rows.whole(count)).flatten(1)
 
     def forward(self, t: Any, density: Tensor, rows: sd.Rows) -> Tensor:
+        if self.inverse_laplacian.device != density.device:
+            self.to(density.device)  # An integrator with devices= has placed the rows' side there.
+        if self.matrix is not None and not rows.distributed:
+            return (density @ self.matrix).unflatten(-1, (len(self.grid), -1))
         potential = self._potential(density.unflatten(-1, (-1, *self.grid[1:])), rows).flatten(
             -len(self.grid)
         )
@@ -39,10 +51,6 @@ class ElectricField(nn.Module):
         return torch.stack(components, -3)[..., 0]
 
     def _potential(self, density: Tensor, rows: sd.Rows) -> Tensor:
-        if (
-            self.inverse_laplacian.device != density.device
-        ):  # An integrator with devices= moves the rows' side.
-            self.inverse_laplacian = self.inverse_laplacian.to(density.device)
         inverse, others = self.inverse_laplacian, self.dims[1:]
         if not rows.distributed:
             spectrum = torch.fft.rfftn(density, dim=self.dims)

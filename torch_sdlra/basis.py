@@ -29,7 +29,8 @@ class Space:
 
     An oblique projection preserves the products with the columns of ``conserved``, as the orthogonal
     one does by itself once they lie in the basis. ``apart`` says that the other side's block is out of
-    cheap reach, on another device or shared among processes.
+    cheap reach, on another device or shared among processes. With ``keeps_images``, a basis keeps
+    the products A·P that it forms, for the first slope of the next substep on this side.
     """
 
     side: int
@@ -39,6 +40,7 @@ class Space:
     oblique: bool = False
     conserved: Tensor | None = None
     apart: bool = False
+    keeps_images: bool = False
 
     def factor(self, block: Tensor, columnwise: bool = False) -> tuple[Basis, Tensor]:
         """A basis P with as many columns as ``block`` has (or as there are rows), and R with block = P R."""
@@ -146,13 +148,21 @@ class Basis:
             return None if self._biorthogonal else self.remember(None, lambda: self.coordinates(self.vectors))
 
         def compute() -> Tensor:
-            paired = self._pair(operator.multiply(self.vectors, self.rows))
+            image = self.take_image(operator)
+            if self.space.keeps_images:
+                self._memo["image", operator] = image
+            paired = self._pair(image)
             # On a fine grid, rounding in A·P is large enough to hide the symmetry from an eigensolver.
             if self._test is self.vectors and operator.hermitian:
                 paired = (paired + paired.mH) / 2
             return self.mix @ paired
 
         return self.remember(operator, compute)
+
+    def take_image(self, operator: Operator) -> Tensor:
+        """``operator`` · P. One that `restrict` has kept is handed over, and no longer held here."""
+        image = self._memo.pop(("image", operator), None)
+        return operator.multiply(self.vectors, self.rows) if image is None else image
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""

@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,9 @@ class Kernel:
 
     def _compile(self) -> Callable[..., Tensor]:
         # Worker processes would cost more memory and time than these small kernels take to build.
-        return torch.compile(self._function, dynamic=True, options={"compile_threads": 1})
+        # Their indices are in range by construction.
+        options: dict[str, Any] = {"compile_threads": 1, "assert_indirect_indexing": False}
+        return torch.compile(self._function, dynamic=True, options=options)
 
     @classmethod
     def _give_up(cls, error: Exception) -> None:
@@ -70,7 +73,7 @@ class Kernel:
             )
 
 
-def _distinct_sizes() -> "torch.utils._config_module.ContextDecorator":
+def _distinct_sizes() -> Any:
     """Keep the compiler from assuming that two sizes which happen to be equal will stay equal."""
     from torch.fx.experimental import _config
 

@@ -35,9 +35,10 @@ class Factored(NamedTuple):
 
     def factor(self, side: int) -> Tensor:
         """K = P S for side 0, and L = V Sᵀ for side 1."""
-        if side == 0:
-            return tall.times(self.left.vectors, self.core)
-        return tall.times(self.right.vectors, transfer(self.core, self.right.device).mT)
+        return tall.times(self.bases(side)[0].vectors, self.core_for(side))
+
+    def core_for(self, side: int) -> Tensor:
+        return self.core if side == 0 else transfer(self.core, self.right.device).mT
 
     def bases(self, side: int) -> tuple[Basis, Basis]:
         """The basis of ``side``, and the other one."""

@@ -37,24 +37,26 @@ class Product(NamedTuple):
 
 # A term returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
 Term = Callable[[float, Tensor], Tensor | list[Product]]
-_Bound = tuple[Callable[[Tensor], Tensor] | None, Tensor | None, Weight]
 
 
 class Restricted:
     """Ż = Σ products + Σ terms, for a tall block Z that is shared as ``rows`` says, or for a core.
 
     The linear products are kept apart so that `Exponential` can treat them exactly. ``frozen`` holds the
-    bases that the small left and right matrices were restricted to.
+    bases that the small left and right matrices were restricted to. ``costly`` says that
+    the state is large, so that saving an evaluation is worth some bookkeeping.
     """
 
     frozen: tuple[Basis | None, Basis | None] = (None, None)
+    costly = False
+    start: tuple[Basis, Tensor] | None = None
 
     def __init__(
         self, products: Iterable[Product] = (), terms: Iterable[Term] = (), rows: Rows | None = None
     ):
         self.products, self.terms, self.rows = list(products), list(terms), rows
         self.evaluations = 0
-        self._constant: list[_Bound] | None = None
+        self._constant: list[Product] | None = None
         self._scheduled = [product for product in self.products if product.schedule is not None]
         self._actions: dict[Operator, Callable[[Tensor], Tensor]] = {}
 
@@ -73,43 +75,39 @@ class Restricted:
     def partition(self, block: Tensor) -> Rows:
         return self.rows or Rows.whole(block.shape[-2])
 
-    def __call__(self, t: float, block: Tensor) -> Tensor:
+    def __call__(self, t: float, block: Tensor, initial: bool = False) -> Tensor:
+        """The slope. ``initial`` promises that ``block`` is P·S for the basis and the core in ``start``."""
         self.evaluations += 1
         if self._constant is None:
             self._constant = self._merged([x for x in self.products if x.schedule is None], block)
-        total, bound = None, self._constant
-        if self._scheduled:
-            bound = bound + [self._bound(product.at(t), block) for product in self._scheduled]
+        total, products = None, self._constant + [_folded(x.at(t), block) for x in self._scheduled]
         for term in self.terms:
             value = term(t, block)
             if isinstance(value, Tensor):
                 total = value if total is None else tall.add_scaled(total, value)
             else:
-                bound = bound + [self._bound(product, block) for product in value]
-        for action, right, weight in bound:
-            image = block if action is None else action(block)
-            total = (
-                tall.add_scaled(total, image, weight)
-                if right is None
-                else tall.add_times(total, image, right)
-            )
+                products += [_folded(product, block) for product in value]
+        for left, right, weight, _ in products:
+            if initial and self.start is not None and isinstance(left, Operator):
+                basis, core = self.start  # A·(P·S) = (A·P)·S, and the basis may hold A·P already.
+                image, right = basis.take_image(left), core * weight if right is None else core @ right
+            else:
+                image = block if left is None else self._image(left, block)
+            total = tall.add_scaled(total, image, weight) if right is None else tall.add_times(total, image, right)
         return torch.zeros_like(block) if total is None else total
 
-    def _bound(self, product: Product, block: Tensor) -> _Bound:
-        left, right, weight = product.left, product.right, fitted(product.weight, block)
-        if right is not None and (isinstance(weight, Tensor) or weight != 1):
-            right = right * weight
-        if isinstance(left, Operator):
-            if left not in self._actions:
-                self._actions[left] = left.bind(block, self.partition(block))
-            return self._actions[left], right, weight
-        return None if left is None else partial(torch.matmul, left), right, weight
+    def _image(self, left: Operator | Tensor, block: Tensor) -> Tensor:
+        if isinstance(left, Tensor):
+            return left @ block
+        if left not in self._actions:
+            self._actions[left] = left.bind(block, self.partition(block))
+        return self._actions[left](block)
 
-    def _merged(self, products: list[Product], block: Tensor) -> list[_Bound]:
-        """Bind the products, with all that act only from the right joined in one."""
-        bound = [self._bound(product, block) for product in products if product.left is not None]
+    def _merged(self, products: list[Product], block: Tensor) -> list[Product]:
+        """The products with their weights folded in, and with all that act only from the right joined."""
+        others = [_folded(product, block) for product in products if product.left is not None]
         right = right_only_sum(products, block)
-        return bound if right is None else [(None, right, 1), *bound]
+        return others if right is None else [Product(None, right), *others]
 
     def __add__(self, other: Restricted) -> Restricted:
         return Restricted(self.products + other.products, self.terms + other.terms, self.rows or other.rows)
@@ -145,6 +143,13 @@ def fitted(weight: Weight, like: Tensor) -> Weight:
     if isinstance(weight, complex) and not like.is_complex():
         raise complex_on_real()
     return weight
+
+
+def _folded(product: Product, block: Tensor) -> Product:
+    left, right, weight = product.left, product.right, fitted(product.weight, block)
+    if right is None or not (isinstance(weight, Tensor) or weight != 1):
+        return Product(left, right, weight)
+    return Product(left, right * weight)
 
 
 def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:

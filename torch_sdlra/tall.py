@@ -22,6 +22,17 @@ def times(block: Tensor, small: Tensor) -> Tensor:
     return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
 
 
+def times_into(out: Tensor, block: Tensor, small: Tensor) -> Tensor:
+    """``block @ small`` into a contiguous ``out``. On a CPU a batch of panels is faster than one product."""
+    if not (block.is_cpu and block.ndim == 2 and block.is_contiguous() and out.is_contiguous()):
+        return torch.matmul(block, small, out=out)
+    count, body = len(block) // _PANEL, len(block) - len(block) % _PANEL
+    panels, targets = block[:body].unflatten(0, (count, _PANEL)), out[:body].unflatten(0, (count, _PANEL))
+    torch.bmm(panels, small.expand(count, -1, -1), out=targets)
+    torch.mm(block[body:], small, out=out[body:])
+    return out
+
+
 def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
     """``total + block @ small``. May overwrite ``total``."""
     if total is None:
@@ -121,6 +132,9 @@ def left_times(matrix: Tensor, block: Tensor) -> Tensor:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
     out = buffers.output(stacked.shape, block, matrix)
+    if block.shape[-1] == 1:
+        flat = torch.mm(stacked[..., 0], matrix.mT, out=None if out is None else out[..., 0])
+        return flat.view(block.shape)
     if len(stacked) == 1:
         return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
     return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)

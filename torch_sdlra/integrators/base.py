@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import checks, truncation
 from ..basis import Basis, Space
+from ..buffers import POOLED_ENTRIES
 from ..errors import Breakdown, IntegrationError
 from ..factored import Factored
 from ..fields import Field, as_field
@@ -156,6 +157,8 @@ class Integrator:
     ) -> tuple[Space, Space]:
         devices = self.branches.devices
         apart = devices is not None or partition[0].distributed or partition[1].distributed
+        # Concurrent branches could not share the images safely, and augmented bases are not reused.
+        keeps_images = self.substeps.uses_images and devices is None and self.widest(1) is None
         left, right = (
             Space(
                 side,
@@ -165,6 +168,7 @@ class Integrator:
                 self.projection == "oblique",
                 self.conserved(side, rows, block),
                 apart,
+                keeps_images and rows.total * block.shape[-1] >= POOLED_ENTRIES,
             )
             for side, (rows, block) in enumerate(zip(partition, blocks, strict=True))
         )
@@ -174,7 +178,10 @@ class Integrator:
         """The K substep (side 0) or the L substep (side 1): that factor at the end of ``span``."""
         moving, frozen = y.bases(side)
         with self.tally.phase(f"{'KL'[side]} substep"):
-            return self._evolve(factor_equation(field, moving, frozen), (None, frozen), y.factor(side), span)
+            equation = factor_equation(field, moving, frozen)
+            if moving.space.keeps_images:
+                equation.start = moving, y.core_for(side)
+            return self._evolve(equation, (None, frozen), y.factor(side), span)
 
     def evolve_core(self, equation: Field | Restricted, y: Factored, span: Span) -> Factored:
         """The S substep, for a field or for its restriction to the bases of ``y``."""
@@ -187,6 +194,7 @@ class Integrator:
         self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span
     ) -> Tensor:
         equation.frozen = frozen
+        equation.costly = max(equation.partition(block).total, *(x.rows.total for x in frozen if x)) * block.shape[-1] >= POOLED_ENTRIES
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)

@@ -24,7 +24,7 @@ def divide(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
     scales = tall.safe_norm(upper, dim=(-2,))
     growth = torch.linalg.vector_norm((scales.mT * inverse.abs()) @ (upper.abs() / scales), dim=-2)
     if out is not block and growth.max() < _SAFE_GROWTH:
-        return torch.matmul(block, inverse, out=out)
+        return tall.times_into(out, block, inverse.contiguous())
     return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
 

@@ -28,6 +28,8 @@ class Span(NamedTuple):
 class InnerSolver:
     """Solves the equation of one substep. It keeps nothing from call to call that affects a result."""
 
+    uses_images = False
+
     def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
         raise NotImplementedError
 

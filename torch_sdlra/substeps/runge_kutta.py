@@ -16,11 +16,13 @@ from .base import InnerSolver, Span, default_rtol
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
-    It tries the whole substep at once and keeps few blocks alive. Heun's third-order method and the
-    fourth-order 3/8 rule share two stages; these tell which of them will meet the tolerance, so a smooth
-    substep costs three evaluations. ``rtol`` bounds each step's error estimate relative to the norm of the
-    block; it defaults to 1e-8 in double precision and 1e-5 in single.
+    It tries the whole substep at once, by the fourth-order 3/8 rule, and keeps few blocks alive. Heun's
+    third-order method shares two stages with that rule. On a large state these tell whether it will do,
+    and a smooth substep then costs three evaluations instead of five. ``rtol`` bounds each step's error
+    estimate relative to the norm of the block; it defaults to 1e-8 in double precision and 1e-5 in single.
     """
+
+    uses_images = True
 
     def __init__(self, rtol: float | None = None, max_steps: int = 2000) -> None:
         self.rtol = None if rtol is None else checks.positive(rtol, "rtol")
@@ -34,7 +36,7 @@ class RungeKutta(InnerSolver):
             remaining = span.end - t
             last = h >= remaining * (1 - 1e-9)
             h = remaining if last else min(h, remaining / 2)
-            slope = equation(t, z) if slope is None else slope
+            slope = equation(t, z, initial=z is block) if slope is None else slope
             result, next_slope, ratios = self._attempt(equation, t, h, z, slope, span.length)
             worst = max(ratios) if math.isfinite(sum(ratios)) else math.inf
             if worst <= 1:
@@ -74,9 +76,8 @@ class RungeKutta(InnerSolver):
             return [weight * e / a for e, a in zip(norms(error, rows), allowed, strict=True)]
 
         # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
-        if all(
-            c == 0 or (b and 1.5 * h * c * (c / b) <= a)
-            for a, b, c in zip(allowed, slopes, changes, strict=True)
+        if f.costly and all(
+            c == 0 or (b and 1.5 * h * c * (c / b) <= a) for a, b, c in zip(allowed, slopes, changes, strict=True)
         ):
             k3 = f(t + 2 * h / 3, combine(z, (2 * h / 3, k2)))
             third = ratios(0.75 * h, combine(k3, (-1, k2), (-1, change)))
