@@ -53,9 +53,7 @@ class Space:
 
     def span(self, *blocks: Tensor) -> Basis:
         """A basis of the joint range of ``blocks``, each of which counts at its own scale. Not padded."""
-        lengths = [x.new_tensor(tall.norms(x, self.rows)).view(*x.shape[:-2], 1, 1) for x in blocks]
-        units = [tall.scaled(x, 1 / torch.where(n == 0, 1, n)) for x, n in zip(blocks, lengths, strict=True)]
-        joined = tall.join(*units)
+        joined = tall.join(*(tall.scaled(block, 1 / tall.lengths(block, self.rows)) for block in blocks))
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
         factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()

@@ -93,7 +93,11 @@ class Restricted:
                 image, right = basis.take_image(left), core * weight if right is None else core @ right
             else:
                 image = block if left is None else self._image(left, block)
-            total = tall.add_scaled(total, image, weight) if right is None else tall.add_times(total, image, right)
+            total = (
+                tall.add_scaled(total, image, weight)
+                if right is None
+                else tall.add_times(total, image, right)
+            )
         return torch.zeros_like(block) if total is None else total
 
     def _image(self, left: Operator | Tensor, block: Tensor) -> Tensor:

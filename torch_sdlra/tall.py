@@ -99,6 +99,13 @@ def norms(block: Tensor, rows: Rows) -> list[float]:
     return (rows.sum(squared_norms(block / peak)).sqrt().double() * peak[..., 0, 0]).flatten().tolist()
 
 
+def lengths(block: Tensor, rows: Rows) -> Tensor:
+    """`norms` as a ``(..., 1, 1)`` tensor to divide by: one in place of zero."""
+    tiny = torch.finfo(block.dtype).tiny
+    values = [1.0 if value < tiny else value for value in norms(block, rows)]
+    return torch.tensor(values, dtype=block.dtype.to_real(), device=block.device).view(*block.shape[:-2], 1, 1)
+
+
 def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest magnitude along ``dim``, as a safe divisor: never zero, and without gradient."""
     peak = block.detach().abs().amax(dim, keepdim=True)

@@ -1,7 +1,6 @@
 """The numerical experiments of Carrel and Grigori's paper."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,9 +50,10 @@ def _stacked(rows: list[dict[str, Tensor]], length: int) -> dict[str, np.ndarray
 
 @torch.no_grad()
 def run_experiment(
-    problem: Problem, draws: int, t_end: float, paper_solver: bool, tell: Callable[[str], None]
+    problem: Problem, draws: int, t_end: float, solver: sd.RungeKutta | sd.Odeint
 ) -> Experiment:
     """Classical BUG once, and each sketched method as an ensemble, with a snapshot every ten steps."""
+    torch.set_num_threads(1)  # The blocks are too small to share, and the problems run side by side.
     times = np.arange(max(1, round(t_end / problem.dt / 10)) + 1) * 10 * problem.dt
     truths, y0 = problem.full_solution(times), problem.initial_state(RANK)
     exact, best = (
@@ -63,10 +63,6 @@ def run_experiment(
         for rank in (min(problem.shape), RANK)
     )
     experiment = Experiment(times, {FULL: exact, BEST: {"error": best["error"]}}, {})
-    # A diverging oblique run takes ever more inner steps; at this many it counts as stalled.
-    solver = (
-        sd.Odeint("dopri5", 1e-12, 1e-12, max_steps=300) if paper_solver else sd.RungeKutta(max_steps=100)
-    )
     methods: dict[str, sd.Integrator] = {CLASSICAL: sd.BUG(sketch=None, substeps=solver)}
     for projection in ("orthogonal", "oblique"):
         for kind in (sd.KSL, sd.BUG):
@@ -99,11 +95,7 @@ def run_experiment(
             for values in curves.values():
                 values[times > failure["t"], failure["member"]] = np.nan
         experiment.curves[name] = curves
-        experiment.failures[name] = failures = [
-            round(failure["t"], 6) for failure in solution.stats["failures"]
-        ]
-        tell(
-            f"  {name:<15} {solution.stats['seconds']:5.1f} s"
-            + (f"  draws failed at t = {failures}" if failures else "")
-        )
+        experiment.failures[name] = [round(failure["t"], 6) for failure in solution.stats["failures"]]
+        failed = f"; draws failed at t = {experiment.failures[name]}" if experiment.failures[name] else ""
+        print(f"{type(problem).__name__}, {name}: {solution.stats['seconds']:.0f} s{failed}", flush=True)
     return experiment

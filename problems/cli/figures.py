@@ -71,7 +71,7 @@ def errors(experiment: Experiment, title: str) -> Figure:
 def vlasov_poisson(plasma: Experiment) -> Figure:
     figure, (left, right) = _panels(2)
     sketched = _ORTHOGONAL + _OBLIQUE
-    _draw(left, plasma, "error", [BEST, CLASSICAL, *sketched], ylabel="relative error", ylim=(1e-12, 1e3))
+    _draw(left, plasma, "error", [BEST, CLASSICAL, *sketched], ylabel="relative error", ylim=(1e-10, 1e3))
     _draw(right, plasma, "electric_energy", [FULL, CLASSICAL, *sketched], ylabel="electric energy")
     return _finished(figure, "Vlasov–Poisson (two-stream) at rank 8")
 

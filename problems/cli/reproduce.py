@@ -3,10 +3,14 @@
 import argparse
 import csv
 import json
-from functools import partial
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import torch
+
+import torch_sdlra as sd
 
 from .. import AllenCahn, FokkerPlanck, TwoStream
 from .experiments import Experiment, run_experiment
@@ -37,17 +41,22 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
     if (draws is not None and draws < 1) or not 0 < fraction <= 1:
         raise ValueError("--draws must be at least 1, and --fraction must lie in (0, 1]")
     out.mkdir(parents=True, exist_ok=True)
-    results = {}
-    for name, problem, count in (
-        ("allen_cahn", AllenCahn(), 20),
-        ("fokker_planck", FokkerPlanck(), 20),
-        ("vlasov_poisson", TwoStream(), 5),
-    ):
-        print(name, flush=True)
-        results[name] = run_experiment(
-            problem, draws or count, fraction * problem.t_end, paper_solver, partial(print, flush=True)
-        )
-        _write_numbers(out, name, results[name])
+    # Three RK4 steps reach the 1e-10 that KSL attains early in the two-stream run, at less cost than adapting.
+    plans = {
+        "vlasov_poisson": (TwoStream(), 5, sd.Odeint("rk4", steps=3)),
+        "fokker_planck": (FokkerPlanck(), 20, sd.RungeKutta()),
+        "allen_cahn": (AllenCahn(), 20, sd.RungeKutta()),
+    }
+    adaptive = sd.Odeint("dopri5", rtol=1e-12, atol=1e-12, max_steps=300)
+    with ProcessPoolExecutor(min(len(plans), torch.get_num_threads()), multiprocessing.get_context("spawn")) as pool:
+        futures = {
+            name: pool.submit(run_experiment, problem, draws or count, fraction * problem.t_end, adaptive if paper_solver else solver)
+            for name, (problem, count, solver) in plans.items()
+        }
+        results = {}
+        for name, future in futures.items():
+            results[name] = future.result()
+            _write_numbers(out, name, results[name])
     plasma = results["vlasov_poisson"]
     drawn = {
         "motivation": figures.motivation(plasma),

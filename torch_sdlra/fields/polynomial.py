@@ -139,7 +139,7 @@ def _multinomials(width: int, degree: int) -> list[int]:
 
 def _table(frozen: Basis, degree: int) -> Tensor:
     """``(count, r)``: what each monomial of a row of K contributes to that row of the K equation."""
-    multinomials = frozen.vectors.new_tensor(_multinomials(frozen.width, degree))
+    multinomials = torch.tensor(_multinomials(frozen.width, degree), dtype=frozen.vectors.dtype, device=frozen.device)
     length, total = _band_rows(frozen.vectors, len(multinomials)), None
     for part, test in zip(frozen.vectors.split(length, -2), frozen.test.split(length, -2), strict=True):
         total = tall.add_times(total, _monomials(part, degree)[degree], test.conj())

@@ -194,7 +194,10 @@ class Integrator:
         self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span
     ) -> Tensor:
         equation.frozen = frozen
-        equation.costly = max(equation.partition(block).total, *(x.rows.total for x in frozen if x)) * block.shape[-1] >= POOLED_ENTRIES
+        equation.costly = (
+            max(equation.partition(block).total, *(x.rows.total for x in frozen if x)) * block.shape[-1]
+            >= POOLED_ENTRIES
+        )
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)

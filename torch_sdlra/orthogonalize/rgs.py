@@ -25,9 +25,10 @@ def rgs(block: Tensor, sketch: Sketch, update_dtype: torch.dtype | None = None) 
     for j in range(width):
         column, target, done = columns[..., j : j + 1], sketched[..., j : j + 1], sketched[..., :j]
         if j:
-            weights = done.mH @ target
-            # Rounding leaves ``done`` slightly skew; one correction solves the least-squares problem.
-            weights += done.mH @ (target - done @ weights)
+            # Rounding leaves ``done`` slightly skew, so stability needs a true least-squares solve.
+            gram = done.mH @ done
+            gram.diagonal(dim1=-2, dim2=-1).add_(torch.finfo(gram.dtype).tiny ** 0.5)
+            weights = torch.linalg.solve_ex(gram, done.mH @ target).result
             column -= columns[..., :j] @ weights.to(low)
             upper[..., :j, j : j + 1] = weights
         residual = sketch.embed(column.to(block.dtype))

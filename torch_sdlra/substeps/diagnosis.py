@@ -32,21 +32,15 @@ class Mode(NamedTuple):
 def fastest_mode(equation: Restricted, block: Tensor, t: float) -> Mode:
     """A few power iterations on finite differences around ``block``."""
     rows, base = equation.partition(block), equation(t, block)
-
-    def lengths(x: Tensor) -> Tensor:
-        values = torch.tensor(tall.norms(x, rows), dtype=x.dtype.to_real(), device=x.device)
-        return values.view(*x.shape[:-2], 1, 1).clamp_min(torch.finfo(x.dtype).tiny)
-
-    nudge = torch.finfo(block.dtype).eps ** 0.5 * lengths(block)
-    nudge = torch.where(nudge < torch.finfo(block.dtype).tiny, 1e-6, nudge)
+    nudge = torch.finfo(block.dtype).eps ** 0.5 * tall.lengths(block, rows)
     image = directions(rows, block.shape[-1], block, roughness=1.0).expand(block.shape)
     for _ in range(_POWER_ITERATIONS):
-        vector = image / lengths(image)
+        vector = image / tall.lengths(image, rows)
         image = (equation(t, block + nudge * vector) - base) / nudge
-    rates = lengths(image)
-    cosines = rows.sum((vector.conj() * image / rates).real.sum((-2, -1)))
-    member = int(rates.flatten().nan_to_num(math.inf).argmax())
-    return Mode(rates.flatten()[member].item(), cosines.flatten()[member].item(), member)
+    rates = [math.inf if math.isnan(rate) else rate for rate in tall.norms(image, rows)]
+    cosines = rows.sum((vector.conj() * image / tall.lengths(image, rows)).real.sum((-2, -1)))
+    member = rates.index(max(rates))
+    return Mode(rates[member], cosines.flatten()[member].item(), member)
 
 
 def blame(values: list[float], block: Tensor) -> Tensor:

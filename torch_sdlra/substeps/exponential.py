@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..restricted import Restricted
+from ..restricted import Product, Restricted
 from . import diagnosis
 from .base import InnerSolver, Span
-from .splitting import Flows, split
+from .flows import Flow
+from .splitting import Flows, Part, split
 
 
 class Exponential(InnerSolver):
@@ -43,11 +44,9 @@ class Exponential(InnerSolver):
 
     def _step(self, equation: Restricted, block: Tensor, t: float, h: float) -> Tensor:
         *outer_parts, inner_part = split([product.at(t + h / 2) for product in equation.products], block)
-        flows = [self._flows.make(part, h / 2, block, equation) for part in outer_parts]
-        inner = self._flows.make(inner_part, h, block, equation)
-        # A small matrix with no eigenbasis is a Jordan-like shift, which joins the explicit rest.
-        pairs = zip([*outer_parts, inner_part], [*flows, inner], strict=True)
-        explicit = [product for part, flow in pairs if flow is None for product in part.products()]
+        explicit: list[Product] = []
+        flows = [self._flow(part, h / 2, block, equation, explicit) for part in outer_parts]
+        inner = self._flow(inner_part, h, block, equation, explicit)
         rest = Restricted(explicit, equation.terms, equation.rows)
         outer = [flow for flow in flows if flow is not None]
         for flow in outer:
@@ -60,3 +59,12 @@ class Exponential(InnerSolver):
             block = flow.advance(block)
         equation.evaluations += rest.evaluations
         return block
+
+    def _flow(self, part: Part, h: float, block: Tensor, equation: Restricted, explicit: list[Product]) -> Flow | None:
+        """The flow of as much of ``part`` as has an eigenbasis. A Jordan-like matrix goes to ``explicit``."""
+        for exact, rest in part.divisions():
+            if (flow := self._flows.make(exact, h, block, equation)) is not None:
+                explicit += rest
+                return flow
+        explicit += part.products()
+        return None

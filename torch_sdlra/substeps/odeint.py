@@ -57,7 +57,7 @@ class Odeint(InnerSolver):
             atol = rtol * function.typical_entries()
             atol = atol if adaptive else atol.min().item()
         if adaptive:
-            function.callback_reject_step = function.rejected
+            function.callback_step, function.callback_reject_step = function.attempted, function.rejected
             # Without step_t, torchdiffeq would step past the end and interpolate back.
             options = {
                 "step_t": times[1:],
@@ -92,6 +92,7 @@ class Odeint(InnerSolver):
 class _Function:
     """The equation as torchdiffeq wants it, with an error norm that all processes share."""
 
+    callback_step: Any
     callback_reject_step: Any
 
     def __init__(self, equation: Restricted, block: Tensor, span: Span, max_steps: int) -> None:
@@ -119,6 +120,11 @@ class _Function:
         self.errors = tall.norms(error, self.rows)
         worst = max(self.errors) if math.isfinite(sum(self.errors)) else 1e300
         return torch.tensor(worst / self.root_entries, dtype=torch.float64, device=error.device)
+
+    def attempted(self, t: Tensor, block: Tensor, step: Tensor) -> None:
+        # Near a singularity torchdiffeq would take hundreds of steps more to reach its own floor.
+        if step < 1e-11 * self.span.length < self.span.length - t:
+            raise AssertionError(f"underflow in dt {step:.1e}")
 
     def rejected(self, *_: Tensor) -> None:
         self.rejections += 1

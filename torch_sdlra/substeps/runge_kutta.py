@@ -16,8 +16,8 @@ from .base import InnerSolver, Span, default_rtol
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
-    It tries the whole substep at once, by the fourth-order 3/8 rule, and keeps few blocks alive. Heun's
-    third-order method shares two stages with that rule. On a large state these tell whether it will do,
+    It tries the whole substep at once, by the fourth-order 3/8 rule, and keeps few blocks alive. A
+    third-order method with the nodes 0, ⅓, 1 shares two stages with that rule. On a large state these tell whether it will do,
     and a smooth substep then costs three evaluations instead of five. ``rtol`` bounds each step's error
     estimate relative to the norm of the block; it defaults to 1e-8 in double precision and 1e-5 in single.
     """
@@ -77,12 +77,13 @@ class RungeKutta(InnerSolver):
 
         # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
         if f.costly and all(
-            c == 0 or (b and 1.5 * h * c * (c / b) <= a) for a, b, c in zip(allowed, slopes, changes, strict=True)
+            c == 0 or (b and 1.5 * h * c * (c / b) <= a)
+            for a, b, c in zip(allowed, slopes, changes, strict=True)
         ):
-            k3 = f(t + 2 * h / 3, combine(z, (2 * h / 3, k2)))
-            third = ratios(0.75 * h, combine(k3, (-1, k2), (-1, change)))
+            k3 = f(t + h, combine(z, (-h, k1), (2 * h, k2)))
+            third = ratios(h / 4, combine(k3, (-1, k2), (-2, change)))
             if all(ratio <= 1 for ratio in third):
-                return combine(z, (h / 4, k1), (3 * h / 4, k3)), None, third
+                return combine(z, (3 * h / 4, k2), (h / 4, k3)), None, third
         k3 = f(t + 2 * h / 3, combine(z, (-h / 3, k1), (h, k2)))
         k4 = f(t + h, combine(z, (-h, change), (h, k3)))
         result = combine(z, (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, k4))

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -34,6 +34,13 @@ class Part(NamedTuple):
         if self.two_sided:
             return [left._replace(right=self.right) for left in self.lefts]
         return [*self.lefts, Product(None, self.right)]
+
+    def divisions(self) -> Iterator[tuple["Part", list[Product]]]:
+        """Ways to treat some of this part exactly, each with what it leaves over. The best comes first."""
+        yield self, []
+        if not self.two_sided:
+            yield self._replace(right=torch.zeros_like(self.right)), [Product(None, self.right)]
+            yield self._replace(lefts=[]), self.lefts
 
 
 def split(products: list[Product], block: Tensor) -> list[Part]:

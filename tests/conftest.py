@@ -1,0 +1,29 @@
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# The suite runs one worker a core, and its blocks are small.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+def pytest_collection_modifyitems(items):
+    count = torch.cuda.device_count()
+    for item in items:
+        for marker, needed in (("cuda", 1), ("multi_gpu", 2)):
+            if item.get_closest_marker(marker) and count < needed:
+                item.add_marker(
+                    pytest.mark.skip(reason=f"needs {needed} CUDA device(s); PyTorch sees {count}")
+                )

@@ -1,0 +1,69 @@
+import itertools
+import math
+from pathlib import Path
+
+import torch
+
+import torch_sdlra as sd
+
+ROOT = Path(__file__).parent.parent
+F64, C128 = torch.float64, torch.complex128
+PROJECTIONS = {
+    "classical": {"sketch": None},
+    "orthogonal": {"sketch": "gaussian"},
+    "oblique": {"sketch": "gaussian", "projection": "oblique"},
+}
+FIXED_RANK = {"lie": sd.KSL, "strang": lambda **settings: sd.KSL(2, **settings), "bug": sd.BUG}
+ADAPTIVE = {"augmented": sd.AugmentedBUG, "parallel": sd.ParallelBUG, "midpoint": sd.MidpointBUG}
+INTEGRATORS = FIXED_RANK | ADAPTIVE
+
+
+def randn(*shape, seed=0, dtype=F64):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def orthonormal(m, r, seed=0, dtype=F64):
+    return torch.linalg.qr(randn(m, r, seed=seed, dtype=dtype)).Q
+
+
+def random_state(m, n, r, seed=0, dtype=F64, batch=()):
+    left, core, right = (randn(*batch, k, r, seed=3 * seed + i, dtype=dtype) for i, k in enumerate((m, r, n)))
+    return sd.LowRank(left / math.sqrt(m), core, right / math.sqrt(n))
+
+
+def graded_state(m, n, values, dtype=F64):
+    values = torch.as_tensor(values, dtype=F64).to(dtype)
+    return sd.LowRank(
+        orthonormal(m, len(values), 1, dtype), values.diag(), orthonormal(n, len(values), 2, dtype)
+    )
+
+
+def error(value, truth):
+    value, truth = (x.dense() if isinstance(x, sd.LowRank) else x for x in (value, truth))
+    peak = truth.abs().max()
+    return (((value - truth) / peak).norm() / (truth / peak).norm()).item()
+
+
+def orders(errors):
+    """The observed orders of errors at steps that halve."""
+    return [math.log2(coarse / fine) for coarse, fine in itertools.pairwise(errors)]
+
+
+def final(field, y0, t_end, dt, integrator=None, **keywords):
+    return sd.solve(field, y0, [0, t_end], dt, integrator, **keywords).states[-1]
+
+
+def rotating(m, n, values, dtype=F64):
+    """A(t) = exp(tW₁) eᵗ D exp(tW₂)ᴴ, of exact rank, and its derivative as a field that ignores the state."""
+    first, second = (randn(k, k, seed=k, dtype=dtype) / math.sqrt(k) for k in (m, n))
+    first, second, start = first - first.mH, second - second.mH, graded_state(m, n, values, dtype)
+
+    def path(t):
+        left, right = torch.matrix_exp(t * first) @ start.left, torch.matrix_exp(t * second) @ start.right
+        return math.exp(t) * left @ start.core @ right.mH
+
+    def field(t, _):
+        value = path(float(t))
+        return first @ value + value + value @ second.mH
+
+    return start, field, path
