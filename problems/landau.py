@@ -36,4 +36,7 @@ class LandauDamping(VlasovPoisson):
         for k in np.flatnonzero((logs[1:-1] > logs[:-2]) & (logs[1:-1] >= logs[2:])) + 1:
             a, b, c = np.polyfit(times[k - 1 : k + 2] - times[k], logs[k - 1 : k + 2], 2)
             peaks.append((times[k] - b / (2 * a), c - b**2 / (4 * a)))
-        return None if len(peaks) < 2 else float(-np.polyfit(*np.transpose(peaks), 1)[0] / 2)
+        if len(peaks) < 2:
+            return None
+        peak_times, peak_logs = np.transpose(peaks)
+        return float(-np.polyfit(peak_times, peak_logs, 1)[0] / 2)

@@ -16,7 +16,7 @@ _MODES = 24
 class Lyapunov(Problem):
     """Ẋ = A X + X Aᵀ + q qᵀ, with A the sparse Dirichlet Laplacian on n interior points of [0, 1].
 
-    q and the initial value u uᵀ are sums of 24 sine modes, in which `exact_state` solves the equation.
+    q and the initial value are sums of 24 sine modes, in which `exact_state` solves the equation.
     """
 
     dt, t_end = 1 / 500, 0.1
@@ -25,30 +25,28 @@ class Lyapunov(Problem):
         super().__init__(points(n, "n"), n)
         self.spacing = h = 1 / (n + 1)
         self._k = k = grid(min(n, _MODES), 1.0, 1.0)
-        self._source, self._start = 5 / k**2, (-1) ** (k + 1) / k**3
+        amplitudes = (-1) ** (k + 1) / k**3
+        self._source, self._start = 5 / k**2, 2 * torch.outer(amplitudes, amplitudes) / (k[:, None] + k)
         self._x = grid(n, h, h)
-        self._u, q = self._series(self._start), self._series(self._source)
+        q = torch.cat([self._modes(part) @ self._source for part in self._x.split(2**16)])
         laplacian = sd.Sparse(
             scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
         )
         self.field = sd.Linear(laplacian, None) + sd.Linear(None, laplacian) + sd.Source(outer(q, q))
 
-    def _series(self, weights: Tensor) -> Tensor:
-        total = torch.zeros_like(self._x)
-        for k, weight in zip(self._k, weights, strict=True):
-            total += weight * (math.pi * k * self._x).sin()
-        return total
+    def _modes(self, x: Tensor) -> Tensor:
+        return (math.pi * x[..., None] * self._k).sin()
 
     def initial_entries(self, i: Tensor, j: Tensor) -> Tensor:
-        return self._u[i] * self._u[j]
+        return torch.einsum("...k,...k->...", self._modes(self._x[i]) @ self._start, self._modes(self._x[j]))
 
     def exact_state(self, t: float) -> sd.LowRank:
         """The solution of the discrete equation at time ``t``."""
         eigenvalues = -4 * ((math.pi * self._k * self.spacing / 2).sin() / self.spacing) ** 2
         rates = eigenvalues[:, None] + eigenvalues
-        core = torch.outer(self._start, self._start) * (t * rates).exp()
+        core = self._start * (t * rates).exp()
         core += torch.outer(self._source, self._source) * (t * rates).expm1() / rates
-        modes = (math.pi * self._x[:, None] * self._k).sin()
+        modes = self._modes(self._x)
         return sd.LowRank(modes, core, modes).map(self.placed)
 
     def observables(self, y: sd.LowRank) -> dict[str, Tensor]:

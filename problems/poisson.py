@@ -24,14 +24,10 @@ class ElectricField(nn.Module):
         frequencies = [torch.fft.fftfreq(n, length / n, dtype=torch.float64, device="cpu") for n in grid]
         if len(grid) > 1:
             frequencies[-1] = frequencies[-1][: grid[-1] // 2 + 1]
-        squared = (
-            torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
-        )
+        squared = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
         # The sign makes the result −φ, whose gradient is E.
         self.register_buffer("inverse_laplacian", torch.where(squared == 0, 0, 1 / squared), persistent=False)
-        self.gradient = nn.ModuleList(
-            sd.Axis(sd.Fourier.derivative(n, length), grid, k) for k, n in enumerate(grid)
-        )
+        self.gradient = nn.ModuleList(sd.Axis(sd.Fourier.derivative(n, length), grid, k) for k, n in enumerate(grid))
         self.register_buffer("matrix", None, persistent=False)
         if (count := math.prod(grid)) <= _MATRIX_POINTS:
             impulses = torch.eye(count, dtype=torch.float64, device="cpu")
@@ -42,12 +38,8 @@ class ElectricField(nn.Module):
             self.to(density.device)  # An integrator with devices= has placed the rows' side there.
         if self.matrix is not None and not rows.distributed:
             return (density @ self.matrix).unflatten(-1, (len(self.grid), -1))
-        potential = self._potential(density.unflatten(-1, (-1, *self.grid[1:])), rows).flatten(
-            -len(self.grid)
-        )
-        components = [
-            axis.multiply(potential[..., None], rows) for axis in self.gradient if isinstance(axis, sd.Axis)
-        ]
+        potential = self._potential(density.unflatten(-1, (-1, *self.grid[1:])), rows).flatten(-len(self.grid))
+        components = [axis.multiply(potential[..., None], rows) for axis in self.gradient if isinstance(axis, sd.Axis)]
         return torch.stack(components, -3)[..., 0]
 
     def _potential(self, density: Tensor, rows: sd.Rows) -> Tensor:
@@ -59,8 +51,6 @@ class ElectricField(nn.Module):
         slabs, inverse = rows.slabs(math.prod(self.grid[1:])), inverse.reshape(self.grid[0], -1)
         spectrum = torch.fft.rfftn(density, dim=others) if others else density
         flat = spectrum.reshape(*spectrum.shape[: -len(self.grid)], slabs.count, -1)
-        solved = torch.fft.ifft(
-            torch.fft.fft(slabs.to_columns(flat), dim=-2) * slabs.own_columns(inverse), dim=-2
-        )
+        solved = torch.fft.ifft(torch.fft.fft(slabs.to_columns(flat), dim=-2) * slabs.own_columns(inverse), dim=-2)
         spectrum = slabs.from_columns(solved, flat.shape[-1]).reshape(spectrum.shape)
         return torch.fft.irfftn(spectrum, self.grid[1:], others) if others else spectrum.real

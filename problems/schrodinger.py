@@ -37,9 +37,7 @@ class Schrodinger(Problem):
         self._mean_x, self._mean_y = sd.Linear(x, None), sd.Linear(None, x)
 
     def initial_entries(self, i: Tensor, j: Tensor) -> Tensor:
-        return torch.exp(-(self._x[i] ** 2 + (self._x[j] - 1) ** 2) / 2).to(torch.complex128) / math.sqrt(
-            math.pi
-        )
+        return torch.exp(-(self._x[i] ** 2 + (self._x[j] - 1) ** 2) / 2).to(torch.complex128) / math.sqrt(math.pi)
 
     def observables(self, y: sd.LowRank) -> dict[str, Tensor]:
         fields = {"total_energy": self.hamiltonian, "mean_x": self._mean_x, "mean_y": self._mean_y}

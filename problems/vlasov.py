@@ -75,9 +75,7 @@ class VlasovPoisson(Problem):
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
         """The initial value has rank 1, and is padded to ``rank``. No process makes another's rows."""
         rows, columns = (
-            sd.Rows.split(math.prod(shape), math.prod(shape[1:]))
-            if distributed
-            else sd.Rows.whole(math.prod(shape))
+            sd.Rows.split(math.prod(shape), math.prod(shape[1:])) if distributed else sd.Rows.whole(math.prod(shape))
             for shape in (self.nx, self.nv)
         )
         left = self.placed(self.density_profile(self._coordinates(self._x, rows.indices())))
@@ -87,9 +85,7 @@ class VlasovPoisson(Problem):
     def _weights(self, columns: sd.Rows) -> Tensor:
         """The quadrature weights of 1, v₁ … v_d and |v|²/2, as columns."""
         v = self._coordinates(self._v, columns.indices())
-        return self.placed(
-            self.cell_v * torch.cat([torch.ones_like(v[:, :1]), v, v.square().sum(-1, True) / 2], -1)
-        )
+        return self.placed(self.cell_v * torch.cat([torch.ones_like(v[:, :1]), v, v.square().sum(-1, True) / 2], -1))
 
     @property
     def moments(self) -> dict[str, sd.LowRank]:
@@ -104,11 +100,7 @@ class VlasovPoisson(Problem):
         rows, columns = y.partition
         densities = y @ self._weights(columns)
         totals = self.cell_x * rows.sum(densities.sum(-2))
-        electric = (
-            self.cell_x
-            / 2
-            * rows.sum(self.electric_field(0.0, densities[..., 0], rows).square().sum((-2, -1)))
-        )
+        electric = self.cell_x / 2 * rows.sum(self.electric_field(0.0, densities[..., 0], rows).square().sum((-2, -1)))
         return {
             "mass": totals[..., 0],
             "momentum": totals[..., 1],

@@ -24,6 +24,4 @@ def pytest_collection_modifyitems(items):
     for item in items:
         for marker, needed in (("cuda", 1), ("multi_gpu", 2)):
             if item.get_closest_marker(marker) and count < needed:
-                item.add_marker(
-                    pytest.mark.skip(reason=f"needs {needed} CUDA device(s); PyTorch sees {count}")
-                )
+                item.add_marker(pytest.mark.skip(reason=f"needs {needed} CUDA device(s); PyTorch sees {count}"))

@@ -1,5 +1,9 @@
 import itertools
 import math
+import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import torch
@@ -7,6 +11,7 @@ import torch
 import torch_sdlra as sd
 
 ROOT = Path(__file__).parent.parent
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 F64, C128 = torch.float64, torch.complex128
 PROJECTIONS = {
     "classical": {"sketch": None},
@@ -33,9 +38,7 @@ def random_state(m, n, r, seed=0, dtype=F64, batch=()):
 
 def graded_state(m, n, values, dtype=F64):
     values = torch.as_tensor(values, dtype=F64).to(dtype)
-    return sd.LowRank(
-        orthonormal(m, len(values), 1, dtype), values.diag(), orthonormal(n, len(values), 2, dtype)
-    )
+    return sd.LowRank(orthonormal(m, len(values), 1, dtype), values.diag(), orthonormal(n, len(values), 2, dtype))
 
 
 def error(value, truth):
@@ -67,3 +70,27 @@ def rotating(m, n, values, dtype=F64):
         return first @ value + value + value @ second.mH
 
     return start, field, path
+
+
+def launch(count, *arguments, **keywords):
+    """Start ``count`` Python processes that find each other on loopback, as under torchrun."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": str(count),
+        "PYTHONPATH": str(ROOT),
+    }
+    environment = os.environ | LOOPBACK | shared
+    return [
+        subprocess.Popen([sys.executable, *arguments], env=environment | {"RANK": str(rank)}, **keywords)
+        for rank in range(count)
+    ]
+
+
+def torchrun(*arguments, **keywords):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    command = [*launcher, "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", *arguments]
+    return subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=300, **keywords)

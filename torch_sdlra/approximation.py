@@ -42,9 +42,7 @@ def from_dense(matrix: Tensor, rank: int, seed: int) -> Factors:
 class Entries:
     """A matrix given by a formula, read some whole rows or columns at a time."""
 
-    def __init__(
-        self, f: Callable[[Tensor, Tensor], Any], shape: Sequence[int], device: torch.device | str | None
-    ):
+    def __init__(self, f: Callable[[Tensor, Tensor], Any], shape: Sequence[int], device: torch.device | str | None):
         if not callable(f):
             raise TypeError(f"f must be a function of two index tensors, not {type(f).__name__}")
         if not isinstance(shape, Sequence) or len(shape) != 2:
@@ -55,9 +53,7 @@ class Entries:
     def fibres(self, side: int, chosen: Tensor) -> Tensor:
         """The ``chosen`` columns for side 0, and the transposed ``chosen`` rows for side 1."""
         result, length = None, self.shape[side]
-        for along in torch.arange(length, device=self.device)[:, None].split(
-            max(1, _CHUNK_ENTRIES // len(chosen))
-        ):
+        for along in torch.arange(length, device=self.device)[:, None].split(max(1, _CHUNK_ENTRIES // len(chosen))):
             values = checks.as_tensor(
                 self.f(along, chosen[None]) if side == 0 else self.f(chosen[None], along), "f(i, j)"
             )

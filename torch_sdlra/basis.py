@@ -13,7 +13,8 @@ from torch import Tensor
 from . import checks, tall
 from .buffers import recording
 from .errors import Breakdown
-from .orthogonalize import conditioning, factorize
+from .orthogonalize import conditioning
+from .orthogonalize.factorize import factorize
 from .orthogonalize.gradient import with_subspace_gradient
 from .orthogonalize.padding import directions
 from .parallel.rows import Rows
@@ -164,9 +165,7 @@ class Basis:
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
-        return self.mix[..., None, :, :] @ self.rows.sum(
-            tall.weighted_inner(self.test, diagonals, self.vectors)
-        )
+        return self.mix[..., None, :, :] @ self.rows.sum(tall.weighted_inner(self.test, diagonals, self.vectors))
 
     def tested_by(self, test: Tensor, mix: Tensor | None = None) -> Basis:
         """The same vectors, with ``mix · testᴴ Z`` as the coordinates of Z."""

@@ -41,7 +41,8 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     offset = -backing.ctypes.data % _ALIGNMENT
     window = backing[offset : offset + size]
     weakref.finalize(window, _returned.append, backing).atexit = False
-    return like.new_empty(0).set_(torch.from_numpy(window).untyped_storage(), 0, tuple(shape))
+    strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
+    return like.new_empty(0).set_(torch.from_numpy(window).untyped_storage(), 0, tuple(shape), strides)
 
 
 def output(shape: Sequence[int], like: Tensor, *others: object) -> Tensor | None:

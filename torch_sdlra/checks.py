@@ -72,13 +72,9 @@ def check_finite(tensor: Tensor, name: str) -> None:
 def check_matches(tensor: Tensor, name: str, like: Tensor, other: str, device: bool = True) -> None:
     """Require the precision and the device of ``like``. Real data may act on complex data."""
     if is_inexact(tensor) and tensor.dtype.to_real() != like.dtype.to_real():
-        raise TypeError(
-            f"{name} has dtype {tensor.dtype} but {other} has {like.dtype}; convert one with .to(dtype)"
-        )
+        raise TypeError(f"{name} has dtype {tensor.dtype} but {other} has {like.dtype}; convert one with .to(dtype)")
     if device and tensor.device != like.device:
-        raise ValueError(
-            f"{name} is on {tensor.device} but {other} is on {like.device}; move one with .to(device)"
-        )
+        raise ValueError(f"{name} is on {tensor.device} but {other} is on {like.device}; move one with .to(device)")
 
 
 def integer(value: Any, name: str, least: int = 1) -> int:

@@ -39,9 +39,7 @@ def by_rows(
 
 
 def signs(key: tuple[int, ...], rows: Rows, dtype: torch.dtype, *width: int) -> Tensor:
-    return by_rows(
-        key, rows, lambda rng, count: 2 * rng.integers(2, size=(count, *width), dtype=np.int8) - 1, dtype
-    )
+    return by_rows(key, rows, lambda rng, count: 2 * rng.integers(2, size=(count, *width), dtype=np.int8) - 1, dtype)
 
 
 def normal(key: tuple[int, ...], rows: Rows, dtype: torch.dtype, width: int) -> Tensor:

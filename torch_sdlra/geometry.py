@@ -77,9 +77,7 @@ def _under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
 def _slope(field: Field, t: float, y: Factored, side: int, test: Tensor | None = None) -> Tensor:
     """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
     moving, frozen = y.bases(side)
-    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(
-        t, y.factor(side)
-    )
+    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(t, y.factor(side))
 
 
 def _outside(basis: Basis, block: Tensor) -> Tensor:
@@ -90,14 +88,10 @@ def _tangent(field: Field, t: float, y: Factored) -> LowRank:
     """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
     left = tall.join(_slope(field, t, y, 0), y.left.vectors)
     right = tall.join(y.right.vectors, _outside(y.right, _slope(field, t, y, 1)))
-    return LowRank.unchecked(
-        left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows)
-    )
+    return LowRank.unchecked(left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows))
 
 
-def tangent_projection(
-    y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None
-) -> LowRank:
+def tangent_projection(y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None) -> LowRank:
     """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
     field = Source(Z) if isinstance(Z, LowRank) else Constant(Z, y, "Z")
     return _tangent(field, 0.0, _under(y.factored(), theta, omega))
@@ -119,14 +113,10 @@ def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: S
     state = _under(Factored(bases[0], core, bases[1]), theta, omega)
     inverse, singular = torch.linalg.inv_ex(core)
     if singular.any():
-        raise ValueError(
-            "y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)"
-        )
+        raise ValueError("y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)")
     k, l_ = (_slope(as_field(field), t, state, side) for side in (0, 1))
     moved_right = _outside(state.right, l_) @ transfer(inverse, l_.device).mT
-    return Velocities(
-        _outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj()
-    )
+    return Velocities(_outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
 
 
 def classical_equations(field: Any, t: float, y: LowRank) -> Velocities:
@@ -143,9 +133,7 @@ def orthogonal_equations(field: Any, t: float, y: LowRank) -> Velocities:
     return _velocities(field, t, y, None, None)
 
 
-def oblique_equations(
-    field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None
-) -> Velocities:
+def oblique_equations(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
     """The factor equations of oblique sketch DLRA, in the gauge (ΘP)ᴴΘṖ = 0."""
     return _velocities(field, t, y, theta, omega)
 
@@ -173,9 +161,7 @@ def _perpendicular_times(field: Field, t: float, y: Factored, side: int, block: 
     return _outside(moving, _slope(field, t, y, side, _outside(frozen, block)))
 
 
-def perpendicular_residual(
-    field: Any, t: float, y: LowRank, rank: int | None = None, seed: int = 0
-) -> LowRank:
+def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = None, seed: int = 0) -> LowRank:
     """The part of F(t, Y) that is orthogonal to the tangent space, by a range finder with ``rank`` probes.
 
     It is exact if the residual has at most that rank. The default is 3r + 8.
@@ -184,9 +170,7 @@ def perpendicular_residual(
     probes = _probes(state, 3 * y.rank + 8 if rank is None else checks.integer(rank, "rank"), seed)
     left = state.left.space.factor(_perpendicular_times(field, t, state, 0, probes))[0].vectors
     right = _perpendicular_times(field, t, state, 1, left)
-    return LowRank.unchecked(
-        _outside(state.left, left), tall.identity(left.shape[-1], left), right.conj(), y.partition
-    )
+    return LowRank.unchecked(_outside(state.left, left), tall.identity(left.shape[-1], left), right.conj(), y.partition)
 
 
 def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Tensor:

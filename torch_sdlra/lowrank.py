@@ -13,6 +13,7 @@ from . import approximation, checks, tall, truncation
 from .basis import Space
 from .factored import Factored
 from .memory import require_memory
+from .orthogonalize.padding import negligible
 from .parallel.rows import Rows
 
 Partition = tuple[Rows, Rows]
@@ -51,9 +52,7 @@ class LowRank(nn.Module):
 
     @classmethod
     def from_factored(cls, y: Factored) -> Self:
-        return cls.unchecked(
-            y.left.vectors, y.core, y.right.vectors.conj().resolve_conj(), (y.left.rows, y.right.rows)
-        )
+        return cls.unchecked(y.left.vectors, y.core, y.right.vectors.conj().resolve_conj(), (y.left.rows, y.right.rows))
 
     @classmethod
     def from_dense(cls, A: Any, rank: int, *, seed: int = 0) -> LowRank:
@@ -61,7 +60,7 @@ class LowRank(nn.Module):
         matrix = checks.as_matrix(A, "A")
         checks.check_finite(matrix, "A")
         rank = checks.rank_within(rank, matrix.shape)
-        return cls.unchecked(*approximation.from_dense(matrix, rank, seed)).truncate(rank)
+        return cls.unchecked(*approximation.from_dense(matrix, rank, seed))._fitted(rank)
 
     @classmethod
     def from_function(
@@ -80,20 +79,20 @@ class LowRank(nn.Module):
         """
         entries = approximation.Entries(f, shape, device)
         rank = checks.rank_within(rank, entries.shape)
-        y = cls.unchecked(*approximation.cross(entries, rank, seed)).truncate(rank)
+        y = cls.unchecked(*approximation.cross(entries, rank, seed))._fitted(rank)
         y.estimated_error = approximation.sampled_error(entries, y.left @ y.core, y.right, seed)
         return y
+
+    def _fitted(self, rank: int) -> LowRank:
+        """`truncate`, with padding in place of directions that are rounding noise, and so rough and stiff."""
+        return self.truncate(rank, tol=negligible(self.dtype) / 4).truncate(rank)
 
     @classmethod
     def stack(cls, members: Sequence[LowRank]) -> LowRank:
         """An ensemble of states of one shape and rank."""
         if len({(y.shape, y.core.shape) for y in members}) != 1:
-            raise ValueError(
-                "members must have one shape and one rank; use .truncate(rank) to equalize ranks"
-            )
-        left, core, right = (
-            torch.stack(parts) for parts in zip(*(y.factors() for y in members), strict=True)
-        )
+            raise ValueError("members must have one shape and one rank; use .truncate(rank) to equalize ranks")
+        left, core, right = (torch.stack(parts) for parts in zip(*(y.factors() for y in members), strict=True))
         return cls(left, core, right, members[0].partition)
 
     @property
@@ -158,9 +157,7 @@ class LowRank(nn.Module):
         first, second = granule if isinstance(granule, tuple) else (granule, granule)
         rows, columns = Rows.split(self.shape[-2], first, group), Rows.split(self.shape[-1], second, group)
         y = self.gather()
-        return LowRank.unchecked(
-            rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns)
-        )
+        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
     def gather(self) -> LowRank:
         """The whole state, on every process and on one device."""
@@ -169,9 +166,7 @@ class LowRank(nn.Module):
 
     def dense(self) -> Tensor:
         """The m × n matrix."""
-        instead = (
-            "Work with the factors: .entries(i, j), .norm(), .inner(other), .distance(other) or y @ vectors."
-        )
+        instead = "Work with the factors: .entries(i, j), .norm(), .inner(other), .distance(other) or y @ vectors."
         what = f"the dense {' × '.join(map(str, self.shape))} matrix"
         require_memory(self.shape.numel(), self.dtype, self.device, what, instead)
         y = self.gather()
@@ -227,15 +222,11 @@ class LowRank(nn.Module):
     def entries(self, i: Any, j: Any) -> Tensor:
         """Y[i, j], for integer indices that broadcast against each other."""
         sides = []
-        for name, index, factor, rows in zip(
-            "ij", (i, j), (self.left, self.right), self.partition, strict=True
-        ):
+        for name, index, factor, rows in zip("ij", (i, j), (self.left, self.right), self.partition, strict=True):
             index = checks.as_tensor(index, name)
             if checks.is_inexact(index) or ((index < -rows.total) | (index >= rows.total)).any():
                 raise ValueError(f"{name} must hold integer indices below {rows.total}")
-            sides.append(
-                (rows.select(factor, index.long().flatten() % rows.total).to(self.device), index.shape)
-            )
+            sides.append((rows.select(factor, index.long().flatten() % rows.total).to(self.device), index.shape))
         (left, first), (right, second) = sides
         depth = max(len(first), len(second))
         left = (left @ self.core).unflatten(-2, (1,) * (depth + 1 - len(first)) + first)
@@ -244,10 +235,7 @@ class LowRank(nn.Module):
 
     def sample(self, size: int = 256) -> Tensor:
         """At most ``size`` × ``size`` evenly spaced entries: a picture of the matrix."""
-        i, j = (
-            torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long()
-            for n in self.shape[-2:]
-        )
+        i, j = (torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[-2:])
         return self.entries(i[:, None], j[None, :])
 
     def __matmul__(self, block: Tensor) -> Tensor:
@@ -287,20 +275,14 @@ class LowRank(nn.Module):
                 f"other has shape {tuple(other.shape)}; it must match {tuple(self.shape)} and be sharded alike"
             )
         if (other.dtype, other.device) != (self.dtype, self.device):
-            raise TypeError(
-                f"other is {other.dtype} on {other.device}, not {self.dtype} on {self.device}; use .to()"
-            )
+            raise TypeError(f"other is {other.dtype} on {other.device}, not {self.dtype} on {self.device}; use .to()")
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, rank={self.rank}, dtype={self.dtype}, device={self.device}"
 
 
-def _checked_factors(
-    left: Any, core: Any, right: Any, partition: Partition | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    given = {
-        name: checks.as_tensor(x, name) for name, x in (("left", left), ("core", core), ("right", right))
-    }
+def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | None) -> tuple[Tensor, Tensor, Tensor]:
+    given = {name: checks.as_tensor(x, name) for name, x in (("left", left), ("core", core), ("right", right))}
     leader = next((name for name, x in given.items() if checks.is_inexact(x)), "core")
     dtype = given[leader].dtype if checks.is_inexact(given[leader]) else torch.float64
     if any(x.is_complex() for x in given.values()):

@@ -16,9 +16,7 @@ def available_bytes(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     free = psutil.virtual_memory().available
     try:  # A container's limit can lie far below what the host has free.
-        return min(
-            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss
-        )
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
     except (OSError, ValueError):
         return free
 

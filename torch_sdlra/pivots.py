@@ -17,9 +17,7 @@ def pivot_rows(block: Tensor, rows: Rows) -> Tensor:
     block, width = block.detach(), block.shape[-1]
     numbers = rows.indices(block.device).expand(block.shape[:-1])
     length = max(4 * width, _PANEL_ENTRIES // width)
-    winners = [
-        _winners(*pair) for pair in zip(block.split(length, -2), numbers.split(length, -1), strict=True)
-    ]
+    winners = [_winners(*pair) for pair in zip(block.split(length, -2), numbers.split(length, -1), strict=True)]
     block, numbers = _winners(torch.cat([x for x, _ in winners], -2), torch.cat([i for _, i in winners], -1))
     if rows.distributed:
         missing = width - numbers.shape[-1]

@@ -72,9 +72,7 @@ class Replay:
 
 class _Segment(torch.autograd.Function):
     @staticmethod
-    def forward(
-        context: Any, again: Callable[..., Any], results: list[Tensor], *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
+    def forward(context: Any, again: Callable[..., Any], results: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
         context.again, context.leaves = again, inputs[3:]
         context.save_for_backward(*inputs)
         return tuple(x.detach() for x in results)
@@ -86,7 +84,5 @@ class _Segment(torch.autograd.Function):
         with torch.enable_grad():
             results = context.again(*start)
         # The graph that leads from the leaves to the field's tensors is shared by all segments.
-        found = torch.autograd.grad(
-            results, [*start, *context.leaves], gradients, retain_graph=True, allow_unused=True
-        )
+        found = torch.autograd.grad(results, [*start, *context.leaves], gradients, retain_graph=True, allow_unused=True)
         return None, None, *found

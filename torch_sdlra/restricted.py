@@ -30,9 +30,7 @@ class Product(NamedTuple):
         return self._replace(weight=self.weight * weight)
 
     def at(self, t: float) -> Product:
-        return (
-            self if self.schedule is None else Product(self.left, self.right, self.weight * self.schedule(t))
-        )
+        return self if self.schedule is None else Product(self.left, self.right, self.weight * self.schedule(t))
 
 
 # A term returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
@@ -51,9 +49,7 @@ class Restricted:
     costly = False
     start: tuple[Basis, Tensor] | None = None
 
-    def __init__(
-        self, products: Iterable[Product] = (), terms: Iterable[Term] = (), rows: Rows | None = None
-    ):
+    def __init__(self, products: Iterable[Product] = (), terms: Iterable[Term] = (), rows: Rows | None = None):
         self.products, self.terms, self.rows = list(products), list(terms), rows
         self.evaluations = 0
         self._constant: list[Product] | None = None
@@ -93,11 +89,7 @@ class Restricted:
                 image, right = basis.take_image(left), core * weight if right is None else core @ right
             else:
                 image = block if left is None else self._image(left, block)
-            total = (
-                tall.add_scaled(total, image, weight)
-                if right is None
-                else tall.add_times(total, image, right)
-            )
+            total = tall.add_scaled(total, image, weight) if right is None else tall.add_times(total, image, right)
         return torch.zeros_like(block) if total is None else total
 
     def _image(self, left: Operator | Tensor, block: Tensor) -> Tensor:
@@ -134,10 +126,22 @@ class Restricted:
         if active is None:
             return self
         mask = active[..., None, None]
-        return Restricted(
-            terms=[lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)],
-            rows=self.rows,
+        other = Restricted(
+            terms=[lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)], rows=self.rows
         )
+        other.frozen, other.costly = self.frozen, self.costly
+        return other
+
+    def norms(self, block: Tensor) -> list[float]:
+        """The norm of the matrix that ``block`` stands for, which makes step control blind to the sketch.
+
+        On a costly equation the block's own norm serves, which is that within the frozen basis's condition.
+        """
+        block, (left, right) = block.detach(), self.frozen
+        if right is not None and not self.costly:
+            block = block @ transfer(right.cholesky, block.device).mT
+            block = block if left is None else left.cholesky @ block
+        return tall.norms(block, self.partition(block))
 
 
 def fitted(weight: Weight, like: Tensor) -> Weight:
@@ -166,8 +170,6 @@ def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
     return total
 
 
-def _scaled_term(
-    term: Term, schedule: Callable[[float], Weight], t: float, block: Tensor
-) -> Tensor | list[Product]:
+def _scaled_term(term: Term, schedule: Callable[[float], Weight], t: float, block: Tensor) -> Tensor | list[Product]:
     value, weight = term(t, block), fitted(schedule(t), block)
     return tall.scaled(value, weight) if isinstance(value, Tensor) else [x.times(weight) for x in value]

@@ -77,9 +77,7 @@ class Run:
     def agree(self, value: int) -> int:
         """The largest ``value`` among the processes, for decisions that all must take alike."""
         rows = self.initial.partition[0]
-        return (
-            int(rows.max(torch.tensor(int(value), device=self.initial.device))) if rows.distributed else value
-        )
+        return int(rows.max(torch.tensor(int(value), device=self.initial.device))) if rows.distributed else value
 
     def _active(self) -> Tensor | None:
         if not self.failures:
@@ -144,8 +142,7 @@ class Run:
         return {
             "steps": self.steps,
             **{name: value + earlier.get(name, 0) for name, value in spent.items()},
-            "phase_seconds": phases
-            | {name: s + phases.get(name, 0) for name, s in self._tally.seconds.items()},
+            "phase_seconds": phases | {name: s + phases.get(name, 0) for name, s in self._tally.seconds.items()},
             "max_rank": self.max_rank,
             "failures": list(self.failures),
         }
@@ -155,8 +152,6 @@ class Run:
         times, states = self.output_times, self.states
         if times and times[-1] != self.t:
             last = self._at_home()
-            extended: Sequence[LowRank] = (
-                [*states, last] if isinstance(states, list) else states.followed_by(last)
-            )
+            extended: Sequence[LowRank] = [*states, last] if isinstance(states, list) else states.followed_by(last)
             return Solution.of([*times, self.t], extended, self.stats)
         return Solution.of(times, states, self.stats)

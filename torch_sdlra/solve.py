@@ -63,9 +63,7 @@ def solve(
         and isinstance(run.states, StoredStates)
         and run.agree(run.leader and run.states.path(0).exists())
     ):
-        raise ValueError(
-            f"store={store} holds the states of another run; pass resume=, or choose another folder"
-        )
+        raise ValueError(f"store={store} holds the states of another run; pass resume=, or choose another folder")
     try:
         if resume is None:
             run.begin(y0, recompute)

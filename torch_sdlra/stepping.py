@@ -27,9 +27,7 @@ def time_grid(t: Any) -> tuple[list[float], float]:
         )
     checks.check_finite(tensor, "t")
     if (tensor.diff() <= 0).any():
-        raise ValueError(
-            "t must be strictly increasing; sort it, and negate the field to go backward in time"
-        )
+        raise ValueError("t must be strictly increasing; sort it, and negate the field to go backward in time")
     times = tensor.double().tolist()
     eps = torch.finfo(tensor.dtype if tensor.is_floating_point() else torch.float64).eps
     return times, 2 * eps * max(abs(times[0]), abs(times[-1]))
@@ -43,9 +41,7 @@ class FixedStep:
         self.proposal: float | None = None
         self.rejected = 0
 
-    def advance(
-        self, take: Take, y: Factored, rest: Span, origin: float, order: int
-    ) -> tuple[Factored, list[Span]]:
+    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
         """One step into ``rest``, the remainder of the output interval that began at ``origin``."""
         count = max(1, math.ceil((rest.end - origin - self.slack) / self.dt))
         length = (rest.end - origin) / count
@@ -94,9 +90,7 @@ class ControlledStep:
         self.smallest = control.min_step or 1e-9 * duration
         self.proposal: float | None = control.first_step or min(duration / 100, control.max_step or math.inf)
 
-    def advance(
-        self, take: Take, y: Factored, rest: Span, origin: float, order: int
-    ) -> tuple[Factored, list[Span]]:
+    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
         assert self.proposal is not None
         proposal, breakdowns = self.proposal, 0
         while True:

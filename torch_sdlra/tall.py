@@ -158,12 +158,10 @@ def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1)
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:
         return scaled(block, weight)
-    reuse = (
-        total.numel() >= POOLED_ENTRIES and total.shape == block.shape and not recording(total, block, weight)
-    )
+    reuse = total.numel() >= POOLED_ENTRIES and total.shape == block.shape and not recording(total, block, weight)
     if isinstance(weight, Tensor):
         return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
-    return torch.add(total, block, alpha=weight, out=total if reuse else None)  # type: ignore[arg-type]
+    return torch.add(total, block, alpha=weight, out=total if reuse else None)
 
 
 def weighted_sum(weights: Tensor, block: Tensor, smalls: Tensor) -> Tensor:

@@ -35,12 +35,8 @@ class Tracker:
         dt = checks.positive(dt, "dt")
         snapshot = snapshot if isinstance(snapshot, LowRank) else checks.as_tensor(snapshot, "snapshot")
         if snapshot.shape[-2:] != self.state.shape[-2:]:
-            raise ValueError(
-                f"snapshot has shape {tuple(snapshot.shape)}; it must match {tuple(self.state.shape)}"
-            )
-        target = (
-            Source(snapshot) if isinstance(snapshot, LowRank) else Constant(snapshot, self.state, "snapshot")
-        )
+            raise ValueError(f"snapshot has shape {tuple(snapshot.shape)}; it must match {tuple(self.state.shape)}")
+        target = Source(snapshot) if isinstance(snapshot, LowRank) else Constant(snapshot, self.state, "snapshot")
         self.state = self.integrator.step((target - Source(self.state)) / dt, 0.0, self.state, dt)
         return self.state
 
@@ -59,9 +55,7 @@ def track(
     if callable(A) and t is None:
         raise ValueError("t is missing; a function A needs the times at which to track it")
     times: Iterable[float] = itertools.count(0.0) if t is None else time_grid(t)[0]
-    pairs = (
-        ((time, A(as_time(time))) for time in times) if callable(A) else zip(times, A, strict=t is not None)
-    )
+    pairs = ((time, A(as_time(time))) for time in times) if callable(A) else zip(times, A, strict=t is not None)
     done: list[float] = []
     states: list[LowRank] = []
     try:

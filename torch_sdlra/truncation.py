@@ -25,8 +25,8 @@ def rank_for(values: Tensor, norm: Tensor, tol: float) -> int:
 def truncate(y: Factored, rule: RankRule, kept: Tensor | None = None) -> Factored:
     """The best approximation of the rank that ``rule`` picks, in orthonormal bases.
 
-    Given ``kept``, orthonormal columns v in the span of the right basis, it is the best one that leaves
-    the products Y·conj(v) as they are.
+    Given ``kept``, orthonormal columns v, the left basis holds the products Y·conj(v), which so stay as they are.
+    Keeping v in the right basis would do that too, but less accurately: v is seldom a direction that Y needs.
     """
     core = y.euclidean_core()
     norm = tall.safe_norm(core.detach())[..., 0, 0]
@@ -35,15 +35,14 @@ def truncate(y: Factored, rule: RankRule, kept: Tensor | None = None) -> Factore
     else:
         products = y.right.rows.sum(tall.inner(kept, y.right.vectors))
         products = torch.linalg.solve_triangular(y.right.cholesky, products, upper=True, left=False)
-        count = kept.shape[-1]
-        _, right, free = _split(transfer(products, core.device).conj(), lambda _: count)
+        moments = core @ transfer(products, core.device).mT
+        _, left, free = _split(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
+        count = left.shape[-1]
         if free.shape[-1]:
-            room = core.shape[-2] - count
-            _, chosen, _ = _split(
-                core @ free, lambda values: max(0, min(room, rule(values, norm, count) - count))
-            )
-            right = torch.cat([right, free @ chosen], -1)
-        left = Space(0, Rows.whole(core.shape[-2])).factor(core @ right)[0].vectors
+            least, most = int(count == 0), core.shape[-1] - count
+            chosen = _split(free.mH @ core, lambda values: max(least, min(most, rule(values, norm, count) - count)))[0]
+            left = torch.cat([left, free @ chosen], -1)
+        right = Space(1, Rows.whole(core.shape[-1])).factor(core.mH @ left)[0].vectors
     return Factored(_rotated(y.left, left), left.mH @ core @ right, _rotated(y.right, right.conj()))
 
 

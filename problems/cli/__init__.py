@@ -17,9 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.add_run_options(
         commands.add_parser("run", help="solve a ready problem", argument_default=argparse.SUPPRESS)
     )
-    reproduce.add_options(
-        commands.add_parser("reproduce", help="redraw the figures of Carrel and Grigori's paper")
-    )
+    reproduce.add_options(commands.add_parser("reproduce", help="redraw the figures of Carrel and Grigori's paper"))
     given = vars(parser.parse_args(arguments))
     try:
         return run.main(given) if given.pop("command") == "run" else reproduce.main(**given)

@@ -38,28 +38,20 @@ def _measure(problem: Problem, y: sd.LowRank, truth: Tensor) -> dict[str, Tensor
 
 def _stacked(rows: list[dict[str, Tensor]], length: int) -> dict[str, np.ndarray]:
     curves = {name: torch.stack([row[name].reshape(-1) for row in rows]).numpy() for name in rows[0]}
-    curves = {
-        name: np.pad(x, ((0, length - len(x)), (0, 0)), constant_values=np.nan) for name, x in curves.items()
-    }
+    curves = {name: np.pad(x, ((0, length - len(x)), (0, 0)), constant_values=np.nan) for name, x in curves.items()}
     if "total_energy" in curves:
-        curves |= {
-            f"{name}_drift": np.abs(curves[name] / curves[name][0] - 1) for name in ("total_energy", "mass")
-        }
+        curves |= {f"{name}_drift": np.abs(curves[name] / curves[name][0] - 1) for name in ("total_energy", "mass")}
     return curves
 
 
 @torch.no_grad()
-def run_experiment(
-    problem: Problem, draws: int, t_end: float, solver: sd.RungeKutta | sd.Odeint
-) -> Experiment:
+def run_experiment(problem: Problem, draws: int, t_end: float, solver: sd.RungeKutta | sd.Odeint) -> Experiment:
     """Classical BUG once, and each sketched method as an ensemble, with a snapshot every ten steps."""
     torch.set_num_threads(1)  # The blocks are too small to share, and the problems run side by side.
     times = np.arange(max(1, round(t_end / problem.dt / 10)) + 1) * 10 * problem.dt
     truths, y0 = problem.full_solution(times), problem.initial_state(RANK)
     exact, best = (
-        _stacked(
-            [_measure(problem, sd.LowRank.from_dense(truth, rank), truth) for truth in truths], len(times)
-        )
+        _stacked([_measure(problem, sd.LowRank.from_dense(truth, rank), truth) for truth in truths], len(times))
         for rank in (min(problem.shape), RANK)
     )
     experiment = Experiment(times, {FULL: exact, BEST: {"error": best["error"]}}, {})
@@ -88,9 +80,7 @@ def run_experiment(
                 assert error.solution is not None
                 solution = error.solution
         reached = int((times <= solution.t[-1].item()).sum())
-        curves = _stacked(
-            [_measure(problem, solution.states[k], truths[k]) for k in range(reached)], len(times)
-        )
+        curves = _stacked([_measure(problem, solution.states[k], truths[k]) for k in range(reached)], len(times))
         for failure in solution.stats["failures"]:
             for values in curves.values():
                 values[times > failure["t"], failure["member"]] = np.nan

@@ -36,10 +36,8 @@ def _draw(axes: Any, experiment: Experiment, quantity: str, methods: list[str], 
 
 
 def _finished(figure: Figure, title: str) -> Figure:
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
-    figure.legend(
-        handles.values(), handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=9
-    )
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles), frameon=False, fontsize=9)
     figure.suptitle(title)
     return figure
 
@@ -49,9 +47,7 @@ def _panels(count: int, sharey: bool = False) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count, sharey=sharey)
 
 
-def _by_projection(
-    experiment: Experiment, quantity: str, beside: list[str], label: str, title: str
-) -> Figure:
+def _by_projection(experiment: Experiment, quantity: str, beside: list[str], label: str, title: str) -> Figure:
     figure, (left, right) = _panels(2, sharey=True)
     _draw(left, experiment, quantity, beside + _ORTHOGONAL, title="Orthogonal projection", ylabel=label)
     _draw(right, experiment, quantity, beside + _OBLIQUE, title="Oblique projection")

@@ -54,9 +54,7 @@ def _name(text: str) -> str:
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume"
-    )
+    parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume")
     add = parser.add_argument_group("problem").add_argument
     add("--n", type=int, help="grid points on each side (default 64)")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
@@ -119,13 +117,9 @@ def make_problem(options: Options, device: torch.device) -> Problem:
     if issubclass(kind, VlasovPoisson):
         nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
         count = max(len(nx), len(nv))  # A single number serves for every axis.
-        problem = kind(
-            *(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative")
-        )
+        problem = kind(*(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative"))
     else:
-        _refuse(
-            options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n"
-        )
+        _refuse(options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n")
         problem = kind(**_chosen(options, "n"))
     return problem.to(device, getattr(torch, options.get("dtype", "float64")))
 
@@ -151,20 +145,14 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
         _refuse(options, ("devices",), "needs independent branches; add --integrator bug")
         settings["order"] = 2 if name == "strang" else 1
     if kind in (sd.KSL, sd.BUG):
-        _refuse(
-            options, ("tol", "max_rank", "conserve"), "needs --integrator augmented, parallel or midpoint"
-        )
+        _refuse(options, ("tol", "max_rank", "conserve"), "needs --integrator augmented, parallel or midpoint")
     if options.get("conserve"):
         if not hasattr(problem, "moments"):
-            raise ValueError(
-                f"--conserve: {options['problem']} has no moments to conserve; leave the flag out"
-            )
+            raise ValueError(f"--conserve: {options['problem']} has no moments to conserve; leave the flag out")
         settings["conserve"] = problem.moments
     solver = options.get("substeps", "exponential" if isinstance(problem, Lyapunov) else "runge-kutta")
     if solver == "exponential":
         _refuse(options, ("rtol",), "has no effect on the exponential solver; leave it out")
         return kind(substeps=sd.Exponential(), **settings)
     rtol = options.get("rtol")
-    return kind(
-        substeps=sd.RungeKutta(rtol) if solver == "runge-kutta" else sd.Odeint(solver, rtol), **settings
-    )
+    return kind(substeps=sd.RungeKutta(rtol) if solver == "runge-kutta" else sd.Odeint(solver, rtol), **settings)

@@ -23,9 +23,7 @@ def summary(
 ) -> str:
     stats, first, last = solution.stats, history[0], history[-1]
     steps, (m, n) = max(1, stats["steps"]), problem.shape
-    phases = ", ".join(
-        f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items()
-    )
+    phases = ", ".join(f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items())
     lines = {
         "problem": f"{name}, {m} × {n} = {m * n:.3g} unknowns",
         "integrator": repr(integrator),
@@ -42,13 +40,9 @@ def summary(
         )
         lines[key] = f"{last[key]:.9g}{drift}"
     if isinstance(problem, LandauDamping):
-        rate = problem.damping_rate(
-            [row["t"] for row in history], [row["electric_energy"] for row in history]
-        )
+        rate = problem.damping_rate([row["t"] for row in history], [row["electric_energy"] for row in history])
         lines["damping rate"] = (
-            "needs two peaks; run to t = 5"
-            if rate is None
-            else f"{rate:.4f} (linear theory {problem.linear_rate})"
+            "needs two peaks; run to t = 5" if rate is None else f"{rate:.4f} (linear theory {problem.linear_rate})"
         )
     lines |= {"figure": str(folder / "figure.png"), "curves": f"tensorboard --logdir {folder}"}
     return "\n".join(f"{key:<17}{value}" for key, value in lines.items())
@@ -69,18 +63,12 @@ def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: 
     count = 1 + len(shown) + bool(conserved)
     figure = Figure((4.2 * count, 3.4), layout="constrained")
     first, *others = figure.subplots(1, count, squeeze=False)[0]
-    image = first.imshow(
-        (picture.abs() if picture.is_complex() else picture).cpu().mT, origin="lower", aspect="auto"
-    )
-    first.set(
-        title=f"solution at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1], xticks=[], yticks=[]
-    )
+    image = first.imshow((picture.abs() if picture.is_complex() else picture).cpu().mT, origin="lower", aspect="auto")
+    first.set(title=f"solution at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1], xticks=[], yticks=[])
     figure.colorbar(image)
     for axes, (key, values) in zip(others, shown.items(), strict=False):
         axes.plot(times, values)
-        axes.set(
-            title=key.replace("_", " "), xlabel="t", yscale="log" if key == "electric_energy" else "linear"
-        )
+        axes.set(title=key.replace("_", " "), xlabel="t", yscale="log" if key == "electric_energy" else "linear")
     for key, values in conserved.items():
         others[-1].semilogy(
             times[1:], [max(abs(x / values[0] - 1), 1e-17) for x in values[1:]], label=key.replace("_", " ")

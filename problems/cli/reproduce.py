@@ -12,7 +12,7 @@ import torch
 
 import torch_sdlra as sd
 
-from .. import AllenCahn, FokkerPlanck, TwoStream
+from .. import AllenCahn, FokkerPlanck, Problem, TwoStream
 from .experiments import Experiment, run_experiment
 
 
@@ -30,9 +30,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="solve the substeps with adaptive RK45 at 1e-12, as the paper does",
     )
     add("--draws", type=int, help="sketch draws (default 20, and 5 for Vlasov–Poisson)")
-    add(
-        "--fraction", type=float, default=1.0, help="the share of each time interval to run, for a quick look"
-    )
+    add("--fraction", type=float, default=1.0, help="the share of each time interval to run, for a quick look")
 
 
 def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> int:
@@ -42,7 +40,7 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
         raise ValueError("--draws must be at least 1, and --fraction must lie in (0, 1]")
     out.mkdir(parents=True, exist_ok=True)
     # Three RK4 steps reach the 1e-10 that KSL attains early in the two-stream run, at less cost than adapting.
-    plans = {
+    plans: dict[str, tuple[Problem, int, sd.RungeKutta | sd.Odeint]] = {
         "vlasov_poisson": (TwoStream(), 5, sd.Odeint("rk4", steps=3)),
         "fokker_planck": (FokkerPlanck(), 20, sd.RungeKutta()),
         "allen_cahn": (AllenCahn(), 20, sd.RungeKutta()),
@@ -50,7 +48,13 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
     adaptive = sd.Odeint("dopri5", rtol=1e-12, atol=1e-12, max_steps=300)
     with ProcessPoolExecutor(min(len(plans), torch.get_num_threads()), multiprocessing.get_context("spawn")) as pool:
         futures = {
-            name: pool.submit(run_experiment, problem, draws or count, fraction * problem.t_end, adaptive if paper_solver else solver)
+            name: pool.submit(
+                run_experiment,
+                problem,
+                draws or count,
+                fraction * problem.t_end,
+                adaptive if paper_solver else solver,
+            )
             for name, (problem, count, solver) in plans.items()
         }
         results = {}
@@ -68,23 +72,17 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
     for name, figure in drawn.items():
         figure.savefig(out / f"{name}.png", dpi=150)
         figure.savefig(out / f"{name}.pdf")
-    (out / "failures.json").write_text(
-        json.dumps({name: x.failures for name, x in results.items()}, indent=1)
-    )
+    (out / "failures.json").write_text(json.dumps({name: x.failures for name, x in results.items()}, indent=1))
     print(f"wrote five figures and their numbers to {out}")
     return 0
 
 
 def _write_numbers(out: Path, name: str, experiment: Experiment) -> None:
     """The plotted quartiles as a table, and every draw as arrays."""
-    curves = {
-        (method, key): x for method, quantities in experiment.curves.items() for key, x in quantities.items()
-    }
+    curves = {(method, key): x for method, quantities in experiment.curves.items() for key, x in quantities.items()}
     with open(out / f"{name}.csv", "w", newline="") as file:
         table = csv.writer(file)
-        table.writerow(
-            ["method", "quantity", "t", "lower_quartile", "median", "upper_quartile", "running_draws"]
-        )
+        table.writerow(["method", "quantity", "t", "lower_quartile", "median", "upper_quartile", "running_draws"])
         for (method, key), values in curves.items():
             columns = zip(
                 experiment.times.round(12),

@@ -51,9 +51,7 @@ def main(given: Options) -> int:
     options, notes, checkpoint = _with_saved_options({k: v for k, v in given.items() if v is not None})
     distributed = int(os.environ.get("WORLD_SIZE", 1)) > 1
     name = options.get("device", "cpu")
-    group = (
-        sd.process_group(name, options.get("timeout", 300.0)) if distributed else nullcontext(_present(name))
-    )
+    group = sd.process_group(name, options.get("timeout", 300.0)) if distributed else nullcontext(_present(name))
     with group as device, torch.no_grad():
         return _run(options, notes, checkpoint, device, distributed)
 
@@ -77,9 +75,7 @@ def _with_saved_options(given: Options) -> tuple[Options, dict[str, Any], Path |
     checkpoint = path if path.is_file() and isinstance(resume, str) else path / CHECKPOINT
     given.setdefault("log_dir", str(checkpoint.parent))
     if resume is True and "problem" in given and not checkpoint.exists():
-        print(
-            f"sdlra: {checkpoint} does not exist yet, so the run starts from the beginning", file=sys.stderr
-        )
+        print(f"sdlra: {checkpoint} does not exist yet, so the run starts from the beginning", file=sys.stderr)
     elif resume:
         notes = sd.Checkpoint.read_notes(checkpoint)
         if not isinstance(notes, dict) or "options" not in notes:
@@ -97,7 +93,7 @@ def _output_times(options: Options, problem: Problem) -> list[float]:
     for name in ("dt", "t_end", "output_every"):
         if not options.get(name, 1) > 0:
             raise ValueError(f"--{name.replace('_', '-')} is {options[name]}; it must be positive")
-    every = options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
+    every: float = options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
     return [k * every for k in range(max(1, math.ceil(t_end / every - 1e-6)))] + [t_end]
 
 
@@ -112,18 +108,12 @@ def _set_aside(folder: Path) -> None:
         print(f"sdlra: moved an earlier run to {target}", file=sys.stderr)
 
 
-def _run(
-    options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool
-) -> int:
+def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool) -> int:
     problem = make_problem(options, device)
     integrator, times = make_integrator(options, problem), _output_times(options, problem)
     y0, folder = problem.initial_state(options.get("rank", 8), distributed), Path(options["log_dir"])
     integrator.check(problem.field, y0, "the initial state")
-    dt = (
-        sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"])
-        if "step_rtol" in options
-        else options["dt"]
-    )
+    dt = sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"]) if "step_rtol" in options else options["dt"]
     reference: Any = None
     if isinstance(problem, Lyapunov) and options.get("reference"):
         reference = lambda t: problem.exact_state(t).shard() if distributed else problem.exact_state(t)  # noqa: E731
@@ -135,9 +125,7 @@ def _run(
     if options.get("projection") == "oblique":
         callbacks.append(sd.ObliqueMonitor(logger))
     callbacks.append(
-        sd.Checkpoint(
-            folder / CHECKPOINT, options.get("checkpoint_every"), notes=notes | {"options": options}
-        )
+        sd.Checkpoint(folder / CHECKPOINT, options.get("checkpoint_every"), notes=notes | {"options": options})
     )
     if leader and resume is None:
         _set_aside(folder)

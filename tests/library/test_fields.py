@@ -31,8 +31,7 @@ def terms(m, n, dtype=F64):
         "polynomial": sd.Polynomial([0.5, -1, 2, 3]),
         "quintic": sd.Polynomial([0, 0, 0, 0, 0, 1]),
         "pointwise": sd.Pointwise(torch.sin),
-        "composed": sd.Linear(left, right)
-        @ (sd.Polynomial([1, 1, 1]) + sd.Hadamard(weights) + sd.Source(weights)),
+        "composed": sd.Linear(left, right) @ (sd.Polynomial([1, 1, 1]) + sd.Hadamard(weights) + sd.Source(weights)),
         "chained": sd.Linear(left, None) @ sd.Linear(sparse, right),
         "self-consistent": 3 * sd.SelfConsistent(response, randn(n), [right, stencil]),
         "with a function": sd.Linear(left, None) + (lambda t, x: x.flip(-1) * t),
@@ -43,9 +42,7 @@ def dual(basis):
     """Q with coordinates Qᴴ Z, straight from the table of projections."""
     sketch = basis.space.sketch.dense().to(basis.vectors.dtype) if basis.space.oblique else None
     return (
-        torch.linalg.pinv(basis.vectors)
-        if sketch is None
-        else torch.linalg.pinv(sketch @ basis.vectors) @ sketch
+        torch.linalg.pinv(basis.vectors) if sketch is None else torch.linalg.pinv(sketch @ basis.vectors) @ sketch
     ).mH
 
 
@@ -58,13 +55,8 @@ def assert_restrictions_match(field, m, n, r, dtype, oblique, batch=(), toleranc
     )
     k, l_, s = (randn(*batch, rows, r, seed=9, dtype=dtype) for rows in (m, n, r))
     p, v, t = left.vectors, right.vectors, torch.tensor(0.3, dtype=F64)
-    assert (
-        error(field.restrict_factor(left, right)(0.3, k), field(t, k @ v.mT) @ dual(right).conj()) < tolerance
-    )
-    assert (
-        error(field.restrict_factor(right, left)(0.3, l_), field(t, p @ l_.mT).mT @ dual(left).conj())
-        < tolerance
-    )
+    assert error(field.restrict_factor(left, right)(0.3, k), field(t, k @ v.mT) @ dual(right).conj()) < tolerance
+    assert error(field.restrict_factor(right, left)(0.3, l_), field(t, p @ l_.mT).mT @ dual(left).conj()) < tolerance
     expected = dual(left).mH @ field(t, p @ s @ v.mT) @ dual(right).conj()
     assert error(field.restrict_core(left, right)(0.3, s), expected) < tolerance
 

@@ -23,9 +23,7 @@ def dense_projection(matrix, z, rank):
 
 
 def velocity(y, rates):
-    return (
-        rates.left @ y.core @ y.right.mH + y.left @ rates.core @ y.right.mH + y.left @ y.core @ rates.right.mH
-    )
+    return rates.left @ y.core @ y.right.mH + y.left @ rates.core @ y.right.mH + y.left @ y.core @ rates.right.mH
 
 
 @given(settings())
@@ -70,9 +68,7 @@ def test_factor_equations_give_the_projected_field_in_their_gauge(setting):
         geometry.oblique_equations(field, 0, y, theta, omega),
     )
     expected = dense_projection(y.dense(), value, y.rank)
-    assert (
-        error(velocity(plain, classical), expected) < 1e-8 and error(velocity(y, orthogonal), expected) < 1e-8
-    )
+    assert error(velocity(plain, classical), expected) < 1e-8 and error(velocity(y, orthogonal), expected) < 1e-8
     assert error(velocity(y, oblique), geometry.tangent_projection(y, value, theta, omega)) < 1e-8
     assert (y.left.mH @ orthogonal.left).norm() < 1e-9 * orthogonal.left.norm()
     assert (omega(y.right).mH @ omega(oblique.right)).norm() < 1e-9 * oblique.right.norm()
@@ -85,9 +81,7 @@ def test_the_oblique_residual_is_the_projected_perpendicular_one_and_vanishes_wi
     assert error(geometry.perpendicular_residual(lambda t, x: z, 0, y, rank=30), perpendicular) < 1e-9
     residual = geometry.oblique_residual(lambda t, x: z, 0, y, theta, omega)
     assert error(residual, geometry.tangent_projection(y, perpendicular, theta, omega)) < 1e-8
-    assert (
-        geometry.oblique_residual(lambda t, x: z - perpendicular, 0, y, theta, omega).norm() < 1e-9 * z.norm()
-    )
+    assert geometry.oblique_residual(lambda t, x: z - perpendicular, 0, y, theta, omega).norm() < 1e-9 * z.norm()
 
 
 @given(settings())
@@ -95,9 +89,7 @@ def test_distortion_bounds_the_gram_matrix_of_a_sketch_orthogonal_basis(setting)
     y, _, theta, omega = setting
     basis = geometry.phi_inverse(y, theta, omega).left
     squares = 1 / torch.linalg.eigvalsh(basis.mH @ basis)
-    assert geometry.distortion(theta, y.left).item() == pytest.approx(
-        (squares - 1).abs().max().item(), rel=1e-8
-    )
+    assert geometry.distortion(theta, y.left).item() == pytest.approx((squares - 1).abs().max().item(), rel=1e-8)
 
 
 def test_compatibility_of_a_structured_field():
@@ -107,6 +99,4 @@ def test_compatibility_of_a_structured_field():
     assert geometry.compatibility(sylvester, 0, y, 0) < 1e-11
     assert geometry.compatibility(sylvester + sd.Polynomial([0, 0, 1]), 0, y, 3) < 1e-11
     tail = torch.linalg.svdvals(source.dense() - dense_projection(y.dense(), source.dense(), 2))[4:].norm()
-    assert geometry.compatibility(sylvester + sd.Source(source), 0, y, 4).item() == pytest.approx(
-        tail.item(), rel=0.15
-    )
+    assert geometry.compatibility(sylvester + sd.Source(source), 0, y, 4).item() == pytest.approx(tail.item(), rel=0.15)

@@ -45,24 +45,25 @@ def test_gradcheck(name, solver, projection, start_rank):
         start = sd.LowRank(left, core, y0.right).truncate(3)
         return final(field_of(weight, right, source), start, 0.1, 0.05, integrator).dense()
 
-    assert gradcheck(
-        run, torch.tensor(0.5, dtype=F64), randn(10, 10) / 3, randn(12, 2, seed=8), y0.left, y0.core
-    )
+    assert gradcheck(run, torch.tensor(0.5, dtype=F64), randn(10, 10) / 3, randn(12, 2, seed=8), y0.left, y0.core)
 
 
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("solver", [sd.RungeKutta(1e-11), sd.Odeint("dopri5", 1e-11), sd.Exponential()])
 def test_gradient_of_a_solution_that_stays_rank_deficient(name, solver):
-    inputs = [
-        x.requires_grad_() for x in (randn(12, 12) / 3, randn(10, 10, seed=1) / 3, randn(12, 3, seed=2))
-    ]
+    inputs = [x.requires_grad_() for x in (randn(12, 12) / 3, randn(10, 10, seed=1) / 3, randn(12, 3, seed=2))]
     (a, b, left), target = inputs, randn(12, 10, seed=3)
     y0 = sd.LowRank(left, torch.tensor([1.0, 0, 0], dtype=F64).diag(), randn(10, 3, seed=4))
     y = final(sd.Linear(a, None) + sd.Linear(None, b), y0, 0.1, 0.02, make(name, substeps=solver))
     exact = torch.matrix_exp(0.1 * a) @ y0.dense() @ torch.matrix_exp(0.1 * b).mT
     found, expected = (torch.autograd.grad((x * target).sum(), inputs) for x in (y.dense(), exact))
     # Only KSL is exact on this equation. The others differ from the closed form by their own error.
-    assert max(map(error, found, expected)) < {"bug": 2e-2, "parallel": 2e-2, "augmented": 2e-4, "midpoint": 2e-4}.get(name, 1e-7)
+    assert max(map(error, found, expected)) < {
+        "bug": 2e-2,
+        "parallel": 2e-2,
+        "augmented": 2e-4,
+        "midpoint": 2e-4,
+    }.get(name, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["lie", "bug", "augmented"])
@@ -70,11 +71,7 @@ def test_complex_gradcheck(name):
     y0, solver = random_state(9, 8, 3, dtype=C128), sd.Exponential()
 
     def run(a, right):
-        field = (
-            sd.Linear(a, None)
-            + 1j * sd.Linear(None, sd.Stencil.derivative(8, 8.0, 2))
-            + sd.Polynomial([0, 0, 1])
-        )
+        field = sd.Linear(a, None) + 1j * sd.Linear(None, sd.Stencil.derivative(8, 8.0, 2)) + sd.Polynomial([0, 0, 1])
         return make(name, substeps=solver).step(field, 0, sd.LowRank(y0.left, y0.core, right), 0.1).dense()
 
     assert gradcheck(run, randn(9, 9, dtype=C128) / 3, y0.right)
@@ -87,12 +84,7 @@ def test_gradcheck_through_the_sparse_solver():
     )
 
     def run(weight, right):
-        field = (
-            weight * sd.Linear(matrix, None)
-            + sd.Linear(None, right)
-            + sd.Linear(matrix, right)
-            + sd.Source(y0)
-        )
+        field = weight * sd.Linear(matrix, None) + sd.Linear(None, right) + sd.Linear(matrix, right) + sd.Source(y0)
         return final(field, y0, 0.1, 0.1, sd.BUG(substeps=sd.Exponential())).dense()
 
     assert gradcheck(run, torch.tensor(3.0, dtype=F64), randn(9, 9) / 3)
@@ -108,9 +100,7 @@ def test_gradcheck_of_the_other_terms_with_conservation():
         field += sd.Pointwise(torch.sin) + sd.SelfConsistent(
             lambda t, x, rows: x[..., None, :].sin(), weights, [randn(10, 10)]
         )
-        return final(
-            field, y0, 0.1, 0.05, make("augmented", conserve=kept, substeps=sd.Odeint("rk4"))
-        ).dense()
+        return final(field, y0, 0.1, 0.05, make("augmented", conserve=kept, substeps=sd.Odeint("rk4"))).dense()
 
     assert gradcheck(run, randn(3), randn(2, 2), randn(10))
 
@@ -133,9 +123,7 @@ def test_recomputation_gives_the_same_gradient(name, dt):
             make(name, resample=True, projection="oblique"),
             recompute=recompute,
         )
-        gradients.append(
-            torch.autograd.grad(sum(y.entries(1, 2) for y in solution.states), (rate, late, left))
-        )
+        gradients.append(torch.autograd.grad(sum(y.entries(1, 2) for y in solution.states), (rate, late, left)))
     assert max(map(error, *gradients)) < 1e-9
 
 

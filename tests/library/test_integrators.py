@@ -76,10 +76,7 @@ def test_order_against_a_closed_form(name, order, smallest):
         return drift(t, x) + 2 * (path(float(t)) - x).flip(-1, -2)
 
     steps = [0.4 / count for count in (4, 8, 16)]
-    errors = [
-        error(final(field, y0, 0.4, dt, at_rank(name, 3, substeps=sd.Odeint("rk4"))), path(0.4))
-        for dt in steps
-    ]
+    errors = [error(final(field, y0, 0.4, dt, at_rank(name, 3, substeps=sd.Odeint("rk4"))), path(0.4)) for dt in steps]
     assert orders(errors)[-1] > order - 0.2
     # With an exact solution of this rank, the Galerkin step in augmented bases does better than its order.
     if smallest == 1e-1 and name not in ("augmented", "midpoint"):
@@ -103,8 +100,7 @@ def test_order_against_a_closed_form(name, order, smallest):
 def test_sketched_variants_agree_with_classical(name, settings):
     field, y0, solver = nonlinear_field(40, 30), random_state(40, 30, 3), sd.Odeint("rk4")
     sketched, classical = (
-        final(field, y0, 0.15, 0.05, at_rank(name, 5, substeps=solver, **x))
-        for x in (settings, {"sketch": None})
+        final(field, y0, 0.15, 0.05, at_rank(name, 5, substeps=solver, **x)) for x in (settings, {"sketch": None})
     )
     assert error(sketched, classical) < 1e-9
 
@@ -127,11 +123,7 @@ def dense_step(name, field, y, h, theta, omega):
         s = flow(lambda t, s: -p1_inv @ field(t, p1 @ s @ w.mT) @ w_inv.mT, p1_inv @ k)
         return p1 @ flow(lambda t, x: field(t, p1 @ x.mT).mT @ p1_inv.mT, w @ s.mT).mT
     w1, w1_inv = basis(flow(lambda t, x: field(t, p @ x.mT).mT @ p_inv.mT, w @ s.mT), omega)
-    return (
-        p1
-        @ flow(lambda t, s: p1_inv @ field(t, p1 @ s @ w1.mT) @ w1_inv.mT, p1_inv @ y.dense() @ w1_inv.mT)
-        @ w1.mT
-    )
+    return p1 @ flow(lambda t, s: p1_inv @ field(t, p1 @ s @ w1.mT) @ w1_inv.mT, p1_inv @ y.dense() @ w1_inv.mT) @ w1.mT
 
 
 @pytest.mark.parametrize("name", ["lie", "bug"])
@@ -141,9 +133,7 @@ def test_an_oblique_step_is_that_of_the_paper(name):
         random_state(20, 15, 3),
         [sd.GaussianSketch(k, 6, dtype=F64) for k in (20, 15)],
     )
-    result = FIXED_RANK[name](sketch=sketches, projection="oblique", substeps=sd.Odeint("rk4")).step(
-        field, 0, y, 0.1
-    )
+    result = FIXED_RANK[name](sketch=sketches, projection="oblique", substeps=sd.Odeint("rk4")).step(field, 0, y, 0.1)
     assert error(result, dense_step(name, field, y, 0.1, *(sketch.dense() for sketch in sketches))) < 1e-11
 
 
@@ -173,9 +163,7 @@ def test_the_large_block_path_against_a_closed_form(name):
     solution = sd.solve(
         sd.Linear(rates, None) + 0.5 * sd.Linear(None, right), y0, [0, 0.006], 0.002, FIXED_RANK[name]()
     )
-    exact = sd.LowRank(
-        (0.006 * rates).exp()[:, None] * y0.left, y0.core, torch.matrix_exp(0.003 * right) @ y0.right
-    )
+    exact = sd.LowRank((0.006 * rates).exp()[:, None] * y0.left, y0.core, torch.matrix_exp(0.003 * right) @ y0.right)
     # KSL is exact on such an equation; BUG loses O(dt²) a step when it changes bases.
     assert error(solution.states[-1], exact) < (1e-6 if name == "bug" else 1e-10)
     assert solution.stats["evaluations"] == 3 * 3 * (5 if name == "strang" else 3)
@@ -200,7 +188,9 @@ def test_any_shape_rank_dtype_and_scale(name, projection, m, n, r, dtype, expone
     result = final(sd.Linear(left, None) + sd.Linear(None, right), y * scale, 0.02, 0.01, integrator)
     exact = torch.matrix_exp(0.02 * left) @ y.dense() @ torch.matrix_exp(0.02 * right).mT
     assert result.dtype == dtype
-    assert error(result.dense() / scale, exact) < (2e-3 if name in ("bug", "parallel") else 2e-4 if single else 1e-5 if name in ADAPTIVE else 1e-7)
+    assert error(result.dense() / scale, exact) < (
+        2e-3 if name in ("bug", "parallel") else 2e-4 if single else 1e-5 if name in ADAPTIVE else 1e-7
+    )
 
 
 @pytest.mark.parametrize("name", INTEGRATORS)
@@ -242,9 +232,7 @@ def test_the_parallel_integrator_repeats_a_step_that_cannot_raise_the_rank_enoug
 def test_reaching_max_rank_warns_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        y = final(
-            nonlinear_field(20, 15), random_state(20, 15, 2), 0.3, 0.05, sd.AugmentedBUG(1e-9, max_rank=3)
-        )
+        y = final(nonlinear_field(20, 15), random_state(20, 15, 2), 0.3, 0.05, sd.AugmentedBUG(1e-9, max_rank=3))
     assert y.rank == 3 and [item.category for item in caught] == [sd.RankWarning]
 
 

@@ -97,9 +97,7 @@ def test_losses_have_gradients_at_deficient_rank():
             y.truncate(5).dense(),
         )
 
-    assert torch.autograd.gradcheck(
-        losses, (randn(7, 3).requires_grad_(), randn(6, 3, seed=1).requires_grad_())
-    )
+    assert torch.autograd.gradcheck(losses, (randn(7, 3).requires_grad_(), randn(6, 3, seed=1).requires_grad_()))
 
 
 def test_dense_is_refused_when_it_cannot_fit():

@@ -140,9 +140,7 @@ def test_single_precision_and_in_place(kind):
 @pytest.mark.parametrize("sketch", [None, sd.GaussianSketch(9, 6, dtype=F64)])
 @pytest.mark.parametrize("dtype", [F64, C128])
 def test_gradient(sketch, dtype):
-    assert torch.autograd.gradcheck(
-        lambda x: sd.orthogonalize(x, sketch), randn(9, 3, dtype=dtype).requires_grad_()
-    )
+    assert torch.autograd.gradcheck(lambda x: sd.orthogonalize(x, sketch), randn(9, 3, dtype=dtype).requires_grad_())
 
 
 @pytest.mark.parametrize(

@@ -110,9 +110,7 @@ def test_members_of_an_ensemble_run_as_they_would_alone(name):
         sd.Linear(randn(14, 14) / 4, randn(9, 9) / 3) + sd.Polynomial([0, 0, 1]),
         random_state(14, 9, 2, batch=(2, 2)),
     )
-    integrator = INTEGRATORS[name](
-        substeps=sd.Odeint("rk4"), **({"tol": 0, "max_rank": 2} if name in ADAPTIVE else {})
-    )
+    integrator = INTEGRATORS[name](substeps=sd.Odeint("rk4"), **({"tol": 0, "max_rank": 2} if name in ADAPTIVE else {}))
     with pytest.warns(sd.RankWarning) if name in ADAPTIVE else torch.no_grad():
         together = final(field, y0, 0.2, 0.1, integrator)
     assert error(together[1, 0], final(field, y0[1, 0], 0.2, 0.1, integrator)) < 1e-11
@@ -130,15 +128,11 @@ def test_each_member_has_its_own_sketch():
 
 
 @pytest.mark.parametrize("name", ["lie", "bug", "augmented"])
-@pytest.mark.parametrize(
-    "solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Odeint("rk4"), sd.Exponential(4)]
-)
+@pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Odeint("rk4"), sd.Exponential(4)])
 def test_a_failing_member_is_frozen_and_the_others_go_on(name, solver):
     field = sd.Polynomial([0, 0, 1]) + 0 * sd.Linear()
     with pytest.warns(RuntimeWarning, match=r"members \[1\].*frozen"):
-        solution = sd.solve(
-            field, ones([0.1, 1, -1], (3,)), [0, 1.5, 2], 0.05, INTEGRATORS[name](substeps=solver)
-        )
+        solution = sd.solve(field, ones([0.1, 1, -1], (3,)), [0, 1.5, 2], 0.05, INTEGRATORS[name](substeps=solver))
     (failure,) = solution.stats["failures"]
     assert failure["member"] == 1 and 0.9 < failure["t"] < 1.2
     assert error(solution.states[2][[0, 2]], ones([0.125, -1 / 3], (2,))) < 1e-3
@@ -168,9 +162,7 @@ def test_a_run_holds_no_more_tensors_as_it_goes_on():
         counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
 
     gc.collect()
-    sd.solve(
-        DECAY, random_state(30, 20, 2), [0, 0.1, 0.2, 3], 0.01, sd.BUG(resample=True), [count], store=False
-    )
+    sd.solve(DECAY, random_state(30, 20, 2), [0, 0.1, 0.2, 3], 0.01, sd.BUG(resample=True), [count], store=False)
     assert counts[3] <= counts[2]
 
 

@@ -14,10 +14,7 @@ from torch_sdlra.substeps.phi import phi
 
 
 def dirichlet(n, drift=0.0):
-    return (
-        scipy.sparse.diags_array([1 + drift, -2.0, 1 - drift], offsets=[-1, 0, 1], shape=(n, n))
-        * (n + 1) ** 2
-    )
+    return scipy.sparse.diags_array([1 + drift, -2.0, 1 - drift], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -29,12 +26,10 @@ def test_every_torchdiffeq_method_solves_substeps_and_stays_inside_them(method):
         times.append(float(t))
         return -t * x
 
-    solver = sd.Odeint(
-        method, rtol=1e-5, steps=8, options={"solver": "RK45"} if method == "scipy_solver" else None
-    )
+    solver = sd.Odeint(method, rtol=1e-5, steps=8, options={"solver": "RK45"} if method == "scipy_solver" else None)
     y = sd.solve(field, y0, [1, 1.2], 0.1, sd.BUG(substeps=solver)).states[-1]
     assert error(y, y0 * math.exp(-0.22)) < (2e-3 if method == "euler" else 3e-4)
-    assert 1 - 1e-12 <= min(times) and max(times) <= 1.2 + 1e-12
+    assert min(times) >= 1 - 1e-12 and max(times) <= 1.2 + 1e-12
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
@@ -88,13 +83,8 @@ def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(n
         exact = shape * math.cos(5 * t)
         return -5 * math.sin(5 * t) * shape - matrix @ exact - exact @ right + z.sin() - exact.sin()
 
-    equation = Restricted(
-        [Product(operator, None) for operator in operators] + [Product(None, right)], [rest]
-    )
-    errors = [
-        error(sd.Exponential(steps)(equation, shape, Span(0, 0.2)), shape * math.cos(1))
-        for steps in (8, 16, 32)
-    ]
+    equation = Restricted([Product(operator, None) for operator in operators] + [Product(None, right)], [rest])
+    errors = [error(sd.Exponential(steps)(equation, shape, Span(0, 0.2)), shape * math.cos(1)) for steps in (8, 16, 32)]
     assert min(orders(errors)) > 1.8 and errors[-1] < 1e-3
 
 
@@ -127,9 +117,7 @@ def test_exponential_with_a_timed_weight_an_ensemble_and_a_jordan_block():
     assert (
         error(
             y,
-            torch.matrix_exp(0.22 * weights * laplacian.dense())
-            @ y0.dense()
-            @ torch.matrix_exp(0.2 * shift).mT,
+            torch.matrix_exp(0.22 * weights * laplacian.dense()) @ y0.dense() @ torch.matrix_exp(0.2 * shift).mT,
         )
         < 1e-2
     )

@@ -23,16 +23,12 @@ class Checkpoint(Callback):
     ``notes`` is any JSON data; it is saved as it stands at each write, and `read_notes` returns it.
     """
 
-    def __init__(
-        self, path: PathLike, every: int | None = None, seconds: float = 60.0, notes: Any = None
-    ) -> None:
+    def __init__(self, path: PathLike, every: int | None = None, seconds: float = 60.0, notes: Any = None) -> None:
         self.path, self.notes = Path(path), notes
         self.every = None if every is None else checks.integer(every, "every")
         self.seconds = checks.positive(seconds, "seconds")
         if self.path.is_dir():
-            raise ValueError(
-                f"path={path} is a folder; name a file, such as {self.path / 'checkpoint.safetensors'}"
-            )
+            raise ValueError(f"path={path} is a folder; name a file, such as {self.path / 'checkpoint.safetensors'}")
 
     @staticmethod
     def read_notes(path: PathLike) -> Any:
@@ -42,9 +38,7 @@ class Checkpoint(Callback):
         self._signal, self._saved_at = 0, time.monotonic()
         self._handlers = {}
         if threading.current_thread() is threading.main_thread():
-            self._handlers = {
-                number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)
-            }
+            self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def _note(self, number: int, _: Any) -> None:
         if number == self._signal == signal.SIGINT:
@@ -56,11 +50,7 @@ class Checkpoint(Callback):
             self._save(run)
 
     def on_step(self, run: Run) -> None:
-        due = (
-            time.monotonic() - self._saved_at >= self.seconds
-            if self.every is None
-            else run.steps % self.every == 0
-        )
+        due = time.monotonic() - self._saved_at >= self.seconds if self.every is None else run.steps % self.every == 0
         reason = run.agree(self._signal or int(due or run.finished))
         if reason:
             self._save(run)

@@ -23,9 +23,7 @@ class ObliqueMonitor(Callback):
     ``history`` lists the measurements, and ``logger`` gets them too. ``warned_at`` is the warning's time.
     """
 
-    def __init__(
-        self, logger: TensorBoardLogger | None = None, threshold: float = 0.05, every: int = 5
-    ) -> None:
+    def __init__(self, logger: TensorBoardLogger | None = None, threshold: float = 0.05, every: int = 5) -> None:
         self.logger, self.threshold = logger, checks.positive(threshold, "threshold")
         self.every = checks.integer(every, "every")
         self.history: list[dict[str, Tensor]] = []
@@ -42,10 +40,7 @@ class ObliqueMonitor(Callback):
         y, spaces = run.state, (run.factored.left.space, run.factored.right.space)
         size = y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
         perpendicular = geometry.perpendicular_residual(run.field, run.t, y).norm().cpu() / size
-        oblique = (
-            geometry.oblique_residual(run.field, run.t, y, spaces[0].sketch, spaces[1].sketch).norm().cpu()
-            / size
-        )
+        oblique = geometry.oblique_residual(run.field, run.t, y, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
         self._departure, self._t = self._departure + (run.t - self._t) * oblique, run.t
         values = {"perpendicular": perpendicular, "oblique": oblique, "departure": self._departure}
         self.history.append({"t": torch.tensor(run.t, dtype=torch.float64), **values})

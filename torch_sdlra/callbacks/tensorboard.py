@@ -45,9 +45,7 @@ class TensorBoardLogger(Callback):
         time_unit: float | None = None,
     ) -> None:
         if observables is not None and not callable(observables):
-            raise TypeError(
-                f"observables must be a function from a state to a dict, not {type(observables).__name__}"
-            )
+            raise TypeError(f"observables must be a function from a state to a dict, not {type(observables).__name__}")
         self.log_dir, self.observables, self.conserved = Path(log_dir), observables, conserved
         self.reference, self.picture = getattr(reference, "states", reference), picture
         self.time_unit = None if time_unit is None else checks.positive(time_unit, "time_unit")
@@ -55,19 +53,13 @@ class TensorBoardLogger(Callback):
 
     @torch.no_grad()
     def on_start(self, run: Run) -> None:
-        if (
-            self.reference is not None
-            and not callable(self.reference)
-            and len(self.reference) != len(run.times)
-        ):
+        if self.reference is not None and not callable(self.reference) and len(self.reference) != len(run.times):
             raise ValueError(
                 f"reference has {len(self.reference)} states; give one for each of the {len(run.times)} times"
             )
         self._initial = self._observe(run.initial)
         if missing := set(self.conserved or ()) - set(self._initial):
-            raise ValueError(
-                f"conserved names {sorted(missing)}, but the observables are {sorted(self._initial)}"
-            )
+            raise ValueError(f"conserved names {sorted(missing)}, but the observables are {sorted(self._initial)}")
         gaps = [b - a for a, b in zip(run.times, run.times[1:], strict=False)]
         shortest = min(*gaps, run.stepper.dt if isinstance(run.stepper, FixedStep) else math.inf)
         self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
@@ -76,9 +68,7 @@ class TensorBoardLogger(Callback):
             from torch.utils.tensorboard import SummaryWriter  # It takes a second to import.
 
             # What an interrupted run logged after its checkpoint is purged, and logged again.
-            self._writer = SummaryWriter(
-                str(self.log_dir), purge_step=self._step(run) + 1 if run.resumed else None
-            )
+            self._writer = SummaryWriter(str(self.log_dir), purge_step=self._step(run) + 1 if run.resumed else None)
             if not run.resumed:
                 text = f"One step of the horizontal axis is {self._unit:g} in simulated time.\n\n`{run.integrator!r}`"
                 self._writer.add_text("settings", text, self._step(run))
@@ -116,9 +106,7 @@ class TensorBoardLogger(Callback):
             self._writer.flush()
 
     def _drifts(self, observed: dict[str, Tensor]) -> dict[str, Tensor]:
-        names = [
-            name for name in observed if name in (_CONSERVED if self.conserved is None else self.conserved)
-        ]
+        names = [name for name in observed if name in (_CONSERVED if self.conserved is None else self.conserved)]
         largest = max((float(self._initial[name].abs().max()) for name in names), default=0.0)
         drifts = {}
         for name in names:
@@ -145,8 +133,7 @@ class TensorBoardLogger(Callback):
         if run.steps == steps:
             return {}
         return {
-            f"seconds_per_step/{k.replace(' ', '_')}": (now[k] - before.get(k, 0)) / (run.steps - steps)
-            for k in now
+            f"seconds_per_step/{k.replace(' ', '_')}": (now[k] - before.get(k, 0)) / (run.steps - steps) for k in now
         }
 
     def on_end(self, run: Run) -> None:

@@ -45,9 +45,7 @@ class Field(nn.Module):
         if moving.rows.distributed or frozen.rows.distributed:
             raise ValueError(f"field is dense, so it cannot act on a row-distributed state. {instead}")
         what = f"a dense field on a {moving.rows.total} × {frozen.rows.total} state"
-        require_memory(
-            2 * vectors.shape[:-1].numel() * frozen.rows.total, vectors.dtype, moving.device, what, instead
-        )
+        require_memory(2 * vectors.shape[:-1].numel() * frozen.rows.total, vectors.dtype, moving.device, what, instead)
         # The user's function runs on the left device, where the field's own data is.
         home = (moving, frozen)[moving.side].device
         basis, dual = transfer(frozen.vectors, home), transfer(frozen.dual, home).conj()
@@ -105,9 +103,7 @@ def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
         raise TypeError(f"{call} returned {type(value).__name__}; it must return a tensor")
     if value.shape != argument.shape:
         if value.shape != argument.shape[-2:]:
-            raise ValueError(
-                f"{call} has shape {tuple(value.shape)}; it must be that of A, {tuple(argument.shape)}"
-            )
+            raise ValueError(f"{call} has shape {tuple(value.shape)}; it must be that of A, {tuple(argument.shape)}")
         value = value.expand(argument.shape)
     if value.dtype != argument.dtype or value.device != argument.device:
         if value.is_complex() and not argument.is_complex():
@@ -159,9 +155,7 @@ class DenseFunction(Field):
 class Sum(Field):
     def __init__(self, terms: Sequence[Field]) -> None:
         super().__init__()
-        self._terms: list[Field] = [
-            x for term in terms for x in (term._terms if isinstance(term, Sum) else [term])
-        ]
+        self._terms: list[Field] = [x for term in terms for x in (term._terms if isinstance(term, Sum) else [term])]
         self.terms = nn.ModuleList(self._terms)
 
     def forward(self, t: Any, A: Tensor) -> Tensor:

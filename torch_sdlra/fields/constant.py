@@ -23,9 +23,7 @@ class Constant(Field):
         if matrix.shape[-2:] != y.shape[-2:]:
             raise ValueError(f"{name} has shape {tuple(matrix.shape)}; it must match {tuple(y.shape)}")
         checks.check_matches(matrix, name, y.core, "the state", device=False)
-        self.matrix = cast(
-            matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce(), y.core
-        )
+        self.matrix = cast(matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce(), y.core)
         checks.check_finite(self.matrix.values() if self.matrix.is_sparse else self.matrix, name)
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:

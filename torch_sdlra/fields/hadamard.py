@@ -28,9 +28,7 @@ class Hadamard(LowRankTerm):
         return (self.core(matrix, moving) @ smalls.flatten(-2)).unflatten(-1, smalls.shape[-2:])
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        parts = self.prepared(
-            lambda y: (self.tall_factor(y, moving).mT, self._coefficients(y, moving, frozen))
-        )
+        parts = self.prepared(lambda y: (self.tall_factor(y, moving).mT, self._coefficients(y, moving, frozen)))
 
         def equation(t: float, block: Tensor) -> Tensor:
             diagonals, coefficients = parts(t)

@@ -50,10 +50,7 @@ class Linear(Field):
         if not isinstance(inner, Linear):
             return Composed(self, as_field(inner))
         return Linear(
-            *(
-                b if a is None else a if b is None else a @ b
-                for a, b in zip(self.sides, inner.sides, strict=True)
-            )
+            *(b if a is None else a if b is None else a @ b for a, b in zip(self.sides, inner.sides, strict=True))
         )
 
 
@@ -75,6 +72,4 @@ class Composed(Field):
         return Restricted(terms=[lambda t, block: action(equation(t, block))], rows=moving.rows)
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        return core_equation(
-            self.inner, left.through(self.outer.sides[0]), right.through(self.outer.sides[1])
-        )
+        return core_equation(self.inner, left.through(self.outer.sides[0]), right.through(self.outer.sides[1]))

@@ -43,7 +43,8 @@ class Pointwise(Field):
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
         if self.samples is None or frozen.width + self.samples >= min(moving.rows.total, frozen.rows.total):
             return Restricted(terms=[exact_term(self._values, moving, frozen)], rows=moving.rows)
-        samples, rule = self.samples, []
+        samples = self.samples
+        rule: list[Tensor] = []
 
         def equation(t: float, block: Tensor) -> Tensor:
             # The rule is fitted to the state at the start of the substep, and then frozen like the basis.
@@ -95,6 +96,4 @@ def _interpolation_rule(
         span = Space(frozen.side, frozen.rows).span(frozen.vectors, rows).vectors
         points = pivot_rows(span, frozen.rows)
     weights = torch.linalg.solve(frozen.rows.select(span, points), frozen.coordinates(span), left=False)
-    return transfer(frozen.rows.select(frozen.vectors, points), moving.device).mT, transfer(
-        weights, moving.device
-    ).mT
+    return transfer(frozen.rows.select(frozen.vectors, points), moving.device).mT, transfer(weights, moving.device).mT

@@ -35,9 +35,7 @@ class Polynomial(Field):
         super().__init__()
         values = checks.as_tensor(c, "c")
         if values.ndim != 1 or not len(values):
-            raise ValueError(
-                f"c has shape {tuple(values.shape)}; list the coefficients from the constant one up"
-            )
+            raise ValueError(f"c has shape {tuple(values.shape)}; list the coefficients from the constant one up")
         checks.check_finite(values, "c")
         if values.requires_grad:
             checks.register(self, "coefficients", values)
@@ -79,8 +77,7 @@ class Polynomial(Field):
             "Use Pointwise(fn, samples).",
         )
         tables = {
-            k: weight
-            * transfer(frozen.remember(("monomials", k), functools.partial(_table, frozen, k)), moving.device)
+            k: weight * transfer(frozen.remember(("monomials", k), functools.partial(_table, frozen, k)), moving.device)
             for k, weight in weights.items()
         }
 
@@ -107,9 +104,7 @@ def _powers(weights: dict[int, Weight], entries: Tensor) -> Tensor:
 
 
 def _band_rows(block: Tensor, count: int) -> int:
-    return max(
-        16, (_TILE_ENTRIES if block.is_cpu else 64 * _TILE_ENTRIES) // (count * block.shape[:-2].numel())
-    )
+    return max(16, (_TILE_ENTRIES if block.is_cpu else 64 * _TILE_ENTRIES) // (count * block.shape[:-2].numel()))
 
 
 def _monomials(block: Tensor, degree: int) -> list[Tensor]:
@@ -119,9 +114,7 @@ def _monomials(block: Tensor, degree: int) -> list[Tensor]:
     for k in range(2, degree + 1):
         # The monomials that start with variable i are it times those of one degree less in i and later ones.
         counts = [math.comb(width - i + k - 2, k - 1) for i in range(width)]
-        pairs = [
-            (variables[..., i : i + 1, :], levels[-1][..., -count:, :]) for i, count in enumerate(counts)
-        ]
+        pairs = [(variables[..., i : i + 1, :], levels[-1][..., -count:, :]) for i, count in enumerate(counts)]
         if buffers.recording(variables):
             levels.append(torch.cat([a * b for a, b in pairs], -2))
             continue

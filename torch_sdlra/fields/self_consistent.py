@@ -35,13 +35,9 @@ class SelfConsistent(Field):
         if not callable(response):
             raise TypeError(f"response must be a function (t, moment, rows), not {type(response).__name__}")
         if weights.ndim != 1 or not len(operators):
-            raise ValueError(
-                "weights must be a vector with one entry a column, and operators a non-empty list"
-            )
+            raise ValueError("weights must be a vector with one entry a column, and operators a non-empty list")
         checks.check_finite(weights, "weights")
-        checks.register(
-            self, "weights", weights.unsqueeze(-1) if not isinstance(weights, nn.Parameter) else weights
-        )
+        checks.register(self, "weights", weights.unsqueeze(-1) if not isinstance(weights, nn.Parameter) else weights)
         self.response, self._resident = response, Derived()
         self._operators = [as_operator(operator, "operators") for operator in operators]
         self.operators = nn.ModuleList(self._operators)

@@ -31,7 +31,5 @@ class Source(LowRankTerm):
         return Restricted(terms=[lambda t, _: tall.times(*parts(t))], rows=moving.rows)
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        value = self.prepared(
-            lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right)
-        )
+        value = self.prepared(lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right))
         return Restricted.of(lambda t, _: value(t))

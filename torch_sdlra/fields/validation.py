@@ -30,12 +30,8 @@ def check_field(field: Field, y: LowRank, name: str, placed: bool) -> None:
             if tensor.is_complex() and not y.dtype.is_complex:
                 raise complex_on_real()
             if tensor.ndim:  # A scalar combines with any dtype and device, as everywhere in PyTorch.
-                checks.check_matches(
-                    tensor, f"field's {type(module).__name__}", y.core, name, device=not placed
-                )
+                checks.check_matches(tensor, f"field's {type(module).__name__}", y.core, name, device=not placed)
 
 
 def _fits(batch: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    return len(batch) <= len(target) and all(
-        a in (1, b) for a, b in zip(batch[::-1], target[::-1], strict=False)
-    )
+    return len(batch) <= len(target) and all(a in (1, b) for a, b in zip(batch[::-1], target[::-1], strict=False))

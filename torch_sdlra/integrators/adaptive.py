@@ -30,7 +30,7 @@ class RankAdaptive(BUG):
         max_rank: a limit on the rank. The first truncation that it spoils gives a `RankWarning`.
         conserve: linear functionals to keep through the basis update and the truncation: a `LowRank` W for
             Y ↦ ⟨W, Y⟩, a pair of vectors (u, v) for uᴴ Y v, or a list or dict of those. The whole product
-            of Y with each right vector is kept, which takes up one rank for each.
+            of Y with each right vector is kept, which takes up at most one rank for each.
 
     The other keywords are those of `BUG`.
     """
@@ -49,9 +49,7 @@ class RankAdaptive(BUG):
     def check(self, field: Field, y: LowRank, name: str) -> None:
         super().check(field, y, name)
         if self.max_rank is not None and y.rank > self.max_rank:
-            raise ValueError(
-                f"{name} has rank {y.rank}, above max_rank={self.max_rank}; truncate it or raise max_rank"
-            )
+            raise ValueError(f"{name} has rank {y.rank}, above max_rank={self.max_rank}; truncate it or raise max_rank")
         if self.functionals is not None:
             self.functionals.check(y, name)
             needed = self.functionals.vectors(1, y.partition[1], y.right).shape[-1]
@@ -73,8 +71,7 @@ class RankAdaptive(BUG):
             return y
         with self.tally.phase("basis update"):
             left, right = (
-                x.space.span(x.vectors, self.functionals.vectors(x.side, x.rows, x.vectors))
-                for x in (y.left, y.right)
+                x.space.span(x.vectors, self.functionals.vectors(x.side, x.rows, x.vectors)) for x in (y.left, y.right)
             )
             return y.expressed_in(left, right)
 
@@ -126,7 +123,9 @@ class RankAdaptive(BUG):
                 return rank
             if not self._warned:
                 self._warned = True
-                message = f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
+                message = (
+                    f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
+                )
                 warnings.warn(f"{message}; raise max_rank or tol", RankWarning, stacklevel=2)
             return self.max_rank
 

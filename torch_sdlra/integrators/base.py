@@ -59,14 +59,10 @@ class Integrator:
         self.projection = checks.choice(projection, "projection", ("orthogonal", "oblique"))
         self.orthogonalizer = checks.choice(orthogonalizer, "orthogonalizer", METHODS)
         if self.sketching.choices == (None, None) and (projection == "oblique" or orthogonalizer in SKETCHED):
-            needy = (
-                "projection='oblique'" if projection == "oblique" else f"orthogonalizer={orthogonalizer!r}"
-            )
+            needy = "projection='oblique'" if projection == "oblique" else f"orthogonalizer={orthogonalizer!r}"
             raise ValueError(f"{needy} needs a sketch, but sketch is None; use sketch='auto'")
         if substeps is not None and not isinstance(substeps, InnerSolver):
-            raise TypeError(
-                f"substeps must be RungeKutta(), Odeint(method) or Exponential(), not {substeps!r}"
-            )
+            raise TypeError(f"substeps must be RungeKutta(), Odeint(method) or Exponential(), not {substeps!r}")
         self.substeps = substeps or RungeKutta()
         self.branches, self.tally, self.steps_taken = Branches(), Tally(), 0
 
@@ -89,15 +85,11 @@ class Integrator:
     def check(self, field: Field, y: LowRank, name: str) -> None:
         """Refuse a field, a state and settings that do not fit together."""
         if not isinstance(y, LowRank):
-            raise TypeError(
-                f"{name} must be a LowRank, not {type(y).__name__}; use LowRank.from_dense(A, rank)"
-            )
+            raise TypeError(f"{name} must be a LowRank, not {type(y).__name__}; use LowRank.from_dense(A, rank)")
         checks.check_dtype(y.dtype, name)
         placed = self.branches.devices is not None
         if placed and y.distributed:
-            raise ValueError(
-                f"devices cannot be combined with a row-distributed {name}; give each process one device"
-            )
+            raise ValueError(f"devices cannot be combined with a row-distributed {name}; give each process one device")
         check_field(field, y, name, placed)
         for side, rows in enumerate(y.partition):
             self.sketching.check(side, rows, min(y.rank, rows.total), y.core, placed)
@@ -133,9 +125,7 @@ class Integrator:
 
     def sketched(self, y: Factored, span: Span) -> Factored:
         """``y`` with the sketches that suit its width at this step."""
-        left, right = self._spaces(
-            (y.left.rows, y.right.rows), (y.left.vectors, y.right.vectors), span.number
-        )
+        left, right = self._spaces((y.left.rows, y.right.rows), (y.left.vectors, y.right.vectors), span.number)
         return Factored(y.left.under(left), y.core, y.right.under(right))
 
     def advice(self, failure: Breakdown) -> str:
@@ -152,9 +142,7 @@ class Integrator:
         """The vectors whose products with the state the projection on ``side`` must preserve."""
         return None
 
-    def _spaces(
-        self, partition: Partition, blocks: tuple[Tensor, Tensor], number: int
-    ) -> tuple[Space, Space]:
+    def _spaces(self, partition: Partition, blocks: tuple[Tensor, Tensor], number: int) -> tuple[Space, Space]:
         devices = self.branches.devices
         apart = devices is not None or partition[0].distributed or partition[1].distributed
         # Concurrent branches could not share the images safely, and augmented bases are not reused.
@@ -190,9 +178,7 @@ class Integrator:
                 equation = core_equation(equation, y.left, y.right)
             return y._replace(core=self._evolve(equation, (y.left, y.right), y.core, span))
 
-    def _evolve(
-        self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span
-    ) -> Tensor:
+    def _evolve(self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span) -> Tensor:
         equation.frozen = frozen
         equation.costly = (
             max(equation.partition(block).total, *(x.rows.total for x in frozen if x)) * block.shape[-1]

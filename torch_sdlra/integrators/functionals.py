@@ -24,9 +24,7 @@ class Functionals:
             or not items
             or not all(isinstance(x, LowRank) or _is_pair(x) for x in items)
         ):
-            raise TypeError(
-                "conserve must be a LowRank, a pair of vectors (u, v), or a list or dict of those"
-            )
+            raise TypeError("conserve must be a LowRank, a pair of vectors (u, v), or a list or dict of those")
         self.weights = [x if isinstance(x, LowRank) else _outer(*x) for x in items]
         self._spans: dict[tuple[Any, ...], Tensor] = {}
 
@@ -43,11 +41,7 @@ class Functionals:
         key = side, rows, like.dtype, like.device, torch.is_inference_mode_enabled()
         if key not in self._spans:
             blocks = [(x.left if side == 0 else x.right.conj()).detach() for x in self.weights]
-            columns = [
-                column
-                for x in blocks
-                for column in (rows.take(x) if len(x) == rows.total else x).split(1, -1)
-            ]
+            columns = [column for x in blocks for column in (rows.take(x) if len(x) == rows.total else x).split(1, -1)]
             self._spans[key] = Space(side, rows).span(*(cast(column, like) for column in columns)).vectors
         return self._spans[key]
 
@@ -56,9 +50,7 @@ class Functionals:
 
 
 def _is_pair(item: Any) -> bool:
-    return (
-        isinstance(item, tuple | list) and len(item) == 2 and all(getattr(x, "ndim", None) == 1 for x in item)
-    )
+    return isinstance(item, tuple | list) and len(item) == 2 and all(getattr(x, "ndim", None) == 1 for x in item)
 
 
 def _outer(u: Any, v: Any) -> LowRank:

@@ -25,9 +25,7 @@ class MidpointBUG(AugmentedBUG):
         def basis(side: int) -> Basis:
             moving, frozen = middle.bases(side)
             with self.tally.phase(f"{'KL'[side]} substep"):
-                slope = factor_equation(field, moving, frozen).masked(span.active)(
-                    first.end, middle.factor(side)
-                )
+                slope = factor_equation(field, moving, frozen).masked(span.active)(first.end, middle.factor(side))
             return self.extend(moving, slope)[0]
 
         left, right = self.branches.run(lambda: basis(0), lambda: basis(1), shared=middle)

@@ -12,7 +12,6 @@ from ..parallel.placement import transfer
 from ..substeps import Span
 from .adaptive import Extension, RankAdaptive
 
-_REJECTION_FACTOR = 10.0
 _MOST_REPEATS = 8
 
 
@@ -46,7 +45,7 @@ class ParallelBUG(RankAdaptive):
 
     @torch.no_grad()
     def _too_narrow(self, field: Field, y: Factored, start: Factored, result: Factored, span: Span) -> bool:
-        """Whether nothing was truncated, or the field is large in the corner of the core that was left out."""
+        """Whether nothing was truncated, or the corner of the core that was left out exceeds the tolerance."""
         if result.rank == start.rank:
             return True
         with self.tally.phase("S substep"):
@@ -58,7 +57,7 @@ class ParallelBUG(RankAdaptive):
         ]
         corner = tall.safe_norm(start._replace(core=outside[0] @ slope @ outside[1].mT).euclidean_core())
         allowed = self.allowed_error(y, span) * tall.safe_norm(result.euclidean_core())
-        return bool((span.length * corner > _REJECTION_FACTOR * allowed).any())
+        return bool((span.length * corner > allowed).any())
 
 
 def _merge(galerkin: Factored, k_result: Extension, l_result: Extension) -> Factored:

@@ -22,9 +22,7 @@ class Sketching:
     def __init__(self, sketch: Any, size: int | None, resample: bool, seed: int) -> None:
         choices = tuple(sketch) if isinstance(sketch, tuple | list) else (sketch, sketch)
         if len(choices) != 2:
-            raise ValueError(
-                f"sketch has {len(choices)} entries; give one choice, or a pair for the two sides"
-            )
+            raise ValueError(f"sketch has {len(choices)} entries; give one choice, or a pair for the two sides")
         for choice in choices:
             if choice is not None and not isinstance(choice, Sketch):
                 checks.choice(choice, "sketch", KINDS)
@@ -66,9 +64,7 @@ class Sketching:
             self._drawn[side] = key, self._draw(choice, side, rows, like, size, seed)
         return self._drawn[side][1]
 
-    def _draw(
-        self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None
-    ) -> Sketch:
+    def _draw(self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None) -> Sketch:
         if isinstance(choice, str):
             seed = draws.child_seed(self.seed, side) if seed is None else seed
             sketch = make_sketch(choice, rows, size, seed, like.dtype, like.device)
@@ -88,8 +84,6 @@ class Sketching:
         self._drawn.clear()
 
     def settings(self) -> dict[str, Any]:
-        choices = [
-            x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices
-        ]
+        choices = [x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices]
         sketch = choices[0] if choices[0] == choices[1] else choices
         return {"sketch": sketch, "sketch_size": self.size, "resample": self.resample, "seed": self.seed}

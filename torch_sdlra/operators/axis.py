@@ -30,9 +30,7 @@ class Axis(Operator):
                 f"operator has size {self.operator.size}; axis {axis} of the grid {grid} needs {grid[axis]}"
             )
         if self.operator.batch:
-            raise ValueError(
-                "operator has batch dimensions; along an axis it must be the same for all members"
-            )
+            raise ValueError("operator has batch dimensions; along an axis it must be the same for all members")
         self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
@@ -52,9 +50,7 @@ class Axis(Operator):
         symbol = self.operator.symbol()
         if symbol is None or len(symbol.grid) > 1:
             return None
-        return Symbol(
-            self.grid, symbol.values.view([-1 if i == self.axis else 1 for i in range(len(self.grid))])
-        )
+        return Symbol(self.grid, symbol.values.view([-1 if i == self.axis else 1 for i in range(len(self.grid))]))
 
     def diagonal(self) -> Tensor | None:
         values = self.operator.diagonal()

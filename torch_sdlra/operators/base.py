@@ -107,9 +107,7 @@ class Operator(nn.Module):
 
     def __mul__(self, weight: complex) -> Operator:
         if not isinstance(weight, numbers.Complex):
-            raise TypeError(
-                "an operator is scaled by a number; for a tensor, scale the term: weight * Linear(A, B)"
-            )
+            raise TypeError("an operator is scaled by a number; for a tensor, scale the term: weight * Linear(A, B)")
         return Combination([weight], [self])
 
     __rmul__ = __mul__
@@ -134,9 +132,7 @@ def plain_number(value: Any, name: str) -> float | complex:
 class _Compound(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
         if len({part.size for part in parts}) != 1:
-            raise ValueError(
-                f"operators of sizes {[part.size for part in parts]} cannot be combined; make them equal"
-            )
+            raise ValueError(f"operators of sizes {[part.size for part in parts]} cannot be combined; make them equal")
         super().__init__(parts[0].size)
         self.held, self.parts = nn.ModuleList(parts), list(parts)
         self.batch = max((part.batch for part in parts), key=len)
@@ -183,15 +179,11 @@ class Combination(_Compound):
         return multiply
 
     def adjoint(self) -> Operator:
-        return Combination(
-            [weight.conjugate() for weight in self.weights], [part.adjoint() for part in self.parts]
-        )
+        return Combination([weight.conjugate() for weight in self.weights], [part.adjoint() for part in self.parts])
 
     @property
     def hermitian(self) -> bool:
-        return all(
-            isinstance(w, float) and part.hermitian for w, part in zip(self.weights, self.parts, strict=True)
-        )
+        return all(isinstance(w, float) and part.hermitian for w, part in zip(self.weights, self.parts, strict=True))
 
 
 class Chain(_Compound):

@@ -27,9 +27,7 @@ class Dense(Operator):
         self.batch = tuple(matrix.shape[:-2])
 
     def action(self, like: Tensor) -> Action:
-        return partial(
-            tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like)
-        )
+        return partial(tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like))
 
     def adjoint(self) -> Operator:
         return self.derived("adjoint", lambda: Dense(self.matrix.mH))

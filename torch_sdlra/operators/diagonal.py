@@ -40,6 +40,4 @@ class Diagonal(Operator):
         return self.values
 
     def sparse(self) -> scipy.sparse.sparray | None:
-        return (
-            scipy.sparse.diags_array(self.values.numpy(force=True) * 1.0) if self.values.ndim == 1 else None
-        )
+        return scipy.sparse.diags_array(self.values.numpy(force=True) * 1.0) if self.values.ndim == 1 else None

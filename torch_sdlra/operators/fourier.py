@@ -25,9 +25,7 @@ class Fourier(Operator):
     def __init__(self, values: Any) -> None:
         values = checks.as_tensor(values, "values")
         if values.ndim != 1 or values.requires_grad:
-            raise ValueError(
-                "values must be a constant vector; to train a multiplier, scale the term instead"
-            )
+            raise ValueError("values must be a constant vector; to train a multiplier, scale the term instead")
         checks.check_finite(values, "values")
         super().__init__(len(values))
         self._values = values.to("cpu", torch.complex128).resolve_conj()
@@ -48,22 +46,16 @@ class Fourier(Operator):
         if not like.is_complex() and not self._real:
             raise complex_on_real()
         key = like.dtype, like.device
-        values = self.cache.get(
-            key, [], lambda: self._values[:, None].to(like.device, like.dtype.to_complex())
-        )
+        values = self.cache.get(key, [], lambda: self._values[:, None].to(like.device, like.dtype.to_complex()))
 
         def multiply(block: Tensor) -> Tensor:
             if block.is_complex():
                 return torch.fft.ifft(torch.fft.fft(block, dim=-2) * values, dim=-2)
-            return torch.fft.irfft(
-                torch.fft.rfft(block, dim=-2) * values[: self.size // 2 + 1], self.size, dim=-2
-            )
+            return torch.fft.irfft(torch.fft.rfft(block, dim=-2) * values[: self.size // 2 + 1], self.size, dim=-2)
 
         if self.size > _MATRIX_SIZE:
             return multiply
-        matrix = self.cache.get(
-            ("matrix", key), [], lambda: multiply(tall.identity(self.size, like)).contiguous()
-        )
+        matrix = self.cache.get(("matrix", key), [], lambda: multiply(tall.identity(self.size, like)).contiguous())
         return partial(tall.left_times, matrix)
 
     def adjoint(self) -> "Fourier":

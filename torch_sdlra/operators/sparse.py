@@ -33,9 +33,7 @@ class Sparse(Operator):
 
     def _product(self, like: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
         # Only the COO layout passes a gradient to its values.
-        return checks.sparse_matrix(
-            indices.to(like.device), cast(values, like), shape, csr=not values.requires_grad
-        )
+        return checks.sparse_matrix(indices.to(like.device), cast(values, like), shape, csr=not values.requires_grad)
 
     def action(self, like: Tensor) -> Action:
         build = partial(self._product, like, self.indices, self.values, (self.size, self.size))

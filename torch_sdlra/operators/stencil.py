@@ -32,15 +32,11 @@ class Stencil(Operator):
             if len(weights) % 2 == 0:
                 raise ValueError("weights has an even length and so no centre; pass a dict of offset: weight")
             weights = dict(enumerate(weights, -(len(weights) // 2)))
-        numbers = {
-            checks.integer(k, "an offset", -self.size): plain_number(w, "weights") for k, w in weights.items()
-        }
+        numbers = {checks.integer(k, "an offset", -self.size): plain_number(w, "weights") for k, w in weights.items()}
         self.weights = {offset: weight for offset, weight in numbers.items() if weight}
         self.reach = max([1, *map(abs, self.weights)])
         if self.reach > self.size:
-            raise ValueError(
-                f"weights reach {self.reach} rows, beyond the size {self.size}; use a larger grid"
-            )
+            raise ValueError(f"weights reach {self.reach} rows, beyond the size {self.size}; use a larger grid")
 
     @classmethod
     def derivative(cls, size: int, length: float, order: int = 1) -> "Stencil":
@@ -101,9 +97,7 @@ class Stencil(Operator):
         for k in {abs(offset) for offset in self.weights} - {0}:
             ahead, behind = self.weights.get(k, 0), self.weights.get(-k, 0)
             # cos θ − 1 in this form does not cancel, which on a fine grid would ruin the slow modes.
-            values += (
-                -2 * (ahead + behind) * (k * angle / 2).sin() ** 2 + 1j * (ahead - behind) * (k * angle).sin()
-            )
+            values += -2 * (ahead + behind) * (k * angle / 2).sin() ** 2 + 1j * (ahead - behind) * (k * angle).sin()
         return Symbol((self.size,), values)
 
     def sparse(self) -> scipy.sparse.sparray:

@@ -96,9 +96,7 @@ def _candidates(
         return [unsketched[method], fallbacks[-1]]
     if sketch is None:
         return fallbacks
-    first = (
-        partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
-    )
+    first = partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
     return [first, *fallbacks]
 
 

@@ -24,9 +24,7 @@ def _noise(length: int, column: int, attempt: int) -> Tensor:
     return torch.from_numpy(draws.generator(length, column, attempt).standard_normal(length))
 
 
-def directions(
-    rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None
-) -> Tensor:
+def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None) -> Tensor:
     """``count`` columns that depend on the number of rows alone: on no sketch, partition or seed.
 
     They are slow waves that vanish at both ends, so they add no stiffness under any boundary condition.

@@ -37,9 +37,7 @@ def orthogonalize(
     checks.choice(method, "method", METHODS)
     if sketch is not None and not isinstance(sketch, Sketch):
         raise TypeError(f"sketch must be a Sketch or None, not {sketch!r}; try default_sketch(dim, rank)")
-    rows = rows or (
-        sketch.rows if sketch is not None and sketch.rows.distributed else Rows.whole(block.shape[-2])
-    )
+    rows = rows or (sketch.rows if sketch is not None and sketch.rows.distributed else Rows.whole(block.shape[-2]))
     sketch = _usable_sketch(block, rows, sketch, method)
     if update_dtype is not None and (method != "rgs" or not update_dtype.to_real().is_floating_point):
         raise ValueError("update_dtype must be a floating-point dtype, and needs method='rgs'")
@@ -77,16 +75,10 @@ def _usable_sketch(block: Tensor, rows: Rows, sketch: Sketch | None, method: str
     if method != "auto" and method not in SKETCHED:
         return None
     if sketch is None:
-        return (
-            default_sketch(rows.total, width, 0, block.dtype, block.device, rows)
-            if method in SKETCHED
-            else None
-        )
+        return default_sketch(rows.total, width, 0, block.dtype, block.device, rows) if method in SKETCHED else None
     sketch.check(block, "K")
     if sketch.size < width:
-        raise ValueError(
-            f"sketch has size {sketch.size}, below the {width} columns of K; use size ≥ {2 * width}"
-        )
+        raise ValueError(f"sketch has size {sketch.size}, below the {width} columns of K; use size ≥ {2 * width}")
     return sketch
 
 
@@ -96,13 +88,9 @@ def _check_out(out: Any, block: Tensor) -> None:
         block.dtype,
         block.device,
     ):
-        raise ValueError(
-            "out must be a tensor with the shape, dtype and device of K; use torch.empty_like(K)"
-        )
+        raise ValueError("out must be a tensor with the shape, dtype and device of K; use torch.empty_like(K)")
     if recording(block, out):
-        raise ValueError(
-            "out cannot be used while a gradient is recorded; leave it out, or use torch.no_grad()"
-        )
+        raise ValueError("out cannot be used while a gradient is recorded; leave it out, or use torch.no_grad()")
 
 
 def _triangular(factors: Factors) -> Factors:

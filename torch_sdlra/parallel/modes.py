@@ -12,9 +12,7 @@ _suspended: ContextVar[Autocasts | None] = ContextVar("suspended autocast", defa
 
 
 def _autocasts() -> Autocasts:
-    return [
-        (kind, torch.get_autocast_dtype(kind)) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)
-    ]
+    return [(kind, torch.get_autocast_dtype(kind)) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
 
 
 @contextmanager

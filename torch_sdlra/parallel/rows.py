@@ -40,9 +40,7 @@ class Rows:
                 f"{total} rows in slabs of {granule} cannot be shared among {count} processes; "
                 "use fewer processes or a longer first grid axis"
             )
-        return cls(
-            tuple(granule * (units * i // count) for i in range(count + 1)), dist.get_rank(group), group
-        )
+        return cls(tuple(granule * (units * i // count) for i in range(count + 1)), dist.get_rank(group), group)
 
     @property
     def total(self) -> int:
@@ -172,9 +170,7 @@ class Rows:
 
 def _sendable(tensor: Tensor) -> Tensor:
     if tensor.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            "gradients do not pass between processes; run a row-distributed state under torch.no_grad()"
-        )
+        raise ValueError("gradients do not pass between processes; run a row-distributed state under torch.no_grad()")
     return tensor.resolve_conj().contiguous()
 
 

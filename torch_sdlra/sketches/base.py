@@ -77,9 +77,7 @@ class Sketch(nn.Module):
                 f"{name} has shape {tuple(block.shape)} but the sketch takes {self.rows.count} rows; "
                 "build the sketch with dim equal to the number of rows"
             )
-        checks.check_matches(
-            self.anchor, "the sketch", block if checks.is_inexact(block) else self.anchor, name
-        )
+        checks.check_matches(self.anchor, "the sketch", block if checks.is_inexact(block) else self.anchor, name)
 
     def redrawn(self, size: int, seed: int, rows: Rows | None = None) -> Self:
         """A sketch of the same kind, dtype and device."""

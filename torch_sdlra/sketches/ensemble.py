@@ -20,24 +20,16 @@ class EnsembleSketch(Sketch):
 
     def __init__(self, members: Sequence[Sketch], batch: Sequence[int]) -> None:
         first = members[0]
-        if len(members) != math.prod(batch) or any(
-            (x.dim, x.size) != (first.dim, first.size) for x in members
-        ):
-            raise ValueError(
-                f"members must be {math.prod(batch)} sketches of one shape, to fill the batch {batch}"
-            )
-        super().__init__(
-            first.dim, first.size, first.seed, first.anchor.dtype, first.anchor.device, first.rows
-        )
+        if len(members) != math.prod(batch) or any((x.dim, x.size) != (first.dim, first.size) for x in members):
+            raise ValueError(f"members must be {math.prod(batch)} sketches of one shape, to fill the batch {batch}")
+        super().__init__(first.dim, first.size, first.seed, first.anchor.dtype, first.anchor.device, first.rows)
         self.members, self.batch = nn.ModuleList(members), tuple(batch)
         self._members, self._tables = list(members), Derived()
 
     @classmethod
     def like(cls, first: Sketch, batch: Sequence[int]) -> Self:
         """``first`` for the first member, and independent draws of its kind for the others."""
-        others = [
-            first.redrawn(first.size, draws.child_seed(first.seed, i)) for i in range(1, math.prod(batch))
-        ]
+        others = [first.redrawn(first.size, draws.child_seed(first.seed, i)) for i in range(1, math.prod(batch))]
         return cls([first, *others], batch)
 
     def redrawn(self, size: int, seed: int, rows: Rows | None = None) -> Self:

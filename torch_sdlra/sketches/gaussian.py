@@ -15,11 +15,7 @@ class GaussianSketch(Sketch):
     def draw(self) -> dict[str, Tensor]:
         what, instead = f"a {self.size} × {self.dim} Gaussian sketch", "Use MultiSketch (sketch='multi')."
         require_memory(self.rows.count * self.size, self.anchor.dtype, self.anchor.device, what, instead)
-        return {
-            "transposed": draws.normal((self.seed,), self.rows, self.anchor.dtype, self.size).mul_(
-                self.size**-0.5
-            )
-        }
+        return {"transposed": draws.normal((self.seed,), self.rows, self.anchor.dtype, self.size).mul_(self.size**-0.5)}
 
     def multiply(self, block: Tensor) -> Tensor:
         return tall.inner(self.transposed, block)

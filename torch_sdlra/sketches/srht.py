@@ -36,9 +36,7 @@ class SRHTSketch(Sketch):
         """``(panels, size, 1)``: the sign with which each local panel enters each chosen row, scaled."""
 
         def compute() -> Tensor:
-            panels = torch.arange(
-                self.rows.start // _PANEL, -(-self.rows.stop // _PANEL), device=self.signs.device
-            )
+            panels = torch.arange(self.rows.start // _PANEL, -(-self.rows.stop // _PANEL), device=self.signs.device)
             bits = panels[:, None] & (self.samples // _PANEL)
             for shift in (32, 16, 8, 4, 2, 1):
                 bits = bits ^ (bits >> shift)

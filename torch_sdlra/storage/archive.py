@@ -16,11 +16,7 @@ from .folder import StoredStates
 
 
 def pack_states(states: Sequence[LowRank]) -> dict[str, Tensor]:
-    return {
-        name: x
-        for index, y in enumerate(states)
-        for name, x in files.pack_state(f"states.{index}", y).items()
-    }
+    return {name: x for index, y in enumerate(states) for name, x in files.pack_state(f"states.{index}", y).items()}
 
 
 def save(path: files.PathLike, value: LowRank | Solution) -> None:
@@ -32,9 +28,7 @@ def save(path: files.PathLike, value: LowRank | Solution) -> None:
         header = {"kind": "solution", "times": value.t.tolist(), "stats": value.stats}
         tensors, writes = pack_states(value.states), all(map(files.writes, value.states[:1]))
     else:
-        raise TypeError(
-            f"value must be a LowRank or a Solution, not {type(value).__name__}; call save(path, value)"
-        )
+        raise TypeError(f"value must be a LowRank or a Solution, not {type(value).__name__}; call save(path, value)")
     if writes:
         files.write(path, header, tensors)
 

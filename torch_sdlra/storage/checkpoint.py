@@ -52,9 +52,7 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
 def read_header(path: files.PathLike) -> dict[str, Any]:
     header, _ = files.read(path, header_only=True)
     if header.get("kind") != "checkpoint":
-        raise CheckpointError(
-            f"{path} holds a {header.get('kind')}, not a checkpoint; load it and pass a state as y0"
-        )
+        raise CheckpointError(f"{path} holds a {header.get('kind')}, not a checkpoint; load it and pass a state as y0")
     return header
 
 
@@ -62,9 +60,7 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
     read_header(path)
     header, tensors = files.read(path)
     saved, present = header["settings"], _settings(run)
-    if changed := [
-        f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)
-    ]:
+    if changed := [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]:
         raise CheckpointError(
             f"resume={path} belongs to another run: {'; '.join(changed)}. "
             "Restore the settings, or start a new run from load(path).states[-1]"
@@ -74,9 +70,7 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
 
     def local(prefix: str) -> LowRank:
         y, (rows, columns) = files.unpack_state(prefix, tensors, run.initial.device), run.initial.partition
-        return LowRank.unchecked(
-            rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns)
-        )
+        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
     run.resumed, run.t, run.output_times, run.earlier = True, header["t"], header["times"], header["stats"]
     run.steps, run.max_rank, run.failures = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
@@ -84,9 +78,7 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
     if isinstance(run.states, StoredStates):
         run.states.length = len(run.output_times)
         if not run.states.path(run.states.length - 1).exists():
-            raise CheckpointError(
-                f"store={run.states.folder} lacks the states of resume={path}; pass the same folder"
-            )
+            raise CheckpointError(f"store={run.states.folder} lacks the states of resume={path}; pass the same folder")
     else:
         run.states += [local(f"states.{index}") for index in range(len(run.output_times))]
     run.begin(local("state"), recompute)

@@ -23,7 +23,7 @@ _COMPLEX = ".complex"
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
     value = zlib.crc32(header.encode())
     for name in sorted(tensors):
-        value = zlib.crc32(tensors[name].numpy(), zlib.crc32(name.encode(), value))
+        value = zlib.crc32(tensors[name].numpy().data, zlib.crc32(name.encode(), value))
     return f"{value:08x}"
 
 
@@ -32,9 +32,7 @@ def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) ->
     path, plain = Path(path), {}
     for name, tensor in tensors.items():
         copy = tensor.detach().resolve_conj().to("cpu", copy=True).contiguous()
-        plain[name + _COMPLEX if copy.is_complex() else name] = (
-            torch.view_as_real(copy) if copy.is_complex() else copy
-        )
+        plain[name + _COMPLEX if copy.is_complex() else name] = torch.view_as_real(copy) if copy.is_complex() else copy
     text = json.dumps(header)
     metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "crc32": _checksum(text, plain)}
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -59,9 +57,7 @@ def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dic
         with open(path, "rb") as raw:
             start = raw.read(9)
         if len(start) < 9 or start.endswith(b"{"):
-            raise CheckpointError(
-                f"{path} is truncated or damaged ({error}); restore it from a copy"
-            ) from None
+            raise CheckpointError(f"{path} is truncated or damaged ({error}); restore it from a copy") from None
         raise CheckpointError(f"{path} is not a safetensors file; pass one that {FORMAT} wrote") from None
     text = metadata.get("header", "")
     try:
@@ -92,9 +88,7 @@ def pack_state(prefix: str, y: LowRank) -> dict[str, Tensor]:
     return {f"{prefix}.left": whole.left, f"{prefix}.core": whole.core, f"{prefix}.right": whole.right}
 
 
-def unpack_state(
-    prefix: str, tensors: dict[str, Tensor], device: torch.device | str | None = None
-) -> LowRank:
+def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device | str | None = None) -> LowRank:
     left, core, right = (tensors[f"{prefix}.{name}"].to(device) for name in ("left", "core", "right"))
     return LowRank.unchecked(left, core, right)
 

@@ -50,12 +50,16 @@ def blame(values: list[float], block: Tensor) -> Tensor:
     return bad if bad.any() else scores == scores.max()
 
 
+def _only(member: int, block: Tensor) -> Tensor:
+    return blame([float(i == member) for i in range(block.shape[:-2].numel())], block)
+
+
 def stiffness(mode: Mode, block: Tensor, span: Span) -> Breakdown:
     failure = Breakdown(
         f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
         f"{mode.stable_steps(span):.1e} steps within dt",
         "Use substeps=Exponential(), or a smaller dt.",
-        blame([float(i == mode.member) for i in range(block.shape[:-2].numel())], block),
+        _only(mode.member, block),
     )
     failure.dissipative = mode.growth < -0.5
     return failure
@@ -65,14 +69,17 @@ def refuse_if_stiff(equation: Restricted, block: Tensor, span: Span, max_steps: 
     """Fail now, and not after ``max_steps`` expensive steps, if stability alone will use them up."""
     mode = fastest_mode(equation, block, span.start)
     if mode.growth < 0.5 and max_steps / 4 < mode.stable_steps(span) < math.inf:
-        raise stiffness(mode, block, span)
+        raise explain(equation, block, span, stalled(f"its fastest rate is {mode.rate:.1e}", _only(mode.member, block)))
 
 
 def explain(equation: Restricted, block: Tensor, span: Span, failure: Breakdown) -> Breakdown:
-    """``failure``, unless stiffness at the start of the substep explains it better."""
-    mode = fastest_mode(equation, block, span.start)
-    if not math.isfinite(mode.rate):  # The state has overflowed already, but the linear terms still tell.
-        mode = fastest_mode(equation, torch.zeros_like(block), span.start)
+    """``failure``, unless the stiffness of the linear part explains it better.
+
+    That part is seen at the zero state. A state that has blown up makes any nonlinear equation look stiff.
+    """
+    mode = fastest_mode(equation, torch.zeros_like(block), span.start)
+    if not math.isfinite(mode.rate):
+        mode = fastest_mode(equation, block, span.start)
     if mode.growth < 0.5 and 1 < mode.stable_steps(span) < math.inf:
         return stiffness(mode, block, span)
     return failure

@@ -36,9 +36,7 @@ class Exponential(InnerSolver):
         if span.active is not None:
             result = torch.where(span.active[..., None, None], result, block)
         if failure := diagnosis.non_finite(result, equation):
-            failure.cure += (
-                " Exponential treats only Linear terms exactly; all others must be resolved by dt."
-            )
+            failure.cure += " Exponential treats only Linear terms exactly; all others must be resolved by dt."
             raise failure
         return result
 

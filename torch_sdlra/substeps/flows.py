@@ -48,9 +48,7 @@ class Flow:
 class DiagonalFlow(Flow):
     """For an A that can be diagonalized too. Then φ acts entry by entry."""
 
-    def __init__(
-        self, left: Spectrum, right: Eigen, two_sided: bool, h: float, like: Tensor, rows: Rows
-    ) -> None:
+    def __init__(self, left: Spectrum, right: Eigen, two_sided: bool, h: float, like: Tensor, rows: Rows) -> None:
         super().__init__(right, two_sided, h, like, rows)
         self.left, self.row_rates = left, left.values(self.real)[..., None]
 

@@ -109,9 +109,7 @@ class _Function:
         sizes = tall.norms(self.block, self.rows)
         if not all(sizes):
             slopes = tall.norms(self.equation(self.span.end, self.block), self.rows)
-            sizes = [
-                size or self.span.length * slope or 1.0 for size, slope in zip(sizes, slopes, strict=True)
-            ]
+            sizes = [size or self.span.length * slope or 1.0 for size, slope in zip(sizes, slopes, strict=True)]
         norms = torch.tensor(sizes, dtype=torch.float64, device=self.block.device)
         return norms.view(*self.block.shape[:-2], 1, 1) / self.root_entries
 

@@ -39,9 +39,7 @@ class ShiftedSystems:
 
     def factorize(self, shift: complex, scale: complex) -> Solver:
         """A function of a right-hand side, and of whether to solve with the adjoint."""
-        singular = Breakdown(
-            "a shifted sparse system is singular", "The field grows too fast for this dt; reduce it."
-        )
+        singular = Breakdown("a shifted sparse system is singular", "The field grows too fast for this dt; reduce it.")
         if self.bands is None:
             identity = scipy.sparse.eye_array(self.matrix.shape[0], format="csc")
             try:
@@ -54,9 +52,7 @@ class ShiftedSystems:
         lu, pivots, failed = scipy.linalg.lapack.zgbtrf(bands, reach, reach, overwrite_ab=True)
         if failed:
             raise singular
-        return lambda b, adjoint: scipy.linalg.lapack.zgbtrs(lu, reach, reach, b, pivots, trans=2 * adjoint)[
-            0
-        ]
+        return lambda b, adjoint: scipy.linalg.lapack.zgbtrs(lu, reach, reach, b, pivots, trans=2 * adjoint)[0]
 
 
 class _SolveColumns(torch.autograd.Function):
@@ -64,9 +60,7 @@ class _SolveColumns(torch.autograd.Function):
     def forward(context: Any, block: Tensor, solvers: list[Solver], adjoint: bool) -> Tensor:
         context.solvers, context.adjoint = solvers, adjoint
         columns = block.mT.reshape(-1, block.shape[-2]).numpy(force=True)
-        solved = np.stack(
-            [solve(b.astype(complex), adjoint) for solve, b in zip(solvers, columns, strict=True)]
-        )
+        solved = np.stack([solve(b.astype(complex), adjoint) for solve, b in zip(solvers, columns, strict=True)])
         return torch.from_numpy(solved).view(block.mT.shape).mT.to(block)
 
     @staticmethod
@@ -102,8 +96,7 @@ class RationalFlow(Flow):
         block = block.to(block.dtype.to_complex())
         residues = _RESIDUES[order], _RESIDUES[order].conjugate()
         parts = [
-            residue * self._solve(solvers, block)
-            for residue, solvers in zip(residues, self.solvers, strict=False)
+            residue * self._solve(solvers, block) for residue, solvers in zip(residues, self.solvers, strict=False)
         ]
         return 2 * parts[0].real if self.real else parts[0] + parts[1]
 
@@ -115,7 +108,5 @@ class RationalFlow(Flow):
         image = self.operator(solution)
         moved = (image - image.detach()) * (self.column_rates if self.two_sided else 1)
         if self.right.change is not None:
-            moved = moved + (image.detach() if self.two_sided else solution) @ self.right.change.to(
-                block.dtype
-            )
+            moved = moved + (image.detach() if self.two_sided else solution) @ self.right.change.to(block.dtype)
         return _SolveColumns.apply(block + self.h * moved, solvers, False)

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import checks
 from ..errors import Breakdown
 from ..restricted import Restricted
-from ..tall import combine, norms
+from ..tall import combine
 from . import diagnosis
 from .base import InnerSolver, Span, default_rtol
 
@@ -16,10 +16,10 @@ from .base import InnerSolver, Span, default_rtol
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
-    It tries the whole substep at once, by the fourth-order 3/8 rule, and keeps few blocks alive. A
-    third-order method with the nodes 0, ⅓, 1 shares two stages with that rule. On a large state these tell whether it will do,
-    and a smooth substep then costs three evaluations instead of five. ``rtol`` bounds each step's error
-    estimate relative to the norm of the block; it defaults to 1e-8 in double precision and 1e-5 in single.
+    It tries the whole substep at once, by the fourth-order 3/8 rule, and keeps few blocks alive. A third-order
+    method with the nodes 0, ⅓ and 1 shares two stages with that rule. On a large state these tell whether it will
+    do, and a smooth substep then costs three evaluations instead of five. ``rtol`` bounds each step's error
+    estimate relative to the norm of the state; it defaults to 1e-8 in double precision and 1e-5 in single.
     """
 
     uses_images = True
@@ -54,31 +54,27 @@ class RungeKutta(InnerSolver):
                 break
         members = diagnosis.blame(ratios, block)
         failure = diagnosis.stalled(f"its step fell to {h:.1e}", members)
-        raise diagnosis.explain(
-            equation, block, span, Breakdown.non_finite(members) if worst == math.inf else failure
-        )
+        raise diagnosis.explain(equation, block, span, Breakdown.non_finite(members) if worst == math.inf else failure)
 
     def _attempt(
         self, f: Restricted, t: float, h: float, z: Tensor, k1: Tensor, length: float
     ) -> tuple[Tensor, Tensor | None, list[float]]:
         """One step: the result, its slope if that was needed, and each member's error over its tolerance."""
-        rows, rtol = f.partition(z), self.rtol or default_rtol(z.dtype)
+        rtol = self.rtol or default_rtol(z.dtype)
         k2 = f(t + h / 3, combine(z, (h / 3, k1)))
         change = combine(k2, (-1, k1))
-        sizes, slopes, changes = norms(z, rows), norms(k1, rows), norms(change, rows)
+        sizes, slopes, changes = f.norms(z), f.norms(k1), f.norms(change)
         # The slope counts too, or a state that starts at zero could never meet a relative tolerance.
         allowed = [
-            rtol * (a + length * (b or c)) + sys.float_info.min
-            for a, b, c in zip(sizes, slopes, changes, strict=True)
+            rtol * (a + length * (b or c)) + sys.float_info.min for a, b, c in zip(sizes, slopes, changes, strict=True)
         ]
 
         def ratios(weight: float, error: Tensor) -> list[float]:
-            return [weight * e / a for e, a in zip(norms(error, rows), allowed, strict=True)]
+            return [weight * e / a for e, a in zip(f.norms(error), allowed, strict=True)]
 
         # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
         if f.costly and all(
-            c == 0 or (b and 1.5 * h * c * (c / b) <= a)
-            for a, b, c in zip(allowed, slopes, changes, strict=True)
+            c == 0 or (b and 1.5 * h * c * (c / b) <= a) for a, b, c in zip(allowed, slopes, changes, strict=True)
         ):
             k3 = f(t + h, combine(z, (-h, k1), (2 * h, k2)))
             third = ratios(h / 4, combine(k3, (-1, k2), (-2, change)))

@@ -101,7 +101,8 @@ class FourierSpectrum(Spectrum):
 
     def values(self, real: bool) -> Tensor:
         shape = self._shape(real)
-        values = self._values[(..., *(slice(n) for n in shape))]
+        last = self.dims[-1]
+        values = self._values.narrow(last, 0, min(shape[last], self._values.shape[last]))
         return values.expand(*values.shape[: -self.depth], *shape).flatten(-self.depth)
 
     def forward(self, block: Tensor) -> Tensor:
@@ -111,6 +112,4 @@ class FourierSpectrum(Spectrum):
     def inverse(self, block: Tensor, real: bool) -> Tensor:
         transform = torch.fft.irfftn if real else torch.fft.ifftn
         lengths = [self.grid[i] for i in self.axes]
-        return (
-            transform(block.mT.unflatten(-1, self._shape(real)), lengths, self.dims).flatten(-self.depth).mT
-        )
+        return transform(block.mT.unflatten(-1, self._shape(real)), lengths, self.dims).flatten(-self.depth).mT

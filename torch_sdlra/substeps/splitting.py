@@ -47,9 +47,7 @@ def split(products: list[Product], block: Tensor) -> list[Part]:
     """Parts that add up to ``products``. The last holds the one-sided ones, where diffusion is."""
     zero = block.new_zeros(block.shape[-1], block.shape[-1])
     parts = [
-        Part([x._replace(right=None)], x.right, True)
-        for x in products
-        if x.left is not None and x.right is not None
+        Part([x._replace(right=None)], x.right, True) for x in products if x.left is not None and x.right is not None
     ]
     groups: dict[Hashable, list[Product]] = {}
     for product in products:
@@ -93,28 +91,20 @@ class Flows:
         """None if a small matrix of ``part`` cannot be diagonalized."""
         rows = equation.partition(block)
         left_metric, right_metric = (
-            basis and transfer(basis.cholesky, block.device) for basis in equation.frozen
+            None if basis is None else transfer(basis.cholesky, block.device) for basis in equation.frozen
         )
         right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv(right_metric).mT)
         if right is None:
             return None
         if not part.lefts:
-            return DiagonalFlow(
-                Spectrum(block.real.new_zeros(1)), right, False, h, block, Rows.whole(rows.count)
-            )
+            return DiagonalFlow(Spectrum(block.real.new_zeros(1)), right, False, h, block, Rows.whole(rows.count))
         if isinstance(part.lefts[0].left, Tensor):
             eigen = diagonalize(_total(part.lefts, block, lambda small: small), left_metric)
-            return (
-                None
-                if eigen is None
-                else DiagonalFlow(MatrixSpectrum(eigen), right, part.two_sided, h, block, rows)
-            )
+            return None if eigen is None else DiagonalFlow(MatrixSpectrum(eigen), right, part.two_sided, h, block, rows)
         left = self._prepared(part.lefts, block, rows)
         if isinstance(left, Spectrum):
             local = type(left) is Spectrum  # A diagonal needs no other process's rows.
-            return DiagonalFlow(
-                left, right, part.two_sided, h, block, Rows.whole(rows.count) if local else rows
-            )
+            return DiagonalFlow(left, right, part.two_sided, h, block, Rows.whole(rows.count) if local else rows)
         differentiable = right.change is not None or recording(*_sources(part.lefts))
         action = Restricted(part.lefts, rows=rows)
         multiply = (lambda x: action(0.0, x)) if differentiable else None
@@ -137,9 +127,7 @@ def _total(lefts: list[Product], like: Tensor, form: Callable[[Any], Any]) -> An
 
 def _narrowed(values: Tensor) -> Tensor:
     """Real eigenvalues as a real tensor, on which the φ functions are several times faster."""
-    return (
-        values.real if values.is_complex() and not values.requires_grad and not values.imag.any() else values
-    )
+    return values.real if values.is_complex() and not values.requires_grad and not values.imag.any() else values
 
 
 def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | ShiftedSystems:
@@ -152,14 +140,10 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
     if len(kinds) == 1 and isinstance(grid := kinds.pop(), tuple):
         # The symbols lie along the last dimensions, so that an ensemble's weights lead.
         shaped = [x._replace(weight=_against(x.weight, len(grid))) for x in lefts]
-        values = _total(
-            shaped, block, lambda left: left.symbol().values.to(block.device, block.dtype.to_complex())
-        )
+        values = _total(shaped, block, lambda left: left.symbol().values.to(block.device, block.dtype.to_complex()))
         return FourierSpectrum(Symbol(grid, _narrowed(values)))
     sparse = uniform and all(map(_has_sparse_form, operators))
-    largest = (
-        _SMALLEST_SPARSE if sparse and not any(isinstance(x, Dense) for x in operators) else _LARGEST_DENSE
-    )
+    largest = _SMALLEST_SPARSE if sparse and not any(isinstance(x, Dense) for x in operators) else _LARGEST_DENSE
     if rows.total <= largest:
         eigen = diagonalize(_total(lefts, block, lambda left: left.dense(block.dtype, block.device)))
         if eigen is not None:

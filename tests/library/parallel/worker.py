@@ -1,0 +1,93 @@
+"""What each process of test_processes.py runs. The first one saves the results."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from unittest import mock
+
+import scipy.sparse
+import torch
+import torch.distributed as dist
+
+import torch_sdlra as sd
+from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov, Schrodinger, TwoStream
+from tests.helpers import C128, F64, final, randn, random_state
+from torch_sdlra.orthogonalize import METHODS
+
+
+def collectives(function):
+    with ExitStack() as stack:
+        names = ("all_reduce", "all_gather", "all_to_all_single", "batch_isend_irecv")
+        spies = [stack.enter_context(mock.patch.object(dist, name, wraps=getattr(dist, name))) for name in names]
+        function()
+    return sum(spy.call_count for spy in spies)
+
+
+def runs():
+    fokker_planck, plasma = FokkerPlanck(47), TwoStream(23, 25)
+    yield "fokker-planck ksl", fokker_planck, sd.KSL(), 20
+    yield "fokker-planck bug", fokker_planck, sd.BUG(substeps=sd.Odeint("dopri5")), 10
+    yield (
+        "fokker-planck oblique",
+        fokker_planck,
+        sd.BUG(sketch="srht", projection="oblique", resample=True),
+        5,
+    )
+    yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 3
+    yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 4
+    yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 4
+    yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 3
+    yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 3
+    yield "two-stream", plasma, sd.AugmentedBUG(1e-5, conserve=plasma.moments), 4
+    yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 20
+    yield "landau bug", LandauDamping((7, 6), (11, 10)), sd.BUG(substeps=sd.Exponential()), 10
+
+
+def main(folder):
+    results = {}
+    for name, problem, integrator, steps in runs():
+        y0 = problem.initial_state(5, distributed=True)
+        y = final(problem.field, y0, steps * problem.dt, problem.dt, integrator)
+        assert y.left.shape[0] == y.partition[0].count <= problem.shape[0] * 1.3 / dist.get_world_size()
+        results[name] = {"state": y.dense(), **problem.observables(y)}
+
+    field = sd.Pointwise(torch.sin) + sd.Linear(
+        scipy.sparse.random_array((50, 50), density=0.1, rng=0), randn(35, 35) / 6
+    )
+    ensemble = random_state(50, 35, 2, batch=(2,)).shard()
+    results["other terms"] = {
+        "state": final(field + sd.Pointwise(torch.cos, 30), ensemble, 0.1, sd.AdaptiveStep(1e-3), sd.KSL()).dense()
+    }
+
+    rows = sd.Rows.split(1001)
+    for rank in (4, 16):
+        block, sketch = randn(1001, rank, dtype=C128), sd.default_sketch(1001, rank, dtype=F64, rows=rows)
+        assert sketch.transposed.shape[0] == rows.count
+        for method in METHODS:
+            basis, upper = sd.orthogonalize(rows.take(block), sketch, method)
+            assert torch.allclose(rows.gather(basis) @ upper, block)
+            count = collectives(lambda b=block, s=sketch, m=method: sd.orthogonalize(rows.take(b), s, m))
+            results[f"{method} {rank}"] = {"state": upper.abs(), "collectives": count}
+
+    problem, path = FokkerPlanck(20), folder / "checkpoint"
+    y0 = problem.initial_state(3, distributed=True)
+    whole = sd.solve(problem.field, y0, [0, 0.01, 0.02], 0.005)
+    sd.solve(
+        problem.field,
+        y0,
+        [0, 0.01],
+        0.005,
+        callbacks=[sd.Checkpoint(path), sd.TensorBoardLogger(folder, problem.observables)],
+    )
+    dist.barrier()
+    assert torch.equal(
+        sd.solve(problem.field, y0, [0, 0.01, 0.02], 0.005, resume=path).states[-1].left,
+        whole.states[-1].left,
+    )
+    if dist.get_rank() == 0:
+        torch.save(results, folder / "results")
+
+
+if __name__ == "__main__":
+    with sd.process_group(timeout=120), torch.no_grad():
+        main(Path(sys.argv[1]))

@@ -1,0 +1,124 @@
+import csv
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_sdlra as sd
+from sdlra_problems.cli import main
+
+
+def curve(folder, tag):
+    return [(event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+
+
+def end_state(folder):
+    return sd.load(folder / "solution.safetensors").states[-1]
+
+
+def sdlra(text, folder):
+    return main([*text.split(), "--quiet", "--log-dir", str(folder)])
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "allen-cahn --n 24 --t-end 0.1 --reference --projection oblique --sketch srht",
+        "fokker-planck --n 24 --t-end 0.01 --integrator midpoint --conserve --tol 1e-4 --devices cpu cpu",
+        "lyapunov --n 300 --t-end 0.01 --reference --store",
+        "schrodinger --n 24 --t-end 0.05 --integrator strang --dtype float32 --sketch none",
+        "two-stream --nx 8 6 --nv 10 --t-end 0.2 --integrator parallel --rank 1 --substeps rk4",
+        "landau --n 16 --dt 1/20 --t-end 0.2 --step-rtol 1e-3 --resample",
+    ],
+)
+def test_run_writes_a_summary_a_log_and_a_figure(flags, tmp_path, capsys):
+    assert sdlra(f"run {flags}", tmp_path) == 0
+    assert "steps to t =" in capsys.readouterr().out
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    with open(tmp_path / "observables.csv") as file:
+        rows = list(csv.DictReader(file))
+    name = list(rows[0])[2]
+    assert [value for _, value in curve(tmp_path, f"observables/{name}")] == pytest.approx(
+        [float(x[name]) for x in rows]
+    )
+    if "--reference" in flags:
+        assert curve(tmp_path, "error/relative")[-1][1] < 2e-2
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("run", "name a problem"),
+        ("run landau --rank 99", "rank 99 exceeds"),
+        ("run landau --dt 0", "--dt is 0"),
+        ("run landau --device cuda:99", "--device cuda:99 is not available"),
+        ("run landau --tol 1e-3", "--tol needs --integrator"),
+        ("run allen-cahn --nx 8", "takes --n"),
+        ("run --resume nowhere", "not a file"),
+    ],
+)
+def test_bad_flags(flags, message, tmp_path, capsys):
+    assert sdlra(flags, tmp_path) == 2
+    assert message in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_a_failed_run_keeps_what_it_computed(tmp_path, capsys):
+    assert sdlra("run fokker-planck --n 4000", tmp_path) == 1
+    assert "Exponential()" in capsys.readouterr().err and end_state(tmp_path).shape == (4000, 4000)
+
+
+def test_a_finished_run_can_be_extended_and_is_never_overwritten(tmp_path, capsys):
+    assert sdlra("run landau --n 12 --t-end 0.1", tmp_path) == 0
+    assert main(["run", "--resume", str(tmp_path), "--t-end", "0.2"]) == 0
+    assert [step for step, _ in curve(tmp_path, "rank/rank")] == list(range(0, 201, 10))
+    assert sdlra("run landau --n 13 --resume", tmp_path) == 2 and "--n was 12" in capsys.readouterr().err
+    assert sdlra("run landau --n 12 --t-end 0.05", tmp_path) == 0
+    assert sd.load(tmp_path / "earlier-1" / "checkpoint.safetensors").t[-1] == 0.2
+
+
+def saved_time(folder):
+    path = folder / "checkpoint.safetensors"
+    return sd.load(path).t[-1].item() if path.exists() else -1
+
+
+@pytest.mark.parametrize(
+    ("flags", "signals"),
+    [
+        ("--checkpoint-every 3", [signal.SIGKILL] * 2),
+        ("--checkpoint-every 1 --resample", [signal.SIGKILL] * 2),
+        ("", [signal.SIGINT, signal.SIGTERM]),
+    ],
+)
+def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
+    text = f"run allen-cahn --n 32 --rank 4 --t-end 5 --projection oblique --sketch-size 12 --sketch gaussian {flags}"
+    whole, broken, rng = tmp_path / "whole", tmp_path / "broken", random.Random(0)
+    assert sdlra(text, whole) == 0
+    for count, number in enumerate(signals, 1):
+        before = saved_time(broken)
+        command = [sys.executable, "-m", "sdlra_problems", *text.split(), "--resume", "--log-dir", broken]
+        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+            while process.poll() is None and (
+                len(list(broken.glob("events*"))) < count or (flags and saved_time(broken) <= before)
+            ):
+                time.sleep(0.02)
+            time.sleep(rng.uniform(0.5, 0.8))
+            process.send_signal(number)
+        assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
+        assert max(before, 0) < saved_time(broken) < 5 or number == signal.SIGKILL
+    assert sdlra(f"{text} --resume", broken) == 0
+    assert all(map(torch.equal, end_state(broken).factors(), end_state(whole).factors()))
+    assert curve(broken, "observables/energy") == curve(whole, "observables/energy")
+
+
+def test_reproduce_writes_five_figures_and_their_numbers(tmp_path):
+    assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--fraction", "0.02"]) == 0
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 5
+    with open(tmp_path / "allen_cahn.csv") as file:
+        last = {row["method"]: row for row in csv.DictReader(file) if row["quantity"] == "error"}
+    assert float(last["orthogonal BUG"]["median"]) == pytest.approx(float(last["classical BUG"]["median"]), rel=1e-3)
+    assert float(last["oblique BUG"]["upper_quartile"]) > 1.001 * float(last["oblique BUG"]["lower_quartile"])
