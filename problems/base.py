@@ -61,7 +61,9 @@ class Problem(nn.Module):
             y = sd.LowRank.from_dense(self._initial_matrix(), rank)
         else:
             y = sd.LowRank.from_function(self.initial_entries, self.shape, rank, device="cpu")
-        return (y.shard() if distributed else y).map(self.placed)
+        placed = (y.shard() if distributed else y).map(self.placed)
+        placed.estimated_error = y.estimated_error
+        return placed
 
     def _initial_matrix(self) -> Tensor:
         i, j = (torch.arange(count, device="cpu") for count in self.shape)

@@ -185,7 +185,7 @@ def weighted_inner(a: Tensor, weights: Tensor, b: Tensor) -> Tensor:
 def fill_rows(first: Tensor, rest: Iterable[Tensor], count: int) -> Tensor:
     """A block of ``count`` rows from its consecutive bands, of which only one is alive at a time."""
     if first.shape[-2] == count:
-        return first
+        return first.contiguous()
     if first.requires_grad:
         return torch.cat([first, *rest], -2)
     result, start = buffers.empty((*first.shape[:-2], count, first.shape[-1]), first), 0

@@ -80,6 +80,13 @@ def test_terms_on_blocks_that_use_buffers_and_tiles(name):
     assert_restrictions_match(field, 45001, 40, 4, F64, False)
 
 
+@pytest.mark.parametrize(("dtype", "oblique", "batch"), [(F64, False, ()), (C128, True, (2,))])
+def test_the_polynomial_core_equation_with_many_rows(dtype, oblique, batch):
+    assert_restrictions_match(
+        terms(200, 18, dtype)["composed"] + sd.Polynomial([1, 2, 3, 4]), 200, 18, 3, dtype, oblique, batch
+    )
+
+
 def test_dense_forms():
     x, a, b, y = randn(5, 4), randn(5, 5, seed=1), randn(4, 4, seed=2), random_state(5, 4, 2)
     assert torch.allclose(sd.Linear(a, b)(0, x), a @ x @ b.mT)

@@ -19,7 +19,7 @@ from .base import Field, projected
 from .linear import Linear
 from .pointwise import exact_term
 
-_TILE_ENTRIES = 2**19
+_TILE_ENTRIES = 2**21
 
 
 class Polynomial(Field):
@@ -52,41 +52,46 @@ class Polynomial(Field):
         return self._linear(self.identity.restrict_factor(moving, frozen)) + self._nonlinear(moving, frozen)
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        linear, nonlinear = (
-            self._linear(self.identity.restrict_core(left, right)),
-            self._nonlinear(left, right),
-        )
-        return linear + projected(nonlinear, left) if nonlinear.terms else linear
+        linear, weights = self._linear(self.identity.restrict_core(left, right)), self._weights(left)
+        if not weights:
+            return linear
+        if max(left.width, right.width) ** (max(weights) + 1) > left.rows.total:
+            return linear + projected(self._nonlinear(left, right), left)
+        # With many rows, contracting the core with both sides' tensors is cheaper than a pass over them.
+        tensors = {k: (_tensor(left, k), transfer(_tensor(right, k), left.device)) for k in weights}
+
+        def power(degree: int, t: float, core: Tensor) -> Tensor:
+            first, second = tensors[degree]
+            for _ in range(degree):
+                first = (first.mT.unflatten(-1, (-1, left.width)) @ core[..., None, :, :]).mT.flatten(-2).mT
+            return weights[degree] * (first.mT @ second)
+
+        return linear + Restricted(terms=[functools.partial(power, degree) for degree in weights])
+
+    def _weights(self, basis: Basis) -> dict[int, Weight]:
+        return {k: fitted(self.coefficients[k], basis.vectors) for k in self.degrees if k != 1}
 
     def _linear(self, identity: Restricted) -> Restricted:
         return identity.scaled(self.coefficients[1]) if 1 in self.degrees else Restricted(rows=identity.rows)
 
     def _nonlinear(self, moving: Basis, frozen: Basis) -> Restricted:
-        weights = {k: fitted(self.coefficients[k], moving.vectors) for k in self.degrees if k != 1}
+        weights = self._weights(moving)
         if not weights:
             return Restricted()
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
         if count >= frozen.rows.total and not frozen.space.apart:
             return Restricted(terms=[exact_term(functools.partial(_powers, weights), moving, frozen)])
         what = f"a Polynomial of degree {max(weights)} at rank {frozen.width}"
-        require_memory(
-            64 * count * frozen.width,
-            moving.vectors.dtype,
-            moving.device,
-            what,
-            "Use Pointwise(fn, samples).",
-        )
-        tables = {
-            k: weight * transfer(frozen.remember(("monomials", k), functools.partial(_table, frozen, k)), moving.device)
-            for k, weight in weights.items()
-        }
+        instead = "Use Pointwise(fn, samples)."
+        require_memory(64 * count * frozen.width, moving.vectors.dtype, moving.device, what, instead)
+        tables = {k: weight * transfer(_counted_table(frozen, k), moving.device).mT for k, weight in weights.items()}
 
         def band(part: Tensor) -> Tensor:
             powers, total = _monomials(part, max(tables)), None
             for degree, table in tables.items():
-                total = tall.add_times(total, powers[degree].mT, table)
+                total = tall.add_times(total, table, powers[degree])
             assert total is not None
-            return total
+            return total.mT
 
         def equation(t: float, block: Tensor) -> Tensor:
             first, *rest = block.split(_band_rows(block, count), -2)
@@ -104,13 +109,14 @@ def _powers(weights: dict[int, Weight], entries: Tensor) -> Tensor:
 
 
 def _band_rows(block: Tensor, count: int) -> int:
-    return max(16, (_TILE_ENTRIES if block.is_cpu else 64 * _TILE_ENTRIES) // (count * block.shape[:-2].numel()))
+    return max(16, (_TILE_ENTRIES if block.is_cpu else 16 * _TILE_ENTRIES) // (count * block.shape[:-2].numel()))
 
 
 def _monomials(block: Tensor, degree: int) -> list[Tensor]:
     """For each degree up to ``degree``, the monomials of each row in lexicographic order: ``(..., count, m)``."""
-    variables, width = block.mT.contiguous(), block.shape[-1]
-    levels = [torch.ones_like(variables[..., :1, :]), variables]
+    width = block.shape[-1]
+    variables = tall.identity(width, block) @ block.mT  # BLAS transposes faster than a copy does.
+    levels = [block.new_ones(()).expand_as(variables[..., :1, :]), variables]
     for k in range(2, degree + 1):
         # The monomials that start with variable i are it times those of one degree less in i and later ones.
         counts = [math.comb(width - i + k - 2, k - 1) for i in range(width)]
@@ -130,11 +136,32 @@ def _multinomials(width: int, degree: int) -> list[int]:
     return [math.factorial(degree) // math.prod(map(math.factorial, Counter(x).values())) for x in monomials]
 
 
-def _table(frozen: Basis, degree: int) -> Tensor:
-    """``(count, r)``: what each monomial of a row of K contributes to that row of the K equation."""
-    multinomials = torch.tensor(_multinomials(frozen.width, degree), dtype=frozen.vectors.dtype, device=frozen.device)
-    length, total = _band_rows(frozen.vectors, len(multinomials)), None
-    for part, test in zip(frozen.vectors.split(length, -2), frozen.test.split(length, -2), strict=True):
-        total = tall.add_times(total, _monomials(part, degree)[degree], test.conj())
-    assert total is not None
-    return multinomials[:, None] * (frozen.rows.sum(total) @ frozen.mix.mT)
+@functools.lru_cache(maxsize=32)
+def _positions(width: int, degree: int) -> list[int]:
+    """For each ordered choice of variables, the number of its monomial."""
+    numbers = {x: i for i, x in enumerate(itertools.combinations_with_replacement(range(width), degree))}
+    return [numbers[tuple(sorted(x))] for x in itertools.product(range(width), repeat=degree)]
+
+
+def _table(basis: Basis, degree: int) -> Tensor:
+    """``(count, r)``: the coordinates of each monomial of the basis vectors."""
+
+    def compute() -> Tensor:
+        length, total = _band_rows(basis.vectors, len(_multinomials(basis.width, degree))), None
+        for part, test in zip(basis.vectors.split(length, -2), basis.test.split(length, -2), strict=True):
+            total = tall.add_times(total, _monomials(part, degree)[degree], test.conj())
+        assert total is not None
+        return basis.rows.sum(total) @ basis.mix.mT
+
+    return basis.remember(("monomials", degree), compute)
+
+
+def _counted_table(basis: Basis, degree: int) -> Tensor:
+    """What each monomial of a row of K contributes to that row of the K equation."""
+    table = _table(basis, degree)
+    return torch.tensor(_multinomials(basis.width, degree), dtype=table.dtype, device=table.device)[:, None] * table
+
+
+def _tensor(basis: Basis, degree: int) -> Tensor:
+    """`_table` with a row for each ordered product: ``(r^degree, r)``."""
+    return _table(basis, degree).index_select(-2, torch.tensor(_positions(basis.width, degree), device=basis.device))

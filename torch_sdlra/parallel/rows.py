@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .. import buffers
+
+# Among a few CPU processes, sending small parts to all at once is much quicker than gloo's ring reduction.
+_FEW_PROCESSES, _SMALL_ENTRIES = 8, 2**14
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,11 @@ class Rows:
         return block[..., self.start : self.stop, :] if self.distributed else block
 
     def sum(self, part: Tensor) -> Tensor:
-        return self._reduce(part, dist.ReduceOp.SUM) if self.distributed else part
+        if not self.distributed:
+            return part
+        if part.is_cpu and self.processes <= _FEW_PROCESSES and part.numel() <= _SMALL_ENTRIES:
+            return self.stack(part).sum(0)
+        return self._reduce(part, dist.ReduceOp.SUM)
 
     def max(self, part: Tensor) -> Tensor:
         return self._reduce(part, dist.ReduceOp.MAX) if self.distributed else part
@@ -103,15 +113,16 @@ class Rows:
         if not self.distributed:
             return part[None]
         stacked = part.new_empty(self.processes, *part.shape)
-        dist.all_gather(list(_real(stacked)), _real(_sendable(part)), self.group)
+        self._exchange([part] * self.processes, stacked.unbind())
         return stacked
 
     def gather(self, block: Tensor) -> Tensor:
         """The whole block, on every process."""
         if not self.distributed:
             return block
-        parts = self.stack(torch.nn.functional.pad(block, (0, 0, 0, max(self.counts) - self.count)))
-        return torch.cat([part[..., :count, :] for part, count in zip(parts, self.counts, strict=True)], -2)
+        result = buffers.empty((self.total, *block.shape[:-2], block.shape[-1]), block)
+        self._exchange([block.movedim(-2, 0)] * self.processes, result.split(self.counts))
+        return result.movedim(0, -2)
 
     def select(self, block: Tensor, indices: Tensor) -> Tensor:
         """The rows with the global numbers ``indices`` ``(..., k)``, on every process."""
@@ -133,45 +144,57 @@ class Rows:
         """Transpose the partition: trade some rows of all columns for all rows of `own_columns`."""
         if not self.distributed:
             return block
-        outgoing = self._column_shares(block).movedim((-2, -3), (0, 1)).flatten(0, 1)
-        return self._exchange(outgoing, [self.count] * self.processes, self.counts).movedim(0, -2)
+        shares = self._column_shares(block).movedim((-2, -3), (0, 1))
+        result = buffers.empty((self.total, *shares.shape[2:]), block)
+        self._exchange(shares.unbind(), result.split(self.counts))
+        return result.movedim(0, -2)
 
     def from_columns(self, block: Tensor, width: int) -> Tensor:
         """The inverse of `to_columns`, for a block that had ``width`` columns."""
         if not self.distributed:
             return block
-        incoming = self._exchange(block.movedim(-2, 0), self.counts, [self.count] * self.processes)
-        return incoming.unflatten(0, (self.processes, -1)).movedim((0, 1), (-2, -3)).flatten(-2)[..., :width]
+        result = buffers.empty((*block.shape[:-2], self.count, self.processes, block.shape[-1]), block)
+        self._exchange(block.movedim(-2, 0).split(self.counts), result.movedim((-2, -3), (0, 1)).unbind())
+        return result.flatten(-2)[..., :width]
 
-    def _exchange(self, outgoing: Tensor, sent: list[int], received: list[int]) -> Tensor:
-        incoming = outgoing.new_empty(sum(received), *outgoing.shape[1:])
-        dist.all_to_all_single(_real(incoming), _real(_sendable(outgoing)), received, sent, self.group)
-        return incoming
+    def _exchange(self, sources: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
+        """An all-to-all that, unlike the built-in one, copies neither the local share nor contiguous ones."""
+        peers = [peer for peer in range(self.processes) if peer != self.index]
+        landings = [x if x.is_contiguous() else buffers.empty(x.shape, x) for x in (targets[peer] for peer in peers)]
+        receives = [(peer, landing, 0) for peer, landing in zip(peers, landings, strict=True)]
+        self._swap([(peer, sources[peer], 0) for peer in peers], receives)
+        targets[self.index].copy_(sources[self.index])
+        for peer, landing in zip(peers, landings, strict=True):
+            if landing is not targets[peer]:
+                targets[peer].copy_(landing)
+
+    def _swap(self, sends: list[tuple[int, Tensor, int]], receives: list[tuple[int, Tensor, int]]) -> None:
+        """Point-to-point messages, each a peer, a tensor and a tag."""
+        ranks = dist.get_process_group_ranks(self.group or dist.group.WORLD)
+        operations = [dist.P2POp(dist.irecv, _real(x), ranks[peer], self.group, tag) for peer, x, tag in receives]
+        operations += [
+            dist.P2POp(dist.isend, _real(_sendable(x)), ranks[peer], self.group, tag) for peer, x, tag in sends
+        ]
+        for request in dist.batch_isend_irecv(operations):
+            request.wait()
 
     def halos(self, block: Tensor, width: int) -> tuple[Tensor, Tensor]:
         """The ``width`` rows before and after the local ones, on a periodic axis."""
         first, last = block[..., :width, :], block[..., -width:, :]
         if not self.distributed:
             return last, first
-        ranks = dist.get_process_group_ranks(self.group or dist.group.WORLD)
-        previous, following = ranks[self.index - 1], ranks[(self.index + 1) % self.processes]
+        previous, following = (self.index - 1) % self.processes, (self.index + 1) % self.processes
         before, after = block.new_empty(last.shape), block.new_empty(first.shape)
         # With two processes both neighbours are the same: gloo then matches by tag, and NCCL by order.
-        operations = [
-            dist.P2POp(dist.isend, _real(_sendable(last)), following, self.group, 0),
-            dist.P2POp(dist.isend, _real(_sendable(first)), previous, self.group, 1),
-            dist.P2POp(dist.irecv, _real(before), previous, self.group, 0),
-            dist.P2POp(dist.irecv, _real(after), following, self.group, 1),
-        ]
-        for request in dist.batch_isend_irecv(operations):
-            request.wait()
+        self._swap([(following, last, 0), (previous, first, 1)], [(previous, before, 0), (following, after, 1)])
         return before, after
 
 
 def _sendable(tensor: Tensor) -> Tensor:
     if tensor.requires_grad and torch.is_grad_enabled():
         raise ValueError("gradients do not pass between processes; run a row-distributed state under torch.no_grad()")
-    return tensor.resolve_conj().contiguous()
+    tensor = tensor.resolve_conj()
+    return tensor if tensor.is_contiguous() else buffers.empty(tensor.shape, tensor).copy_(tensor)
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -9,13 +9,18 @@ _SERIES_RADIUS = 0.05
 _SERIES_TERMS = 8
 
 
+def _floored(x: Tensor) -> Tensor:
+    """An exponential that underflows is ten times slower than one that is merely negligible."""
+    return x if x.is_complex() else x.clamp_min(3 * math.log(torch.finfo(x.dtype).eps))
+
+
 def phi(order: int, x: Tensor) -> Tensor:
     """φ_order, entry by entry."""
     if order == 0:
-        return torch.exp(x)
+        return torch.exp(_floored(x))
     near = x.abs() < _SERIES_RADIUS
     far = torch.where(near, 1, x)
-    value = torch.expm1(far) / far
+    value = torch.expm1(_floored(far)) / far
     for k in range(1, order):
         value = (value - 1 / math.factorial(k)) / far
     # The recurrence cancels near zero. On a stiff problem few entries lie there.

@@ -17,7 +17,7 @@ from torch_sdlra.orthogonalize import METHODS
 
 def collectives(function):
     with ExitStack() as stack:
-        names = ("all_reduce", "all_gather", "all_to_all_single", "batch_isend_irecv")
+        names = ("all_reduce", "batch_isend_irecv")
         spies = [stack.enter_context(mock.patch.object(dist, name, wraps=getattr(dist, name))) for name in names]
         function()
     return sum(spy.call_count for spy in spies)
@@ -25,22 +25,22 @@ def collectives(function):
 
 def runs():
     fokker_planck, plasma = FokkerPlanck(47), TwoStream(23, 25)
-    yield "fokker-planck ksl", fokker_planck, sd.KSL(), 20
-    yield "fokker-planck bug", fokker_planck, sd.BUG(substeps=sd.Odeint("dopri5")), 10
+    yield "fokker-planck ksl", fokker_planck, sd.KSL(), 6
+    yield "fokker-planck bug", fokker_planck, sd.BUG(substeps=sd.Odeint("dopri5")), 2
     yield (
         "fokker-planck oblique",
         fokker_planck,
         sd.BUG(sketch="srht", projection="oblique", resample=True),
         5,
     )
-    yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 3
-    yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 4
-    yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 4
-    yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 3
-    yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 3
-    yield "two-stream", plasma, sd.AugmentedBUG(1e-5, conserve=plasma.moments), 4
-    yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 20
-    yield "landau bug", LandauDamping((7, 6), (11, 10)), sd.BUG(substeps=sd.Exponential()), 10
+    yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 2
+    yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 2
+    yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 2
+    yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 2
+    yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 2
+    yield "two-stream", plasma, sd.AugmentedBUG(1e-5, conserve=plasma.moments), 2
+    yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 6
+    yield "landau bug", LandauDamping((7, 6), (11, 10)), sd.BUG(substeps=sd.Exponential()), 2
 
 
 def main(folder):

@@ -1,0 +1,35 @@
+"""The benchmark command."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import torch
+
+from .report import Report
+
+SUITES = ("basis", "vlasov", "ensemble", "scaling", "stiff", "processes", "integrators", "memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description="Writes SUITE.md and plots for each suite.")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default: all)")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--ensign", type=Path, help="an existing binary of Ensign's vlasov_poisson example")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that a suite runs")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"unknown suites {sorted(unknown)}; choose from {', '.join(SUITES)}")
+    if options.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda: PyTorch sees no CUDA device; use --device cpu")
+    if options.ensign is not None and not options.ensign.is_file():
+        parser.error(f"--ensign {options.ensign} is not a file")
+    torch.set_num_threads(options.threads)
+    for suite in options.suites or SUITES:
+        importlib.import_module(f"benchmarks.{suite}").run(Report(suite, options), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,80 @@
+"""Clocks and memory gauges."""
+
+import multiprocessing
+import re
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+import torch_sdlra as sd
+
+
+def now() -> float:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    start = now()
+    function()
+    return now() - start
+
+
+def side_by_side(functions: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median times. The functions take turns, so that a noisy spell hits them alike."""
+    samples = [{name: seconds(function) for name, function in functions.items()} for _ in range(rounds)]
+    return {name: statistics.median(sample[name] for sample in samples) for name in functions}
+
+
+def peak_megabytes(pid: int | None = None) -> float:
+    """The most resident memory that a process has had; where the system does not say, what it has now."""
+    status = Path(f"/proc/{pid or 'self'}/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1.024e-3 if found else psutil.Process(pid).memory_info().rss / 1e6
+
+
+def _measured(function: Callable[..., dict[str, Any]], threads: int, arguments: tuple[Any, ...]) -> dict[str, Any]:
+    torch.set_num_threads(threads)
+    baseline = peak_megabytes()
+    result = function(*arguments)
+    used = torch.cuda.max_memory_allocated() / 1e6 if torch.cuda.is_initialized() else peak_megabytes() - baseline
+    return result | {"MB": used}
+
+
+def isolated(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """Run ``function`` in a new process, and add its peak memory above the imports, as ``"MB"``."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, torch.get_num_threads(), arguments).result()
+
+
+class StepClock(sd.Callback):
+    """Times each step. The first ``skipped``, which compile and fill the buffers, are reported apart."""
+
+    def __init__(self, skipped: int) -> None:
+        self.skipped = skipped
+
+    def on_start(self, run: sd.Run) -> None:
+        self.stamps, self.phases = [now()], [{}]
+
+    def on_step(self, run: sd.Run) -> None:
+        self.stamps.append(now())
+        self.phases.append(run.stats["phase_seconds"])
+
+    def results(self) -> dict[str, float]:
+        steps = [b - a for a, b in zip(self.stamps, self.stamps[1:], strict=False)]
+        first, last, count = self.phases[self.skipped], self.phases[-1], len(steps) - self.skipped
+        phases = {name: (last[name] - first.get(name, 0)) / count for name in last}
+        return {"s/step": statistics.median(steps[self.skipped :]), **phases, "first step": steps[0]}
+
+
+def timed_steps(problem: Any, y0: sd.LowRank, integrator: sd.Integrator, steps: int, skipped: int) -> dict[str, float]:
+    clock = StepClock(skipped)
+    sd.solve(problem.field, y0, [0, (steps + skipped) * problem.dt], problem.dt, integrator, [clock])
+    return clock.results()

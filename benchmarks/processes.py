@@ -1,0 +1,145 @@
+"""Row-distributed steps: one process against two, the collectives, and a projection to many."""
+
+import json
+import os
+import subprocess
+import sys
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from math import log2
+from typing import Any
+from unittest import mock
+
+import torch
+
+import torch_sdlra as sd
+from sdlra_problems import FokkerPlanck, LandauDamping
+from torch_sdlra.orthogonalize import METHODS
+
+from .measure import peak_megabytes, timed_steps
+from .report import Report
+
+LATENCY, BANDWIDTH = 5e-6, 10e9
+_KINDS = dict.fromkeys(("sum", "max", "stack"), "reductions") | {"halos": "halos"}
+_KINDS |= dict.fromkeys(("to_columns", "from_columns"), "transpositions")
+
+
+def collectives(function: Callable[[], Any]) -> Counter[str]:
+    """The calls to the methods of `Rows` that communicate, by kind, and the bytes that transpositions take in."""
+    counts: Counter[str] = Counter()
+    inside = []
+
+    def counted(kind: str, original: Callable[..., Any]) -> Callable[..., Any]:
+        def method(rows: sd.Rows, block: torch.Tensor, *arguments: Any) -> Any:
+            if rows.distributed and not inside:
+                counts.update({kind: 1, "bytes": block.nbytes if kind == "transpositions" else 0})
+            inside.append(kind)
+            try:
+                return original(rows, block, *arguments)
+            finally:
+                inside.pop()
+
+        return method
+
+    with ExitStack() as stack:
+        for name, kind in _KINDS.items():
+            stack.enter_context(mock.patch.object(sd.Rows, name, counted(kind, getattr(sd.Rows, name))))
+        function()
+    return counts
+
+
+def _one_step(problem: Any, integrator: sd.Integrator) -> dict[str, int]:
+    y0 = problem.initial_state(10, distributed=True)
+    third, fourth = (
+        collectives(partial(sd.solve, problem.field, y0, [0, k * problem.dt], problem.dt, integrator)) for k in (3, 4)
+    )
+    return dict(fourth - third)
+
+
+def worker(n: int, device_name: str) -> None:
+    torch.set_num_threads(1)
+    baseline = peak_megabytes()
+    with sd.process_group(device_name) as device, torch.no_grad():
+        landau = LandauDamping((n,) * 3, (n,) * 3).to(device)
+        result: dict[str, Any] = {
+            "times": timed_steps(landau, landau.initial_state(10, distributed=True), sd.KSL(), 8, 2)
+        }
+        rows = sd.Rows.split(4096)
+        used = torch.cuda.max_memory_allocated() / 1e6 if device.type == "cuda" else peak_megabytes() - baseline
+        result["times"]["MB a process"] = rows.max(torch.tensor(used, device=device)).item()
+        if rows.distributed:
+            result["updates"] = [{"rank": rank} for rank in (10, 32)]
+            for row in result["updates"]:
+                block = torch.randn(rows.count, row["rank"], dtype=torch.float64, device=device)
+                sketch = sd.default_sketch(rows.total, row["rank"], dtype=block.dtype, device=device, rows=rows)
+                row |= {
+                    name: collectives(partial(sd.orthogonalize, block, sketch, name))["reductions"] for name in METHODS
+                }
+            result["steps"] = {
+                "Landau, KSL()": _one_step(landau, sd.KSL()),
+                "Landau, Householder KSL": _one_step(landau, sd.KSL(sketch=None, orthogonalizer="householder")),
+                "Fokker–Planck, BUG()": _one_step(FokkerPlanck().to(device), sd.BUG()),
+            }
+        if rows.index == 0:
+            print(json.dumps(result))
+
+
+def _launch(count: int, n: int, device: torch.device) -> dict[str, Any]:
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        f"--nproc-per-node={count}",
+        *rendezvous,
+        "-m",
+        __name__,
+        str(n),
+        device.type,
+    ]
+    environment = os.environ | {
+        "OMP_NUM_THREADS": "1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    return json.loads(
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
+    )
+
+
+def projected_seconds(serial: float, counts: dict[str, int], processes: int) -> float:
+    """Perfectly shared arithmetic, tree reductions, and transpositions that send to each process in turn."""
+    messages = 2 * log2(processes) * counts["reductions"] + (processes - 1) * counts["transpositions"]
+    return serial / processes + LATENCY * messages + 2 * counts["bytes"] / processes / BANDWIDTH
+
+
+def run(report: Report, options: Namespace) -> None:
+    n = 4 if options.quick else 64
+    if options.device.type == "cuda" and torch.cuda.device_count() < 2:
+        return report.text("Skipped: this suite needs two GPUs.")
+    one, two = (_launch(count, n, options.device) for count in (1, 2))
+    serial = one["times"]["s/step"]
+    rows = [
+        {"processes": count, "speed-up": serial / x["times"]["s/step"], **x["times"]}
+        for count, x in ((1, one), (2, two))
+    ]
+    report.table(f"Landau damping on {n}³ × {n}³ at rank 10, one thread a process", rows)
+    report.table("Collectives in one basis update", two["updates"])
+    report.table(
+        "Collectives in one step at rank 10",
+        [{"step": name, **counts} for name, counts in two["steps"].items()],
+    )
+    rows = [
+        {
+            "processes": count,
+            **{name: 1e3 * projected_seconds(serial, x, count) for name, x in two["steps"].items() if "Landau" in name},
+        }
+        for count in (8, 32, 64, 256, 1024)
+    ]
+    report.table(f"PROJECTION, not a measurement: ms per step at {LATENCY:g} s a message and {BANDWIDTH:g} B/s", rows)
+
+
+if __name__ == "__main__":
+    worker(int(sys.argv[1]), sys.argv[2])
