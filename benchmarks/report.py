@@ -52,6 +52,7 @@ class Report:
                 axes.loglog(*zip(*points, strict=True), "o-" if index < 10 else "s--", markersize=4, label=label)
             axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
             axes.grid(color="0.92")
+            axes.tick_params(which="minor", labelbottom=False)
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
         figure.savefig(self.folder / f"{name}.png", dpi=120)
 

@@ -12,7 +12,7 @@ from ..basis import Basis, Space
 from ..parallel.modes import call_user
 from ..parallel.placement import transfer
 from ..pivots import pivot_rows
-from ..restricted import Restricted, Term
+from ..restricted import Restricted, Term, Weight
 from .base import Field, checked_result
 
 _TILE_ENTRIES = 2**18
@@ -55,10 +55,10 @@ class Pointwise(Field):
         return Restricted(terms=[equation], rows=moving.rows)
 
 
-def exact_term(function: Entrywise, moving: Basis, frozen: Basis) -> Term:
-    """The quadrature over all columns, for which the whole frozen basis comes to the moving side."""
+def exact_term(function: Entrywise, moving: Basis, frozen: Basis, factor: Weight = 1.0) -> Term:
+    """``factor`` times the quadrature over all columns, for which the whole frozen basis comes to the moving side."""
     nodes = transfer(frozen.rows.gather(frozen.vectors), moving.device).mT
-    weights = transfer(frozen.rows.gather(frozen.dual), moving.device).conj()
+    weights = transfer(frozen.rows.gather(frozen.dual), moving.device).conj() * factor
     return lambda _, block: quadrature(function, block, nodes, weights)
 
 

@@ -80,7 +80,8 @@ class Polynomial(Field):
             return Restricted()
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
         if count >= frozen.rows.total and not frozen.space.apart:
-            return Restricted(terms=[exact_term(functools.partial(_powers, weights), moving, frozen)])
+            raised = {k: functools.partial(torch.pow, exponent=k) for k in weights}
+            return Restricted(terms=[exact_term(raised[k], moving, frozen, weight) for k, weight in weights.items()])
         what = f"a Polynomial of degree {max(weights)} at rank {frozen.width}"
         instead = "Use Pointwise(fn, samples)."
         require_memory(64 * count * frozen.width, moving.vectors.dtype, moving.device, what, instead)
@@ -98,14 +99,6 @@ class Polynomial(Field):
             return tall.fill_rows(band(first), map(band, rest), block.shape[-2])
 
         return Restricted(terms=[equation])
-
-
-def _powers(weights: dict[int, Weight], entries: Tensor) -> Tensor:
-    total = None
-    for degree, weight in weights.items():
-        total = tall.add_scaled(total, entries**degree, weight)
-    assert total is not None
-    return total
 
 
 def _band_rows(block: Tensor, count: int) -> int:

@@ -60,28 +60,29 @@ class RungeKutta(InnerSolver):
         self, f: Restricted, t: float, h: float, z: Tensor, k1: Tensor, length: float
     ) -> tuple[Tensor, Tensor | None, list[float]]:
         """One step: the result, its slope if that was needed, and each member's error over its tolerance."""
-        rtol = self.rtol or default_rtol(z.dtype)
+        rtol, sizes = self.rtol or default_rtol(z.dtype), f.norms(z)
         k2 = f(t + h / 3, combine(z, (h / 3, k1)))
-        change = combine(k2, (-1, k1))
-        sizes, slopes, changes = f.norms(z), f.norms(k1), f.norms(change)
-        # The slope counts too, or a state that starts at zero could never meet a relative tolerance.
-        allowed = [
-            rtol * (a + length * (b or c)) + sys.float_info.min for a, b, c in zip(sizes, slopes, changes, strict=True)
-        ]
 
         def ratios(weight: float, error: Tensor) -> list[float]:
-            return [weight * e / a for e, a in zip(f.norms(error), allowed, strict=True)]
+            errors, scales = [weight * e for e in f.norms(error)], sizes
+            if any(e > rtol * size for e, size in zip(errors, sizes, strict=True)):
+                # The slopes count too, or a state that starts at zero could never meet a relative tolerance.
+                triples = zip(sizes, f.norms(k1), f.norms(k2), strict=True)
+                scales = [size + length * (first or second) for size, first, second in triples]
+            return [e / (rtol * scale + sys.float_info.min) for e, scale in zip(errors, scales, strict=True)]
 
-        # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
-        if f.costly and all(
-            c == 0 or (b and 1.5 * h * c * (c / b) <= a) for a, b, c in zip(allowed, slopes, changes, strict=True)
-        ):
-            k3 = f(t + h, combine(z, (-h, k1), (2 * h, k2)))
-            third = ratios(h / 4, combine(k3, (-1, k2), (-2, change)))
-            if all(ratio <= 1 for ratio in third):
-                return combine(z, (3 * h / 4, k2), (h / 4, k3)), None, third
+        if f.costly:
+            change = combine(k2, (-1, k1))
+            # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
+            triples = zip(sizes, f.norms(k1), f.norms(change), strict=True)
+            if all(c == 0 or (b and 1.5 * h * c * (c / b) <= rtol * a) for a, b, c in triples):
+                k3 = f(t + h, combine(z, (-h, k1), (2 * h, k2)))
+                third = ratios(h / 4, combine(k3, (-1, k2), (-2, change)))
+                if all(ratio <= 1 for ratio in third):
+                    return combine(z, (3 * h / 4, k2), (h / 4, k3)), None, third
+            del change
         k3 = f(t + 2 * h / 3, combine(z, (-h / 3, k1), (h, k2)))
-        k4 = f(t + h, combine(z, (-h, change), (h, k3)))
+        k4 = f(t + h, combine(z, (h, k1), (-h, k2), (h, k3)))
         result = combine(z, (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, k4))
         k5 = f(t + h, result)
         return result, k5, ratios(h / 24, combine(k1, (-3, k2), (3, k3), (3, k4), (-4, k5)))

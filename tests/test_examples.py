@@ -1,0 +1,127 @@
+"""Every example, every Python block of the docs, and the benchmark command run."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import sdlra_problems.cli
+import torch_sdlra as sd
+from sdlra_problems import LandauDamping
+from tests.helpers import ROOT, final, torchrun
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def example(monkeypatch, capsys):
+    def run(name, flags=""):
+        monkeypatch.setattr(sys, "argv", [name, *flags.split()])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return printed(capsys.readouterr().out)
+
+    return run
+
+
+def printed(output):
+    return {name: float(value) for name, value in re.findall(r"^([\w ]+): (\S+)", output, re.MULTILINE)}
+
+
+def landau_energy(nx, nv, t_end, dt, integrator):
+    problem = LandauDamping(nx, nv)
+    return problem.observables(final(problem.field, problem.initial_state(10), t_end, dt, integrator))[
+        "electric_energy"
+    ].item()
+
+
+def test_no_example_is_left_out():
+    source = (ROOT / "tests/test_examples.py").read_text()
+    assert all(path.name in source for path in (ROOT / "examples").glob("*.py"))
+
+
+def test_two_stream(example):
+    values = example("two_stream.py", "--t-end 3")
+    assert values["final rank"] > 3 and values["mass drift"] < 1e-12
+
+
+def test_two_gpus(example):
+    energy = example("two_gpus.py", "--devices cpu cpu --n 8 --steps 5")["electric energy"]
+    assert energy == pytest.approx(landau_energy((8,) * 3, (8,) * 3, 0.05, 0.01, sd.BUG()), abs=1e-6)
+
+
+def test_distributed():
+    energy = printed(torchrun(ROOT / "examples" / "distributed.py", "--t-end", "0.2", check=True).stdout)[
+        "electric energy"
+    ]
+    assert energy == pytest.approx(landau_energy((32, 32), (48, 48), 0.2, 0.02, sd.KSL()), abs=1e-6)
+
+
+def test_burgers(example):
+    values = example("burgers_uq.py", "--points 64 --samples 300 --t-end 0.5")
+    assert values["error of one sample"] < 1e-3 and 4 < values["rank"] < 30
+
+
+def test_learning_recovers_the_parameters_to_one_percent(example):
+    assert example("learn_fokker_planck.py") == pytest.approx({"diffusion": 0.5, "a": 1.0, "b": -0.7}, rel=0.01)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_blocks_of_a_page_run_in_order(page):
+    namespace = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert namespace["sd"] is sd
+
+
+def test_the_documented_sdlra_commands_run():
+    """Each is cut short; the other shell lines install, or have tests of their own."""
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sdlra run")]
+    assert len(commands) > 3
+    for command in commands:
+        assert sdlra_problems.cli.main([*command, "--t-end", "0.05", "--quiet"]) == 0, command
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    targets = [target for target in re.findall(r"\]\(([^)#]+)", page.read_text()) if "://" not in target]
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [name for name in (*sd.__all__, *sdlra_problems.__all__) if f"`{name}" not in text] == []
+
+
+def test_the_benchmark_command_writes_its_tables(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks",
+        "basis",
+        "ensemble",
+        "integrators",
+        "--quick",
+        "--threads",
+        "1",
+        "--out",
+        tmp_path,
+    ]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    assert "torch QR / default" in (tmp_path / "basis.md").read_text() and (tmp_path / "integrators.png").exists()
