@@ -30,7 +30,7 @@ def test_store_false_keeps_the_ends():
     assert solution.t.tolist() == [0, 3] and error(solution.states[1], ones(math.exp(-3))) < 1e-7
 
 
-@pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Odeint("rk4")])
+@pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5", 1e-6), sd.Odeint("rk4")])
 def test_a_blow_up_is_reported_with_what_was_computed(solver):
     with pytest.raises(sd.IntegrationError, match=r"the [KLS] substep failed at t = (0\.9|1)") as caught:
         sd.solve(sd.Polynomial([0, 0, 1]), ones(), [0, 0.5, 2], 0.05, sd.BUG(substeps=solver))
@@ -128,7 +128,9 @@ def test_each_member_has_its_own_sketch():
 
 
 @pytest.mark.parametrize("name", ["lie", "bug", "augmented"])
-@pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Odeint("rk4"), sd.Exponential(4)])
+@pytest.mark.parametrize(
+    "solver", [sd.RungeKutta(1e-5), sd.Odeint("dopri5", 1e-4), sd.Odeint("rk4"), sd.Exponential(4)]
+)
 def test_a_failing_member_is_frozen_and_the_others_go_on(name, solver):
     field = sd.Polynomial([0, 0, 1]) + 0 * sd.Linear()
     with pytest.warns(RuntimeWarning, match=r"members \[1\].*frozen"):
@@ -147,7 +149,13 @@ def test_step_control_trades_steps_for_error(name):
         return drift(t, x) + (path(float(t)) - x).flip(-1, -2)
 
     runs = [
-        sd.solve(field, y0, [0, 0.3, 0.6], sd.AdaptiveStep(rtol, first_step=0.3), INTEGRATORS[name]())
+        sd.solve(
+            field,
+            y0,
+            [0, 0.3, 0.6],
+            sd.AdaptiveStep(rtol, first_step=0.3),
+            INTEGRATORS[name](substeps=sd.Odeint("rk4")),
+        )
         for rtol in (1e-2, 1e-4)
     ]
     loose, tight = (error(run.states[-1], path(0.6)) for run in runs)

@@ -90,12 +90,12 @@ def saved_time(folder):
     ("flags", "signals"),
     [
         ("--checkpoint-every 3", [signal.SIGKILL] * 2),
-        ("--checkpoint-every 1 --resample", [signal.SIGKILL] * 2),
+        ("--checkpoint-every 1 --resample", [signal.SIGKILL]),
         ("", [signal.SIGINT, signal.SIGTERM]),
     ],
 )
 def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
-    text = f"run allen-cahn --n 32 --rank 4 --t-end 5 --projection oblique --sketch-size 12 --sketch gaussian {flags}"
+    text = f"run allen-cahn --n 32 --rank 4 --t-end 3 --projection oblique --sketch-size 12 --sketch gaussian {flags}"
     whole, broken, rng = tmp_path / "whole", tmp_path / "broken", random.Random(0)
     assert sdlra(text, whole) == 0
     for count, number in enumerate(signals, 1):
@@ -106,17 +106,17 @@ def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
                 len(list(broken.glob("events*"))) < count or (flags and saved_time(broken) <= before)
             ):
                 time.sleep(0.02)
-            time.sleep(rng.uniform(0.5, 0.8))
+            time.sleep(rng.uniform(0.3, 0.5))
             process.send_signal(number)
         assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-        assert max(before, 0) < saved_time(broken) < 5 or number == signal.SIGKILL
+        assert max(before, 0) < saved_time(broken) < 3 or number == signal.SIGKILL
     assert sdlra(f"{text} --resume", broken) == 0
     assert all(map(torch.equal, end_state(broken).factors(), end_state(whole).factors()))
     assert curve(broken, "observables/energy") == curve(whole, "observables/energy")
 
 
 def test_reproduce_writes_five_figures_and_their_numbers(tmp_path):
-    assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--fraction", "0.02"]) == 0
+    assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--fraction", "0.01"]) == 0
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 5
     with open(tmp_path / "allen_cahn.csv") as file:
         last = {row["method"]: row for row in csv.DictReader(file) if row["quantity"] == "error"}

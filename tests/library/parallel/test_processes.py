@@ -28,7 +28,7 @@ def test_one_two_and_three_processes_agree(tmp_path):
             )
             for key in set(expected) - {"state", "collectives", "momentum", "mean_x"}:
                 assert found[key].item() == pytest.approx(expected[key].item(), rel=1e-8), (name, key)
-        for rank in (4, 16):
+        for rank in (3, 7):
             expected = {
                 "rcholqr": 1,
                 "auto": 2,

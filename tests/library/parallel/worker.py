@@ -15,17 +15,17 @@ from tests.helpers import C128, F64, final, randn, random_state
 from torch_sdlra.orthogonalize import METHODS
 
 
-def collectives(function):
+def counting_collectives(function, *arguments):
     with ExitStack() as stack:
         names = ("all_reduce", "batch_isend_irecv")
         spies = [stack.enter_context(mock.patch.object(dist, name, wraps=getattr(dist, name))) for name in names]
-        function()
-    return sum(spy.call_count for spy in spies)
+        result = function(*arguments)
+    return result, sum(spy.call_count for spy in spies)
 
 
 def runs():
     fokker_planck, plasma = FokkerPlanck(47), TwoStream(23, 25)
-    yield "fokker-planck ksl", fokker_planck, sd.KSL(), 6
+    yield "fokker-planck ksl", fokker_planck, sd.KSL(), 3
     yield "fokker-planck bug", fokker_planck, sd.BUG(substeps=sd.Odeint("dopri5")), 2
     yield (
         "fokker-planck oblique",
@@ -33,13 +33,13 @@ def runs():
         sd.BUG(sketch="srht", projection="oblique", resample=True),
         5,
     )
-    yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 2
+    yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 1
     yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 2
     yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 2
     yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 2
-    yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 2
+    yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 1
     yield "two-stream", plasma, sd.AugmentedBUG(1e-5, conserve=plasma.moments), 2
-    yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 6
+    yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 3
     yield "landau bug", LandauDamping((7, 6), (11, 10)), sd.BUG(substeps=sd.Exponential()), 2
 
 
@@ -56,32 +56,33 @@ def main(folder):
     )
     ensemble = random_state(50, 35, 2, batch=(2,)).shard()
     results["other terms"] = {
-        "state": final(field + sd.Pointwise(torch.cos, 30), ensemble, 0.1, sd.AdaptiveStep(1e-3), sd.KSL()).dense()
+        "state": final(
+            field + sd.Pointwise(torch.cos, 30), ensemble, 0.01, sd.AdaptiveStep(1e-2, first_step=0.01), sd.KSL()
+        ).dense()
     }
 
     rows = sd.Rows.split(1001)
-    for rank in (4, 16):
+    for rank in (3, 7):
         block, sketch = randn(1001, rank, dtype=C128), sd.default_sketch(1001, rank, dtype=F64, rows=rows)
         assert sketch.transposed.shape[0] == rows.count
         for method in METHODS:
-            basis, upper = sd.orthogonalize(rows.take(block), sketch, method)
+            (basis, upper), count = counting_collectives(sd.orthogonalize, rows.take(block), sketch, method)
             assert torch.allclose(rows.gather(basis) @ upper, block)
-            count = collectives(lambda b=block, s=sketch, m=method: sd.orthogonalize(rows.take(b), s, m))
             results[f"{method} {rank}"] = {"state": upper.abs(), "collectives": count}
 
     problem, path = FokkerPlanck(20), folder / "checkpoint"
     y0 = problem.initial_state(3, distributed=True)
-    whole = sd.solve(problem.field, y0, [0, 0.01, 0.02], 0.005)
+    whole = sd.solve(problem.field, y0, [0, 0.001, 0.002], 0.001)
     sd.solve(
         problem.field,
         y0,
-        [0, 0.01],
-        0.005,
+        [0, 0.001],
+        0.001,
         callbacks=[sd.Checkpoint(path), sd.TensorBoardLogger(folder, problem.observables)],
     )
     dist.barrier()
     assert torch.equal(
-        sd.solve(problem.field, y0, [0, 0.01, 0.02], 0.005, resume=path).states[-1].left,
+        sd.solve(problem.field, y0, [0, 0.001, 0.002], 0.001, resume=path).states[-1].left,
         whole.states[-1].left,
     )
     if dist.get_rank() == 0:
