@@ -93,7 +93,8 @@ def _output_times(options: Options, problem: Problem) -> list[float]:
     for name in ("dt", "t_end", "output_every"):
         if not options.get(name, 1) > 0:
             raise ValueError(f"--{name.replace('_', '-')} is {options[name]}; it must be positive")
-    every: float = options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
+    options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
+    every = options["output_every"]
     return [k * every for k in range(max(1, math.ceil(t_end / every - 1e-6)))] + [t_end]
 
 
