@@ -63,7 +63,9 @@ def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: 
     count = 1 + len(shown) + bool(conserved)
     figure = Figure((4.2 * count, 3.4), layout="constrained")
     first, *others = figure.subplots(1, count, squeeze=False)[0]
-    image = first.imshow((picture.abs() if picture.is_complex() else picture).cpu().mT, origin="lower", aspect="auto")
+    image = first.imshow(
+        (picture.abs() if picture.is_complex() else picture).cpu().mT.numpy(), origin="lower", aspect="auto"
+    )
     first.set(title=f"solution at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1], xticks=[], yticks=[])
     figure.colorbar(image)
     for axes, (key, values) in zip(others, shown.items(), strict=False):
