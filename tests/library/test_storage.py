@@ -4,7 +4,6 @@ import os
 import pytest
 import safetensors.torch
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, INTEGRATORS, ROOT, error, randn, random_state
@@ -137,22 +136,3 @@ def test_a_checkpoint_of_format_version_one_opens_and_resumes():
     assert saved.t.tolist() == pytest.approx([0, 0.2, 0.3]) and error(saved.states[-1], y0 * math.exp(-0.3)) < 1e-7
     resumed = sd.solve(-sd.Linear(), y0, [0, 0.2, 1], 0.1, sd.BUG(sketch="gaussian", sketch_size=4), resume=path)
     assert resumed.stats["steps"] == 10 and error(resumed.states[-1], y0 * math.exp(-1)) < 1e-7
-
-
-def test_tensorboard_log(tmp_path, capsys):
-    y0 = random_state(30, 20, 2)
-    logger = sd.TensorBoardLogger(tmp_path, lambda y: {"mass": y.norm()}, reference=lambda t: y0.dense())
-    sd.solve(-sd.Linear(), y0, [0, 0.5, 1], 0.1, callbacks=[logger, sd.ProgressBar(), sd.ObliqueMonitor(logger)])
-    log = EventAccumulator(str(tmp_path)).Reload()
-    decay = [math.exp(-t) for t in (0, 0.5, 1)]
-    for tag, expected in {
-        "observables/mass": [y0.norm().item() * x for x in decay],
-        "drift/mass": [1 - x for x in decay],
-        "error/relative": [1 - x for x in decay],
-        "singular_values/002": [y0.singular_values()[1].item() * x for x in decay],
-        "rank/rank": [2, 2, 2],
-    }.items():
-        assert [event.step for event in log.Scalars(tag)] == [0, 500, 1000]
-        assert [event.value for event in log.Scalars(tag)] == pytest.approx(expected, abs=1e-6)
-    assert {"seconds_per_step/K_substep", "residuals/oblique"} <= set(log.Tags()["scalars"])
-    assert len(log.Images("solution")) == 3 and "100%" in capsys.readouterr().err

@@ -7,6 +7,7 @@ import time
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.directory_watcher import DirectoryDeletedError
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torch_sdlra as sd
@@ -86,6 +87,13 @@ def saved_time(folder):
     return sd.load(path).t[-1].item() if path.exists() else -1
 
 
+def logged_time(folder):
+    try:
+        return curve(folder, "rank/rank")[-1][0] / 1000
+    except (KeyError, DirectoryDeletedError):
+        return -1
+
+
 @pytest.mark.parametrize(
     ("flags", "signals"),
     [
@@ -95,22 +103,21 @@ def saved_time(folder):
     ],
 )
 def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
-    text = f"run allen-cahn --n 32 --rank 4 --t-end 3 --projection oblique --sketch-size 12 --sketch gaussian {flags}"
-    whole, broken, rng = tmp_path / "whole", tmp_path / "broken", random.Random(0)
-    assert sdlra(text, whole) == 0
-    for count, number in enumerate(signals, 1):
-        before = saved_time(broken)
-        command = [sys.executable, "-m", "sdlra_problems", *text.split(), "--resume", "--log-dir", broken]
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-            while process.poll() is None and (
-                len(list(broken.glob("events*"))) < count or (flags and saved_time(broken) <= before)
-            ):
-                time.sleep(0.02)
-            time.sleep(rng.uniform(0.3, 0.5))
+    text = "run allen-cahn --n 32 --rank 4 --output-every 0.05 --projection oblique --sketch gaussian --sketch-size 12"
+    text, whole, broken, rng = f"{text} {flags}", tmp_path / "whole", tmp_path / "broken", random.Random(0)
+    for number in signals:
+        before = max(saved_time(broken), 0)
+        # No machine reaches this end before the signal.
+        arguments = [*text.split(), "--t-end", "1000", "--resume", "--log-dir", broken]
+        with subprocess.Popen([sys.executable, "-m", "sdlra_problems", *arguments]) as process:
+            while process.poll() is None and logged_time(broken) < before + 0.15:
+                time.sleep(0.05)
+            time.sleep(rng.uniform(0, 0.2))
             process.send_signal(number)
         assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-        assert max(before, 0) < saved_time(broken) < 3 or number == signal.SIGKILL
-    assert sdlra(f"{text} --resume", broken) == 0
+        assert saved_time(broken) > before
+    text += f" --t-end {round(logged_time(broken) + 0.2, 2)}"
+    assert sdlra(text, whole) == sdlra(f"{text} --resume", broken) == 0
     assert all(map(torch.equal, end_state(broken).factors(), end_state(whole).factors()))
     assert curve(broken, "observables/energy") == curve(whole, "observables/energy")
 

@@ -65,13 +65,14 @@ class TensorBoardLogger(Callback):
         self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
         self._spent = run.steps, run.stats["phase_seconds"]
         if run.leader:
-            from torch.utils.tensorboard import SummaryWriter  # It takes a second to import.
+            from .event_file import EventFile  # TensorBoard takes a second to import.
 
-            # What an interrupted run logged after its checkpoint is purged, and logged again.
-            self._writer = SummaryWriter(str(self.log_dir), purge_step=self._step(run) + 1 if run.resumed else None)
-            if not run.resumed:
+            self._writer = EventFile(self.log_dir)
+            if run.resumed:  # What the interrupted run logged after its checkpoint is logged again.
+                self._writer.hide_from(self._step(run) + 1)
+            else:
                 text = f"One step of the horizontal axis is {self._unit:g} in simulated time.\n\n`{run.integrator!r}`"
-                self._writer.add_text("settings", text, self._step(run))
+                self._writer.text("settings", text, self._step(run))
 
     def _step(self, run: Run) -> int:
         return round(run.t / self._unit)
@@ -84,7 +85,7 @@ class TensorBoardLogger(Callback):
         """Add scalars, by tag, at the run's present time."""
         if self._writer is not None:
             for tag, value in scalars.items():
-                self._writer.add_scalar(tag, torch.as_tensor(value).double().quantile(0.5), self._step(run))
+                self._writer.scalar(tag, torch.as_tensor(value).double().quantile(0.5).item(), self._step(run))
 
     @torch.no_grad()
     def on_output(self, run: Run) -> None:
@@ -100,10 +101,8 @@ class TensorBoardLogger(Callback):
         scalars |= {f"singular_values/{i + 1:03d}": values[..., i] for i in range(y.rank)}
         picture = None if self.picture is None else self.picture(y)
         self.log(run, scalars)
-        if self._writer is not None:
-            if picture is not None:
-                self._writer.add_image("solution", _coloured(picture), self._step(run), dataformats="HWC")
-            self._writer.flush()
+        if self._writer is not None and picture is not None:
+            self._writer.image("solution", _coloured(picture), self._step(run))
 
     def _drifts(self, observed: dict[str, Tensor]) -> dict[str, Tensor]:
         names = [name for name in observed if name in (_CONSERVED if self.conserved is None else self.conserved)]

@@ -1,0 +1,51 @@
+"""A TensorBoard event file that is read after those already in its folder."""
+
+import os
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+_PREFIX = "events.out.tfevents."
+
+
+class EventFile:
+    """Adds to the curves in ``folder``.
+
+    TensorBoard reads a folder's files in the order of their names. `SummaryWriter` names a file by the
+    second, the host and the process, which puts a resumed run before the run that it continues if it starts
+    within the same second, or on a host whose clock is behind.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        stamps = (re.match(rf"{re.escape(_PREFIX)}(\d+)", path.name) for path in folder.iterdir())
+        stamp = max([int(time.time()), *(int(found[1]) + 1 for found in stamps if found)])
+        self._records = RecordWriter((folder / f"{_PREFIX}{stamp:010d}.{os.getpid()}").open("xb"))
+        self._write(0, file_version="brain.Event:2")
+
+    def hide_from(self, step: int) -> None:
+        """Hide what earlier files hold at ``step`` and beyond."""
+        for _ in range(2):  # TensorBoard takes only the second start that it meets for a restart.
+            self._write(step, session_log=SessionLog(status=SessionLog.START))
+
+    def _write(self, step: int, **content: Any) -> None:
+        self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+        self._records.flush()  # A checkpoint written next must not be ahead of the curves.
+
+    def scalar(self, tag: str, value: float, step: int) -> None:
+        self._write(step, summary=summary.scalar(tag, value))
+
+    def text(self, tag: str, text: str, step: int) -> None:
+        self._write(step, summary=summary.text(tag, text))
+
+    def image(self, tag: str, pixels: Any, step: int) -> None:
+        """``pixels`` is a height × width × 3 array of bytes."""
+        self._write(step, summary=summary.image(tag, pixels, dataformats="HWC"))
+
+    def close(self) -> None:
+        self._records.close()
