@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,16 +17,16 @@ COMPILED_ENTRIES = 2**18
 class Kernel:
     """A function that is compiled at its first use, once for all shapes.
 
-    ``calls`` counts the calls that ran compiled.
+    ``options`` go to Inductor. ``calls`` counts the calls that ran compiled.
     """
 
     available = True
     calls = 0
     _lock = threading.Lock()
 
-    def __init__(self, function: Callable[..., Tensor]) -> None:
-        self._function = function
-        self._compiled: Callable[..., Tensor] | None = None
+    def __init__(self, function: Callable[..., None], **options: Any) -> None:
+        self._function, self._options = function, options
+        self._compiled: Callable[..., None] | None = None
 
     @classmethod
     def pays_on(cls, block: Tensor) -> bool:
@@ -39,26 +39,30 @@ class Kernel:
             and not torch._dynamo.config.disable
         )
 
-    def __call__(self, *arguments: Tensor) -> Tensor:
+    def launch(self, shared: Sequence[Tensor], launches: Sequence[Sequence[Tensor]]) -> None:
+        """Call the function, which writes to its arguments, with ``shared`` and each of ``launches`` in turn."""
         # Detached inputs drop their view ancestry, on which the compiled code would otherwise be guarded.
-        arguments = tuple(x.detach() for x in arguments)
+        shared = [x.detach() for x in shared]
+        with torch.no_grad(), _distinct_sizes():
+            for arguments in launches:
+                self._call(*shared, *arguments)
+
+    def _call(self, *arguments: Tensor) -> None:
         if Kernel.available:
             try:
-                if self._compiled is None:
-                    self._compiled = self._compile()
-                with torch.no_grad(), _distinct_sizes():
-                    result = self._compiled(*arguments)
+                self._compiled = self._compiled or self._compile()
+                self._compiled(*arguments)
                 Kernel.calls += 1
-                return result
+                return
             except torch._dynamo.exc.BackendCompilerFailed as error:
                 self._give_up(error)
-        return self._function(*arguments)
+        self._function(*arguments)
 
-    def _compile(self) -> Callable[..., Tensor]:
+    def _compile(self) -> Callable[..., None]:
         # Worker processes would cost more memory and time than these small kernels take to build.
         # Their indices are in range by construction.
         options: dict[str, Any] = {"compile_threads": 1, "assert_indirect_indexing": False}
-        return torch.compile(self._function, dynamic=True, options=options)
+        return torch.compile(self._function, dynamic=True, options=options | self._options)
 
     @classmethod
     def _give_up(cls, error: Exception) -> None:

@@ -70,6 +70,24 @@ def test_large_blocks_are_compiled_once_for_all_ranks_and_small_ones_are_not():
     assert graphs[0] == graphs[-1] > 0
 
 
+@pytest.mark.parametrize("bounds", [(0, 70001), (0, 30011, 70001)])
+def test_the_compiled_fold_follows_its_rows_and_a_loaded_draw(bounds):
+    block, total = randn(70001, 10), 0
+    for index in range(len(bounds) - 1):
+        rows, calls = sd.Rows(bounds, index), sd.compiled_calls()
+        sketch, other = (sd.MultiSketch(70001, 32, seed, F64, rows=rows) for seed in (0, 1))
+        sketch.multiply(rows.take(block))
+        sketch.load_state_dict(other.state_dict())
+        total += sketch.multiply(rows.take(block))
+        assert sd.compiled_calls() > calls
+    assert error(total, sd.MultiSketch(70001, 32, 1, F64).dense() @ block) < 1e-13
+
+
+def test_the_fold_measures_the_columns():
+    block = randn(70001, 10)
+    assert error(sd.MultiSketch(70001, 32, dtype=F64).embed_measuring(block)[1], block.square().sum(0)) < 1e-13
+
+
 def test_without_a_compiler_it_runs_eagerly_and_warns_once(tmp_path):
     script = """
 import warnings, torch, torch_sdlra as sd

@@ -12,10 +12,10 @@ def cholqr2(block: Tensor, rows: Rows, out: Tensor | None = None) -> Pending:
     """Cholesky QR, twice. Four passes and two reductions. R is NaN if cond(K) is beyond ε^(-1/2)."""
     first = _gram_factor(block, rows)
     if not torch.isfinite(first).all():
-        return first, lambda _: block
+        return Pending(first, lambda _: block)
     basis = divide(block, first, out)
     second = _gram_factor(basis, rows)
-    return second @ first, lambda _: divide(basis, second, basis)
+    return Pending(second @ first, lambda _: divide(basis, second, basis))
 
 
 def _gram_factor(block: Tensor, rows: Rows) -> Tensor:

@@ -12,7 +12,9 @@ from ..parallel.rows import Rows
 LARGEST_NORM = 100.0
 _LIMIT = 50.0
 _PROMISE = 95.0
-_SAMPLE_PANEL, _SAMPLE_STRIDE = 512, 12
+_SAMPLE_PANEL, _SHORTEST_STRIDE, _LONGEST_STRIDE = 256, 4, 24
+# The default sketch leaves σ_min(P) a little above this. A wrong guess costs time, never the proof.
+_EXPECTED_FLOOR = 0.55
 
 
 def gram_matrix(basis: Tensor, rows: Rows) -> Tensor:
@@ -32,16 +34,33 @@ def acceptable(condition: float, norm: float) -> bool:
     return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
 
 
-def proven_from_sample(basis: Tensor, rows: Rows) -> bool:
+def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, rows: Rows) -> bool:
     """Try to prove cond(P) < 100 at a fraction of the cost of the Gram matrix.
 
-    The largest singular value is at most ‖P‖_F, and the smallest at least that of any subset of the rows.
+    The smallest singular value is at least that of any subset of the rows. The largest is at most ‖P‖_F,
+    which costs a pass, unless ``squares``, the squared column norms of K = P · upper, bound it well enough.
     """
-    group = _SAMPLE_PANEL * _SAMPLE_STRIDE
-    if basis.ndim > 2 or rows.distributed or len(basis) < 8 * group:
+    if basis.ndim > 2 or rows.distributed or len(basis) < 8 * _SAMPLE_PANEL * _LONGEST_STRIDE:
         return False
-    squared = tall.squared_norms(basis).item()
-    if not squared < _PROMISE**2:
+    norm = math.inf if squares is None else _norm_bound(upper, squares)
+    if not _stride(norm):
+        norm = math.sqrt(tall.squared_norms(basis).item())
+    if not (group := _SAMPLE_PANEL * _stride(norm)):
         return False
     sample = basis[: len(basis) - len(basis) % group].unflatten(0, (-1, group))[:, :_SAMPLE_PANEL]
-    return squared < _PROMISE**2 * torch.linalg.eigvalsh((sample.mH @ sample).sum(0))[0].item()
+    return norm**2 < _PROMISE**2 * torch.linalg.eigvalsh((sample.mH @ sample).sum(0))[0].item()
+
+
+def _norm_bound(upper: Tensor, squares: Tensor) -> float:
+    """With D the column norms of K, ‖K R⁻¹‖ ≤ ‖K D⁻¹‖_F ‖D R⁻¹‖ = √r / σ_min(R D⁻¹)."""
+    floor = math.sqrt(torch.finfo(squares.dtype).tiny)  # Below it, squares may have been lost to underflow.
+    if not all(floor < value < math.inf for value in squares.tolist()):
+        return math.inf
+    smallest = torch.linalg.svdvals(upper / squares.sqrt())[-1].item()
+    return math.sqrt(len(squares)) / smallest if smallest else math.inf
+
+
+def _stride(norm: float) -> int:
+    """One panel in how many should do for a basis of this norm; zero if a sample would not pay."""
+    stride = (_EXPECTED_FLOOR * _PROMISE / norm) ** 2 if norm > 1 / LARGEST_NORM else 0
+    return int(min(stride, _LONGEST_STRIDE)) if stride >= _SHORTEST_STRIDE else 0

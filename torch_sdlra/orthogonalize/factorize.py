@@ -35,12 +35,14 @@ class Factors(NamedTuple):
 
     If K was rank-deficient, the last columns of ``basis`` are padding, ``coefficients`` is not
     triangular, and the nonzero columns of ``padding`` are the coordinates of the fixed directions used.
+    ``squares`` is as in `Pending`.
     """
 
     basis: Tensor
     coefficients: Tensor
     gram: Tensor | None = None
     padding: Tensor | None = None
+    squares: Tensor | None = None
 
     def unpadded(self) -> "Factors":
         """Without the columns that are padding in every member of the batch."""
@@ -103,7 +105,7 @@ def _candidates(
 def _full_rank_factors(
     algorithm: Algorithm, block: Tensor, rows: Rows, columnwise: bool, out: Tensor | None
 ) -> Factors | None:
-    upper, form_basis = algorithm(block)
+    upper, form_basis, squares = algorithm(block)
     ratio = _singular_ratio(upper, columnwise)
     if math.isnan(ratio):
         bad = rows.max((~torch.isfinite(block)).any(-1).any(-1).int()).bool()
@@ -111,13 +113,13 @@ def _full_rank_factors(
             raise Breakdown.non_finite(bad)
         return None
     if ratio > negligible(block.dtype):
-        return Factors(form_basis(out), upper)
+        return Factors(form_basis(out), upper, squares=squares)
     null = find_null_columns(block, upper, rows, columnwise)
     if null is None:
         # A direction just above the noise is safe to keep; one far below it was missed by the algorithm.
         return Factors(form_basis(out), upper) if ratio > negligible(block.dtype) / 8 else None
     for attempt in range(_PADDING_ATTEMPTS):
-        upper, form_basis = algorithm(null.padded(rows, attempt))
+        upper, form_basis, _ = algorithm(null.padded(rows, attempt))
         if _singular_ratio(upper, columnwise=True) > 32 * negligible(block.dtype):
             return Factors(form_basis(out), upper @ null.back, None, upper * null.null)
     return None
@@ -136,7 +138,9 @@ def _singular_ratio(upper: Tensor, columnwise: bool) -> float:
 
 def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) -> Factors | None:
     """``factors`` if they are well conditioned, or become so in a second pass."""
-    if proof == "cheapest" and conditioning.proven_from_sample(factors.basis, rows):
+    if proof == "cheapest" and conditioning.proven_from_sample(
+        factors.basis, factors.coefficients, factors.squares, rows
+    ):
         return factors
     for last in (False, True):
         basis = factors.basis.contiguous()
@@ -146,7 +150,7 @@ def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) 
             return factors._replace(basis=basis, gram=gram)
         if last or norm > conditioning.LARGEST_NORM:
             break
-        upper, form_basis = algorithm(basis)
+        upper, form_basis, _ = algorithm(basis)
         padding = None if factors.padding is None else upper @ factors.padding
         factors = Factors(form_basis(None), upper @ factors.coefficients, None, padding)
     return None

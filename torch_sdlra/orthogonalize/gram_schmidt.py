@@ -22,4 +22,4 @@ def gram_schmidt(block: Tensor, rows: Rows, modified: bool) -> Pending:
         if modified and j + 1 < width:
             upper[..., j : j + 1, j + 1 :] = weights = rows.sum(column.mH @ rest)
             rest.addcmul_(column, weights, value=-1)
-    return upper, lambda _: basis
+    return Pending(upper, lambda _: basis)

@@ -11,7 +11,7 @@ def householder(block: Tensor, rows: Rows) -> Pending:
     """`torch.linalg.qr`, or across processes the column-by-column algorithm, in 2r reductions."""
     if not rows.distributed:
         basis, upper = torch.linalg.qr(block)
-        return upper, lambda _: basis
+        return Pending(upper, lambda _: basis)
     width, index = block.shape[-1], rows.indices(block.device)[:, None]
     work, reflectors = block.clone(), []
     upper = block.new_zeros(*block.shape[:-2], width, width)
@@ -34,4 +34,4 @@ def householder(block: Tensor, rows: Rows) -> Pending:
             basis = basis - reflector * rows.sum(reflector.mH @ basis)
         return basis
 
-    return upper, form_basis
+    return Pending(upper, form_basis)

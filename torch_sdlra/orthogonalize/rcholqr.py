@@ -12,5 +12,6 @@ def rcholqr(block: Tensor, sketch: Sketch) -> Pending:
 
     P is well conditioned up to cond(K) ≈ 1/ε, but ΘP is orthonormal only to about ε·cond(K).
     """
-    upper = torch.linalg.qr(sketch.embed(block), mode="r").R
-    return upper, lambda out: divide(block, upper, out)
+    sketched, squares = sketch.embed_measuring(block)
+    upper = torch.linalg.qr(sketched, mode="r").R
+    return Pending(upper, lambda out: divide(block, upper, out), squares)

@@ -38,4 +38,4 @@ def rgs(block: Tensor, sketch: Sketch, update_dtype: torch.dtype | None = None) 
         column /= length
     basis = columns.to(block.dtype)
     refinement = torch.linalg.qr(sketch.embed(basis), mode="r").R
-    return refinement @ upper * scales, lambda out: divide(basis, refinement, out)
+    return Pending(refinement @ upper * scales, lambda out: divide(basis, refinement, out))

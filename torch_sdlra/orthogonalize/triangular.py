@@ -1,17 +1,26 @@
 """What the algorithms share: their calling convention, and division by a triangular factor."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import buffers, tall
 
-# An algorithm returns R, and a function that forms P (into ``out``, if it can). The caller reads the rank
-# from R first, and so never pays for a P that it would discard.
-Pending = tuple[Tensor, Callable[[Tensor | None], Tensor]]
-
 _SAFE_GROWTH = 8.0
+
+
+class Pending(NamedTuple):
+    """What an algorithm returns: R, and a function that forms P (into ``out``, if it can).
+
+    The caller reads the rank from R first, and so never pays for a P that it would discard. ``squares`` holds
+    the squared column norms of K, if they came for free.
+    """
+
+    upper: Tensor
+    form_basis: Callable[[Tensor | None], Tensor]
+    squares: Tensor | None = None
 
 
 def divide(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:

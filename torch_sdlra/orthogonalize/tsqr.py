@@ -21,4 +21,4 @@ def tsqr(block: Tensor, rows: Rows) -> Pending:
     if rows.distributed:
         root, upper = torch.linalg.qr(rows.stack(upper).movedim(0, -3).flatten(-3, -2))
         local = local @ root.narrow(-2, rows.index * width, width)
-    return upper, lambda _: (leaves @ local.unflatten(-2, (panels, width))).flatten(-3, -2)[..., :count, :]
+    return Pending(upper, lambda _: (leaves @ local.unflatten(-2, (panels, width))).flatten(-3, -2)[..., :count, :])

@@ -63,6 +63,10 @@ class Sketch(nn.Module):
         """`forward` without the checks."""
         return self.rows.sum(_on_real_parts(self.multiply, block))
 
+    def embed_measuring(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`embed`, and the squared norms of the block's columns if the same pass yields them."""
+        return self.embed(block), None
+
     def adjoint(self, block: Tensor) -> Tensor:
         """Θᵀ·block: ``(..., size, r)`` to ``(..., dim, r)``."""
         return _on_real_parts(self.multiply_transposed, block)

@@ -6,6 +6,7 @@ from torch import Tensor
 from .. import draws
 from ..buffers import recording
 from ..compiler import Kernel
+from ..derived import Derived
 from ..parallel.rows import Rows
 from .base import Sketch
 
@@ -26,7 +27,7 @@ class MultiSketch(Sketch):
     gaussian: Tensor
 
     def draw(self) -> dict[str, Tensor]:
-        self.panel = min(self.dim, max(2048, 8 * self.size))
+        self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), Derived(1)
         shifts = draws.generator(self.seed).integers(self.panel, size=-(-self.dim // self.panel))
         gaussian = draws.normal((self.seed, 1), Rows.whole(self.size), self.anchor.dtype, self.panel)
         return {
@@ -41,6 +42,46 @@ class MultiSketch(Sketch):
         return (index - self.shifts[index // self.panel]) % self.panel
 
     def multiply(self, block: Tensor) -> Tensor:
+        return self.gaussian @ (self._fold_compiled(block)[0] if self._compiles(block) else self._fold_eagerly(block))
+
+    def embed_measuring(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
+        if block.is_complex() or self.rows.distributed or not self._compiles(block):
+            return self.embed(block), None
+        folded, squares = self._fold_compiled(block)
+        return self.gaussian @ folded, squares.sum(0)
+
+    def _compiles(self, block: Tensor) -> bool:
+        plain = block.ndim == 2 and block.is_contiguous() and block.shape[-1] > 1
+        return plain and len(block) >= 8 * self.panel and Kernel.pays_on(block)
+
+    def _fold_compiled(self, block: Tensor) -> tuple[Tensor, Tensor]:
+        """The fold of the block, and that of its squared entries."""
+        folded, squares = (block.new_zeros(self.panel, block.shape[-1]) for _ in range(2))
+        launches = self._derived.get("launches", [self.signs, self.shifts], self._launches)
+        _compiled_fold.launch((folded, squares, block), launches)
+        return folded, squares
+
+    def _launches(self) -> list[tuple[Tensor, Tensor]]:
+        """For each call of the kernel, the local rows that each row of the fold takes, and their signs.
+
+        A table costs five bytes a row, and lets the kernel run at the speed of memory. A row that a partial
+        panel lacks has the sign zero.
+        """
+        first, last = self.rows.start // self.panel, -(-self.rows.stop // self.panel)
+        width, device = _CPU_PANELS if self.signs.is_cpu else last - first, self.signs.device
+        launches = []
+        for start in range(first, last, width):
+            panels = torch.arange(start, start + width, device=device)
+            rotated = torch.arange(self.panel, device=device)[:, None] + self.shifts[panels.clamp(max=last - 1)]
+            wanted = rotated % self.panel + (panels * self.panel - self.rows.start)
+            members = wanted.clamp(0, self.rows.count - 1)
+            signs = (self.signs[members] * (members == wanted)).to(torch.int8)
+            launches.append((members.int() if self.rows.count < 2**31 else members, signs))
+        if self.signs.is_cuda:  # The other branch may read the tables at once, on its own stream.
+            torch.cuda.current_stream(device).synchronize()
+        return launches
+
+    def _fold_eagerly(self, block: Tensor) -> Tensor:
         count, panel = self.rows.count, self.panel
         folded = block.new_zeros(*block.shape[:-2], panel, block.shape[-1])
         head = min(count, -self.rows.start % panel)
@@ -48,25 +89,20 @@ class MultiSketch(Sketch):
         if tail - head < 8 * panel or recording(block):
             head = tail = count
         else:
-            self._fold_panels(folded, block[..., head:tail, :], self.signs[head:tail], self.rows.start + head)
+            folded = self._fold_panels(block[..., head:tail, :], self.signs[head:tail], self.rows.start + head)
         for first, last in ((0, head), (tail, count)):
             if first < last:
                 signed = block[..., first:last, :] * self.signs[first:last, None]
                 folded = _scatter(folded, self._buckets(first, last), signed)
-        return self.gaussian @ folded
+        return folded
 
-    def _fold_panels(self, folded: Tensor, block: Tensor, signs: Tensor, start: int) -> None:
+    def _fold_panels(self, block: Tensor, signs: Tensor, start: int) -> Tensor:
         panels, signs = block.unflatten(-2, (-1, self.panel)), signs.view(-1, self.panel)
         shifts = self.shifts.narrow(0, start // self.panel, len(signs))
-        if block.ndim == 2 and block.is_contiguous() and block.shape[-1] > 1 and Kernel.pays_on(block):
-            launches = -(-len(signs) // _CPU_PANELS) if block.is_cpu else 1
-            for parts in zip(*(x.tensor_split(launches) for x in (panels, signs, shifts)), strict=True):
-                folded += _compiled_fold(*parts)
-            return
-        doubled = torch.cat([folded, folded], -2)
+        doubled = block.new_zeros(*block.shape[:-2], 2 * self.panel, block.shape[-1])
         for part, sign, shift in zip(panels.unbind(-3), signs[..., None], shifts.tolist(), strict=True):
             doubled.narrow(-2, self.panel - shift, self.panel).addcmul_(part, sign)
-        folded += doubled.unflatten(-2, (2, -1)).sum(-3)
+        return doubled.unflatten(-2, (2, -1)).sum(-3)
 
     def multiply_transposed(self, block: Tensor) -> Tensor:
         return (self.gaussian.mT @ block)[..., self._buckets(0, self.rows.count), :] * self.signs[:, None]
@@ -79,12 +115,19 @@ def _scatter(folded: Tensor, buckets: Tensor, signed: Tensor) -> Tensor:
     return folded.movedim(-2, 0).index_put((buckets,), signed.movedim(-2, 0), accumulate=True).movedim(0, -2)
 
 
-def _fold(panels: Tensor, signs: Tensor, shifts: Tensor) -> Tensor:
-    count, length = signs.shape
-    which = torch.arange(count, device=signs.device)[:, None]
-    rotated = torch.arange(length, device=signs.device) + shifts[:, None]
-    rotated = torch.where(rotated < length, rotated, rotated - length)
-    return (panels[which, rotated] * signs[which, rotated][..., None]).sum(0)
+def _fold(folded: Tensor, squares: Tensor, block: Tensor, members: Tensor, signs: Tensor) -> None:
+    if block.is_cpu:  # With a known count the sums are unrolled, and both share one loop.
+        members, signs = members.view(len(folded), _CPU_PANELS), signs.view(len(folded), _CPU_PANELS)
+    signed = block[members] * signs[..., None]
+    squares += signed.square().sum(1)
+    folded += signed.sum(1)
 
 
-_compiled_fold = Kernel(_fold)
+# With its default limits Inductor stores the sums in a temporary, and adds them in a second loop.
+_compiled_fold = Kernel(
+    _fold,
+    unroll_reductions_threshold=_CPU_PANELS + 1,
+    realize_opcount_threshold=1000,
+    realize_reads_threshold=1000,
+    realize_acc_reads_threshold=1000,
+)
