@@ -1,7 +1,6 @@
 """`torch.compile` with a way back to eager execution."""
 
 import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from .buffers import recording
 from .checks import has_values
+from .errors import warn
 
 COMPILED_ENTRIES = 2**18
 
@@ -69,11 +69,10 @@ class Kernel:
         with cls._lock:
             first, cls.available = cls.available, False
         if first:
-            warnings.warn(
+            warn(
                 f"torch.compile is not usable ({str(error).strip().splitlines()[0]}), so sketches run "
                 "eagerly, with the same results. Install a C++ compiler, or set CXX, for more speed.",
                 RuntimeWarning,
-                stacklevel=2,
             )
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .basis import Basis
 from .factored import Factored
+from .first_order import final_gradient
 from .stepping import Take
 from .substeps import Span
 
@@ -78,11 +78,10 @@ class _Segment(torch.autograd.Function):
         return tuple(x.detach() for x in results)
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         start = [x.detach().requires_grad_() for x in context.saved_tensors[:3]]
         with torch.enable_grad():
             results = context.again(*start)
         # The graph that leads from the leaves to the field's tensors is shared by all segments.
         found = torch.autograd.grad(results, [*start, *context.leaves], gradients, retain_graph=True, allow_unused=True)
-        return None, None, *found
+        return None, None, *(final_gradient(x, *context.saved_tensors, *gradients) for x in found)

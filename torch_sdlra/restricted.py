@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -37,20 +37,36 @@ class Product(NamedTuple):
 Term = Callable[[float, Tensor], Tensor | list[Product]]
 
 
-class Restricted:
-    """Ż = Σ products + Σ terms, for a tall block Z that is shared as ``rows`` says, or for a core.
+class Setting(NamedTuple):
+    """What an inner solver may use of the step around its equation.
 
-    The linear products are kept apart so that `Exponential` can treat them exactly. ``frozen`` holds the
-    bases that the small left and right matrices were restricted to. ``costly`` says that
-    the state is large, so that saving an evaluation is worth some bookkeeping.
+    ``frozen`` holds the bases that the small left and right matrices were restricted to. ``costly`` says that
+    the state is large, so that saving an evaluation is worth some bookkeeping. ``start`` is the basis and the
+    core whose product is the initial block.
     """
 
     frozen: tuple[Basis | None, Basis | None] = (None, None)
-    costly = False
+    costly: bool = False
     start: tuple[Basis, Tensor] | None = None
 
-    def __init__(self, products: Iterable[Product] = (), terms: Iterable[Term] = (), rows: Rows | None = None):
-        self.products, self.terms, self.rows = list(products), list(terms), rows
+
+_UNKNOWN = Setting()
+
+
+class Restricted:
+    """Ż = Σ products + Σ terms, for a tall block Z that is shared as ``rows`` says, or for a core.
+
+    The linear products are kept apart so that `Exponential` can treat them exactly.
+    """
+
+    def __init__(
+        self,
+        products: Iterable[Product] = (),
+        terms: Iterable[Term] = (),
+        rows: Rows | None = None,
+        setting: Setting = _UNKNOWN,
+    ) -> None:
+        self.products, self.terms, self.rows, self.setting = list(products), list(terms), rows, setting
         self.evaluations = 0
         self._constant: list[Product] | None = None
         self._scheduled = [product for product in self.products if product.schedule is not None]
@@ -68,11 +84,20 @@ class Restricted:
 
         return cls(terms=[term], rows=rows)
 
+    @classmethod
+    def sum(cls, parts: Sequence[Restricted]) -> Restricted:
+        rows = next((part.rows for part in parts if part.rows is not None), None)
+        return cls([x for part in parts for x in part.products], [x for part in parts for x in part.terms], rows)
+
+    def within(self, setting: Setting, block: Tensor) -> Restricted:
+        """The same equation for an inner solver that starts from ``block``, with its own count of evaluations."""
+        return Restricted(self.products, self.terms, self.partition(block), setting)
+
     def partition(self, block: Tensor) -> Rows:
         return self.rows or Rows.whole(block.shape[-2])
 
     def __call__(self, t: float, block: Tensor, initial: bool = False) -> Tensor:
-        """The slope. ``initial`` promises that ``block`` is P·S for the basis and the core in ``start``."""
+        """The slope. ``initial`` promises that ``block`` is P·S for the basis and the core in the setting."""
         self.evaluations += 1
         if self._constant is None:
             self._constant = self._merged([x for x in self.products if x.schedule is None], block)
@@ -84,8 +109,8 @@ class Restricted:
             else:
                 products += [_folded(product, block) for product in value]
         for left, right, weight, _ in products:
-            if initial and self.start is not None and isinstance(left, Operator):
-                basis, core = self.start  # A·(P·S) = (A·P)·S, and the basis may hold A·P already.
+            if initial and self.setting.start is not None and isinstance(left, Operator):
+                basis, core = self.setting.start  # A·(P·S) = (A·P)·S, and the basis may hold A·P already.
                 image, right = basis.take_image(left), core * weight if right is None else core @ right
             else:
                 image = block if left is None else self._image(left, block)
@@ -106,7 +131,7 @@ class Restricted:
         return others if right is None else [Product(None, right), *others]
 
     def __add__(self, other: Restricted) -> Restricted:
-        return Restricted(self.products + other.products, self.terms + other.terms, self.rows or other.rows)
+        return Restricted.sum([self, other])
 
     def scaled(self, weight: Weight) -> Restricted:
         terms = [partial(_scaled_term, term, lambda _: weight) for term in self.terms]
@@ -126,19 +151,19 @@ class Restricted:
         if active is None:
             return self
         mask = active[..., None, None]
-        other = Restricted(
-            terms=[lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)], rows=self.rows
-        )
-        other.frozen, other.costly = self.frozen, self.costly
-        return other
+
+        def term(t: float, block: Tensor) -> Tensor:
+            return torch.where(transfer(mask, block.device), self(t, block), 0)
+
+        return Restricted(terms=[term], rows=self.rows, setting=self.setting)
 
     def norms(self, block: Tensor) -> list[float]:
         """The norm of the matrix that ``block`` stands for, which makes step control blind to the sketch.
 
         On a costly equation the block's own norm serves, which is that within the frozen basis's condition.
         """
-        block, (left, right) = block.detach(), self.frozen
-        if right is not None and not self.costly:
+        block, (left, right) = block.detach(), self.setting.frozen
+        if right is not None and not self.setting.costly:
             block = block @ transfer(right.cholesky, block.device).mT
             block = block if left is None else left.cholesky @ block
         return tall.norms(block, self.partition(block))

@@ -2,7 +2,6 @@
 
 import bisect
 import time
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .errors import Breakdown
+from .errors import Breakdown, warn
 from .factored import Factored
 from .fields import Field
 from .integrators import Integrator
@@ -115,7 +114,7 @@ class Run:
         self.failures += [{"member": member, "t": self.t, "reason": reason} for member in members]
         if not members or len(self.failures) == blamed.numel():
             raise failure
-        warnings.warn(f"members {members} of the ensemble are frozen: {reason}", RuntimeWarning, stacklevel=4)
+        warn(f"members {members} of the ensemble are frozen: {reason}", RuntimeWarning)
 
     def _at_home(self) -> LowRank:
         return self.state.map(lambda factor: factor.to(self.initial.device))

@@ -63,7 +63,8 @@ def combine(base: Tensor, *terms: tuple[float, Tensor]) -> Tensor:
 
 def join(*blocks: Tensor) -> Tensor:
     """The blocks side by side, broadcast to one batch shape."""
-    shape = torch.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    shapes = {block.shape[:-1] for block in blocks}
+    shape = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
     out = buffers.output((*shape, sum(block.shape[-1] for block in blocks)), *blocks)
     return torch.cat([block.expand(*shape, -1) for block in blocks], -1, out=out)
 

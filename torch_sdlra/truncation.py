@@ -9,6 +9,7 @@ from . import tall
 from .basis import Basis, Space
 from .buffers import recording
 from .factored import Factored
+from .first_order import increment, refuse_tangent
 from .parallel.placement import transfer
 from .parallel.rows import Rows
 
@@ -63,12 +64,13 @@ def _split(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Ten
     Their gradient is that of the subspaces. It needs a gap only at the cut, where the gradient of an SVD
     needs one between all singular values.
     """
+    refuse_tangent(matrix)
     left, values, right = torch.linalg.svd(matrix.detach())
     right, rank = right.mH, choose(values)
     if recording(matrix) and rank:
         (m, n), size = matrix.shape[-2:], max(matrix.shape[-2:])
         peak = tall.peaks(values, dim=(-1,))
-        change = left.mH @ (matrix - matrix.detach()) @ right / peak[..., None]
+        change = left.mH @ increment(matrix) @ right / peak[..., None]
         change = torch.nn.functional.pad(change, (0, size - n, 0, size - m))
         values = torch.nn.functional.pad(values / peak, (0, size - values.shape[-1]))
         high, low = values[..., None, :rank], values[..., rank:, None]

@@ -146,3 +146,26 @@ def test_recomputation_keeps_about_the_square_root_of_the_steps():
         return len(seen)
 
     assert graph_size(256) <= 4 * graph_size(16) < 40
+
+
+def norm_at_the_end(weight, name="bug", solver="default", **keywords):
+    field = weight * sd.Linear(randn(12, 12) / 3, None) + sd.Polynomial([0, 0, 1])
+    return final(field, random_state(12, 10, 2), 0.1, 0.05, make(name, substeps=SOLVERS[solver]), **keywords).norm()
+
+
+@pytest.mark.parametrize("keywords", [{}, {"name": "augmented"}, {"solver": "exponential"}, {"recompute": True}])
+def test_second_derivatives_are_refused_and_the_first_stays_right(keywords):
+    weight = torch.tensor(0.5, dtype=F64, requires_grad=True)
+    (first,) = torch.autograd.grad(norm_at_the_end(weight, **keywords), weight, create_graph=True)
+    above, below = (norm_at_the_end(0.5 + x, **keywords).item() for x in (1e-4, -1e-4))
+    assert first.item() == pytest.approx((above - below) / 2e-4, rel=1e-5)
+    with pytest.raises(NotImplementedError, match="second derivatives"):
+        torch.autograd.grad(first, weight)
+
+
+def test_torch_func_gives_reverse_mode_and_refuses_forward_mode():
+    weight = torch.tensor(0.5, dtype=F64)
+    expected = (norm_at_the_end(0.5001) - norm_at_the_end(0.4999)).item() / 2e-4
+    assert torch.func.jacrev(norm_at_the_end)(weight).item() == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(lambda block: sd.orthogonalize(block)[0], (randn(9, 3),), (randn(9, 3, seed=1),))

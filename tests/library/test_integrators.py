@@ -234,6 +234,7 @@ def test_reaching_max_rank_warns_once():
         warnings.simplefilter("always")
         y = final(nonlinear_field(20, 15), random_state(20, 15, 2), 0.3, 0.05, sd.AugmentedBUG(1e-9, max_rank=3))
     assert y.rank == 3 and [item.category for item in caught] == [sd.RankWarning]
+    assert caught[0].filename.endswith("helpers.py")
 
 
 @pytest.mark.parametrize("name", ADAPTIVE)

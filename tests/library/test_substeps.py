@@ -8,7 +8,7 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
-from torch_sdlra.restricted import Product, Restricted
+from torch_sdlra.restricted import Product, Restricted, Setting
 from torch_sdlra.substeps import Span
 from torch_sdlra.substeps.phi import phi
 
@@ -41,8 +41,7 @@ def test_runge_kutta_meets_its_tolerance(rtol, costly):
         (lambda t, z: torch.full_like(z, 9 * math.cos(9 * t)), start + math.sin(9)),
         (lambda t, z: torch.full_like(z, float(t > 0.4)), start + 0.6),
     ]:
-        equation = Restricted.of(slope)
-        equation.costly = costly
+        equation = Restricted.of(slope).within(Setting(costly=costly), start)
         assert error(sd.RungeKutta(rtol)(equation, start, Span(0, 1)), exact) < 100 * rtol
 
 

@@ -1,12 +1,10 @@
 """A watch on whether an oblique run still follows classical DLRA."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from .. import checks, geometry
-from ..errors import ObliqueWarning
+from ..errors import ObliqueWarning, warn
 from ..run import Run
 from .base import Callback
 from .tensorboard import TensorBoardLogger
@@ -48,9 +46,8 @@ class ObliqueMonitor(Callback):
             self.logger.log(run, {f"residuals/{name}": value for name, value in values.items()})
         if self.warned_at is None and spaces[0].oblique and self._departure.max() > self.threshold:
             self.warned_at = run.t
-            warnings.warn(
+            warn(
                 f"at t = {run.t:.6g} the oblique projection has departed from classical DLRA by about "
                 f"{self._departure.max():.1%} of the solution; use projection='orthogonal' or a higher rank",
                 ObliqueWarning,
-                stacklevel=2,
             )

@@ -93,7 +93,7 @@ class Field(nn.Module):
 
 def as_time(t: float) -> Tensor:
     """Users get the time as a scalar tensor, as from torchdiffeq, so both `math` and `torch` accept it."""
-    return torch.tensor(t, dtype=torch.float64, device="cpu")
+    return torch.scalar_tensor(t, dtype=torch.float64, device="cpu")
 
 
 def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
@@ -162,10 +162,10 @@ class Sum(Field):
         return sum((term(t, A) for term in self._terms[1:]), self._terms[0](t, A))
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        return sum((factor_equation(term, moving, frozen) for term in self._terms), Restricted())
+        return Restricted.sum([factor_equation(term, moving, frozen) for term in self._terms])
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        return sum((core_equation(term, left, right) for term in self._terms), Restricted())
+        return Restricted.sum([core_equation(term, left, right) for term in self._terms])
 
 
 class Scaled(Field):

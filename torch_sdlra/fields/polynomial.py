@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,8 +81,10 @@ class Polynomial(Field):
             return Restricted()
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
         if count >= frozen.rows.total and not frozen.space.apart:
-            raised = {k: functools.partial(torch.pow, exponent=k) for k in weights}
-            return Restricted(terms=[exact_term(raised[k], moving, frozen, weight) for k, weight in weights.items()])
+            if len(weights) == 1:  # Its weight goes into the small factor, which saves a pass over the entries.
+                ((degree, weight),) = weights.items()
+                return Restricted(terms=[exact_term(lambda x: x.pow(degree), moving, frozen, weight)])
+            return Restricted(terms=[exact_term(functools.partial(_sum_of_powers, weights), moving, frozen)])
         what = f"a Polynomial of degree {max(weights)} at rank {frozen.width}"
         instead = "Use Pointwise(fn, samples)."
         require_memory(64 * count * frozen.width, moving.vectors.dtype, moving.device, what, instead)
@@ -99,6 +102,11 @@ class Polynomial(Field):
             return tall.fill_rows(band(first), map(band, rest), block.shape[-2])
 
         return Restricted(terms=[equation])
+
+
+def _sum_of_powers(weights: dict[int, Weight], entries: Tensor) -> Tensor:
+    first, *rest = (weight * entries.pow(degree) for degree, weight in weights.items())
+    return sum(rest, first)
 
 
 def _band_rows(block: Tensor, count: int) -> int:
@@ -124,16 +132,17 @@ def _monomials(block: Tensor, degree: int) -> list[Tensor]:
 
 
 @functools.lru_cache(maxsize=32)
-def _multinomials(width: int, degree: int) -> list[int]:
+def _multinomials(width: int, degree: int) -> np.ndarray:
     monomials = itertools.combinations_with_replacement(range(width), degree)
-    return [math.factorial(degree) // math.prod(map(math.factorial, Counter(x).values())) for x in monomials]
+    counts = [math.factorial(degree) // math.prod(map(math.factorial, Counter(x).values())) for x in monomials]
+    return np.array(counts, dtype=float)[:, None]
 
 
 @functools.lru_cache(maxsize=32)
-def _positions(width: int, degree: int) -> list[int]:
+def _positions(width: int, degree: int) -> np.ndarray:
     """For each ordered choice of variables, the number of its monomial."""
     numbers = {x: i for i, x in enumerate(itertools.combinations_with_replacement(range(width), degree))}
-    return [numbers[tuple(sorted(x))] for x in itertools.product(range(width), repeat=degree)]
+    return np.array([numbers[tuple(sorted(x))] for x in itertools.product(range(width), repeat=degree)])
 
 
 def _table(basis: Basis, degree: int) -> Tensor:
@@ -152,9 +161,9 @@ def _table(basis: Basis, degree: int) -> Tensor:
 def _counted_table(basis: Basis, degree: int) -> Tensor:
     """What each monomial of a row of K contributes to that row of the K equation."""
     table = _table(basis, degree)
-    return torch.tensor(_multinomials(basis.width, degree), dtype=table.dtype, device=table.device)[:, None] * table
+    return torch.from_numpy(_multinomials(basis.width, degree)).to(table) * table
 
 
 def _tensor(basis: Basis, degree: int) -> Tensor:
     """`_table` with a row for each ordered product: ``(r^degree, r)``."""
-    return _table(basis, degree).index_select(-2, torch.tensor(_positions(basis.width, degree), device=basis.device))
+    return _table(basis, degree).index_select(-2, torch.from_numpy(_positions(basis.width, degree)).to(basis.device))

@@ -1,6 +1,5 @@
 """What the rank-adaptive integrators share: augmentation, truncation and conservation."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from .. import checks, truncation
 from ..basis import Basis
-from ..errors import RankWarning
+from ..errors import RankWarning, warn
 from ..factored import Factored
 from ..fields import Field
 from ..lowrank import LowRank
@@ -126,7 +125,7 @@ class RankAdaptive(BUG):
                 message = (
                     f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
                 )
-                warnings.warn(f"{message}; raise max_rank or tol", RankWarning, stacklevel=2)
+                warn(f"{message}; raise max_rank or tol", RankWarning)
             return self.max_rank
 
         with self.tally.phase("truncation"):

@@ -21,7 +21,7 @@ from ..parallel.branches import Branches
 from ..parallel.modes import full_precision
 from ..parallel.placement import transfer
 from ..parallel.rows import Rows
-from ..restricted import Restricted
+from ..restricted import Restricted, Setting
 from ..solution import Solution
 from ..substeps import InnerSolver, RungeKutta, Span
 from .sketching import Sketching
@@ -167,23 +167,19 @@ class Integrator:
         moving, frozen = y.bases(side)
         with self.tally.phase(f"{'KL'[side]} substep"):
             equation = factor_equation(field, moving, frozen)
-            if moving.space.keeps_images:
-                equation.start = moving, y.core_for(side)
-            return self._evolve(equation, (None, frozen), y.factor(side), span)
+            start = (moving, y.core_for(side)) if moving.space.keeps_images else None
+            setting = Setting((None, frozen), _costly(y), start)
+            return self._evolve(equation, setting, y.factor(side), span)
 
     def evolve_core(self, equation: Field | Restricted, y: Factored, span: Span) -> Factored:
         """The S substep, for a field or for its restriction to the bases of ``y``."""
         with self.tally.phase("S substep"):
             if isinstance(equation, Field):
                 equation = core_equation(equation, y.left, y.right)
-            return y._replace(core=self._evolve(equation, (y.left, y.right), y.core, span))
+            return y._replace(core=self._evolve(equation, Setting((y.left, y.right), _costly(y)), y.core, span))
 
-    def _evolve(self, equation: Restricted, frozen: tuple[Basis | None, Basis], block: Tensor, span: Span) -> Tensor:
-        equation.frozen = frozen
-        equation.costly = (
-            max(equation.partition(block).total, *(x.rows.total for x in frozen if x)) * block.shape[-1]
-            >= POOLED_ENTRIES
-        )
+    def _evolve(self, equation: Restricted, setting: Setting, block: Tensor, span: Span) -> Tensor:
+        equation = equation.within(setting, block)
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)
@@ -207,6 +203,10 @@ class Integrator:
     def __repr__(self) -> str:
         settings = (f"{k}={v if k == 'substeps' else repr(v)}" for k, v in self.settings().items())
         return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def _costly(y: Factored) -> bool:
+    return max(basis.rows.total * basis.width for basis in (y.left, y.right)) >= POOLED_ENTRIES
 
 
 def _held(new: Factored, old: Factored, active: Tensor | None) -> Factored:

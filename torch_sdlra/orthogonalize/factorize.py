@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import buffers, tall
 from ..errors import Breakdown
+from ..first_order import refuse_tangent
 from ..parallel.rows import Rows
 from ..sketches import Sketch
 from . import conditioning
@@ -70,6 +71,7 @@ def factorize(
     ``proof`` says how the condition of the basis is verified. A direction is null if it is negligible
     against the whole block or, with ``columnwise``, against the columns that it is made of.
     """
+    refuse_tangent(block)
     block = block.detach()
     for algorithm in _candidates(block, rows, sketch, method, out, update_dtype):
         factors = _full_rank_factors(algorithm, block, rows, columnwise, out)

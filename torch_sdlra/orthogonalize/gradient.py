@@ -1,13 +1,14 @@
 """First derivatives of K = P R that stay finite when K is rank-deficient.
 
 The factors are computed without autograd. Their derivative is then attached through the increment
-dK = K − K.detach(), which is zero in value.
+dK, which is zero in value.
 """
 
 import torch
 from torch import Tensor
 
 from .. import tall
+from ..first_order import increment
 from ..sketches import Sketch
 from .factorize import Factors
 
@@ -30,20 +31,20 @@ def _preimage(factors: Factors) -> Tensor:
 def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
     """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
     assert factors.gram is not None
-    increment = block - block.detach()
-    inside = torch.linalg.solve(factors.gram, tall.inner(factors.basis, increment))
-    outside = increment - factors.basis @ inside
+    change = increment(block)
+    inside = torch.linalg.solve(factors.gram, tall.inner(factors.basis, change))
+    outside = change - factors.basis @ inside
     return factors.basis + outside @ _preimage(factors), factors.coefficients + inside
 
 
 def with_qr_gradient(block: Tensor, factors: Factors, sketch: Sketch | None) -> tuple[Tensor, Tensor]:
     """P and R in the gauge of the QR factorization: R stays triangular and ΘP orthonormal."""
     basis, upper = factors.basis, factors.coefficients
-    increment, preimage = block - block.detach(), _preimage(factors)
-    test, trial = (basis, increment) if sketch is None else (sketch.embed(basis), sketch.embed(increment))
+    change, preimage = increment(block), _preimage(factors)
+    test, trial = (basis, change) if sketch is None else (sketch.embed(basis), sketch.embed(change))
     inside = torch.linalg.solve(tall.inner(test, test), tall.inner(test, trial))
     relative = inside @ preimage
     lower = relative.tril(-1) + torch.diag_embed(relative.diagonal(dim1=-2, dim2=-1)) / 2
     rotation = lower - lower.mH
-    moved = (increment - basis @ inside) @ preimage + basis @ rotation
+    moved = (change - basis @ inside) @ preimage + basis @ rotation
     return basis + moved, upper + inside - rotation @ upper

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import Breakdown
+from ..first_order import increment
 from ..parallel.rows import Rows
 from .flows import Flow
 from .spectra import Eigen
@@ -106,7 +107,7 @@ class RationalFlow(Flow):
         # Implicit differentiation: the solution X moves as if h·dL·X were added to the right-hand side.
         solution = _SolveColumns.apply(block.detach(), solvers, False)
         image = self.operator(solution)
-        moved = (image - image.detach()) * (self.column_rates if self.two_sided else 1)
+        moved = increment(image) * (self.column_rates if self.two_sided else 1)
         if self.right.change is not None:
             moved = moved + (image.detach() if self.two_sided else solution) @ self.right.change.to(block.dtype)
         return _SolveColumns.apply(block + self.h * moved, solvers, False)

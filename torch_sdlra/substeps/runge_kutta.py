@@ -71,7 +71,7 @@ class RungeKutta(InnerSolver):
                 scales = [size + length * (first or second) for size, first, second in triples]
             return [e / (rtol * scale + sys.float_info.min) for e, scale in zip(errors, scales, strict=True)]
 
-        if f.costly:
+        if f.setting.costly:
             change = combine(k2, (-1, k1))
             # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
             triples = zip(sizes, f.norms(k1), f.norms(change), strict=True)

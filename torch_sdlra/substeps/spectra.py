@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import tall
 from ..buffers import recording
+from ..first_order import increment, refuse_tangent
 from ..operators.base import Symbol
 
 
@@ -25,6 +26,7 @@ class Eigen(NamedTuple):
 
 def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
     """None if ``matrix`` is too far from normal. ``metric`` · matrix · ``metric``⁻¹ may be Hermitian."""
+    refuse_tangent(matrix)
     value = matrix.detach()
     if not torch.isfinite(value).all():
         return None
@@ -46,7 +48,7 @@ def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
         if not (tall.safe_norm(inverse) < eps**-0.4).all():
             return None
     vectors, inverse = back.to(vectors.dtype) @ vectors, inverse @ metric.to(vectors.dtype)
-    change = inverse @ (matrix - value).to(vectors.dtype) @ vectors if recording(matrix) else None
+    change = inverse @ increment(matrix).to(vectors.dtype) @ vectors if recording(matrix) else None
     return Eigen(values, vectors, inverse, change)
 
 

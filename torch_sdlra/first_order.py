@@ -1,0 +1,62 @@
+"""First derivatives that are attached by hand, and the refusal of the derivatives that they get wrong."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def increment(tensor: Tensor) -> Tensor:
+    """Zero in value, with the derivative of ``tensor``. Linear in it, a detached result gets its first derivative."""
+    return _Increment.apply(tensor)
+
+
+def final_gradient(gradient: Tensor | None, *sources: Tensor) -> Tensor | None:
+    """For a backward pass: ``gradient``, made to raise if it is differentiated toward ``sources``.
+
+    `once_differentiable` does not serve: `torch.autograd.grad` skips its error, which leads to no input.
+    """
+    return _Final.apply(gradient, *sources) if gradient is not None and torch.is_grad_enabled() else gradient
+
+
+def refuse_tangent(tensor: Tensor) -> None:
+    """Call this before detaching, which would drop a forward-mode derivative without a word."""
+    if forward_ad.unpack_dual(tensor).tangent is not None:
+        raise NotImplementedError(
+            "forward-mode derivatives do not pass through a basis update; use backward() or torch.autograd.grad"
+        )
+
+
+class _Increment(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: Tensor) -> Tensor:
+        return tensor.new_zeros(()).expand(tensor.shape)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        context.save_for_backward(output)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor | None:
+        return final_gradient(gradient, *context.saved_tensors)
+
+
+class _Final(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> None:
+        raise NotImplementedError(
+            "second derivatives do not pass through a basis update; take differences of first ones instead"
+        )
