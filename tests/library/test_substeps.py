@@ -87,6 +87,18 @@ def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(n
     assert min(orders(errors)) > 1.8 and errors[-1] < 1e-3
 
 
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize(("dtype", "batch"), [(F64, ()), (C128, (2,))])
+def test_exponential_works_in_place_on_a_large_block_as_it_does_with_a_gradient(two_sided, dtype, batch):
+    start, right = randn(*batch, 2**17, 3, dtype=dtype), randn(*batch, 3, 3, seed=1, dtype=dtype)
+    right, before = right + right.mH, start.clone()
+    for operator in (sd.Stencil(2**17, [1, -2, 2]), sd.Diagonal(randn(2**17))):
+        products = [Product(operator, right)] if two_sided else [Product(operator, None), Product(None, right)]
+        equation = Restricted(products, [lambda t, z: z * z])
+        plain, recorded = (sd.Exponential()(equation, x, Span(0, 0.1)) for x in (start, start.clone().requires_grad_()))
+        assert error(plain, recorded) < 1e-14 and torch.equal(start, before)
+
+
 @pytest.mark.parametrize("kind", ["stencil", "diagonal", "sparse"])
 def test_exponential_splits_transport_at_second_order(kind):
     grid, speeds = (20, 15), [x + x.mT for x in (randn(3, 3, seed=1), randn(3, 3, seed=2))]

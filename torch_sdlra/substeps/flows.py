@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from .. import tall
+from ..buffers import recording
 from ..parallel.rows import Rows
 from .phi import divided_difference, phi
 from .spectra import Eigen, Spectrum, promoted
@@ -33,16 +35,21 @@ class Flow:
         """φ_order(hL) on a block that has entered."""
         raise NotImplementedError
 
+    def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
+        """φ_order(hL) on ``block``, or ``total`` plus h times that. May overwrite both."""
+        value = self.apply(order, block)
+        return value if total is None else tall.combine(total, (self.h, value))
+
     def advance(self, block: Tensor) -> Tensor:
-        return self.leave(self.apply(0, self.enter(block)))
+        return self.leave(self.accumulate(None, 0, self.enter(block)))
 
     def advance_with(self, rest: Callable[[float, Tensor], Tensor], t: float, block: Tensor) -> Tensor:
         """One step of Cox and Matthews' second-order ETD scheme for Ż = L Z + rest(t, Z)."""
         slope = rest(t, block)
-        stage = tall.combine(self.apply(0, self.enter(block)), (self.h, self.apply(1, self.enter(slope))))
+        stage = self.accumulate(self.accumulate(None, 0, self.enter(block)), 1, self.enter(slope))
         correction = tall.combine(rest(t + self.h, self.leave(stage)), (-1, slope))
         del slope
-        return self.leave(tall.combine(stage, (self.h, self.apply(2, self.enter(correction)))))
+        return self.leave(self.accumulate(stage, 2, self.enter(correction)))
 
 
 class DiagonalFlow(Flow):
@@ -58,25 +65,36 @@ class DiagonalFlow(Flow):
     def leave(self, block: Tensor) -> Tensor:
         return super().leave(self.left.inverse(block, self.real))
 
-    def _exponents(self, row_rates: Tensor) -> Tensor:
-        return self.h * (row_rates * self.column_rates if self.two_sided else row_rates + self.column_rates)
+    def _exponents(self, row_rates: Tensor, column_rates: Tensor) -> Tensor:
+        return self.h * (row_rates * column_rates if self.two_sided else row_rates + column_rates)
+
+    def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
+        if not self._works_in_place(total, block):
+            return super().accumulate(total, order, block)
+        # A band at a time, and by columns, which is how the FFT leaves a block in memory.
+        count, result = block.shape[-2], block if total is None else total
+        length = max(1, tall.POOLED_ENTRIES * count // block.numel()) if block.is_cpu else count
+        rates = self.row_rates.expand(*self.row_rates.shape[:-2], count, 1)
+        for target, part, some in zip(*(x.mT.split(length, -1) for x in (result, block, rates)), strict=True):
+            factors = phi(order, self._exponents(some, self.column_rates.mT))
+            if total is None:
+                target.mul_(factors)
+            else:
+                target.addcmul_(part, factors, value=self.h)
+        return result
+
+    def _works_in_place(self, total: Tensor | None, block: Tensor) -> bool:
+        rates = self.row_rates, self.column_rates
+        return (
+            block.numel() >= tall.POOLED_ENTRIES
+            and not recording(total, block, self.left.change, self.right.change, *rates)
+            and (total is None or (total.shape, total.dtype) == (block.shape, block.dtype))
+            and all(x.shape[:-2] in ((), block.shape[:-2]) and torch.can_cast(x.dtype, block.dtype) for x in rates)
+        )
 
     def apply(self, order: int, block: Tensor) -> Tensor:
-        if self.right.change is not None or self.left.change is not None:
-            return self._with_changes(order, block)
-        count = block.shape[-2]
-        length = max(1, tall.POOLED_ENTRIES * count // block.numel()) if block.is_cpu else count
-        pairs = zip(
-            self.row_rates.expand(*self.row_rates.shape[:-2], count, 1).split(length, -2),
-            block.split(length, -2),
-            strict=True,
-        )
-        bands = (part * phi(order, self._exponents(rates)) for rates, part in pairs)
-        return tall.fill_rows(next(bands), bands, count)
-
-    def _with_changes(self, order: int, block: Tensor) -> Tensor:
-        """`apply`, with the derivative in the matrices by the Daleckii–Krein formula."""
-        exponents = self._exponents(self.row_rates)
+        """The derivative in the matrices follows the Daleckii–Krein formula."""
+        exponents = self._exponents(self.row_rates, self.column_rates)
         result, x = block * phi(order, exponents), exponents.detach()
         if self.right.change is not None:
             slopes = divided_difference(order, x[..., :, :, None], x[..., :, None, :])
