@@ -16,6 +16,7 @@ class ElectricField(nn.Module):
     """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``."""
 
     inverse_laplacian: Tensor
+    wavenumbers: Tensor
     matrix: Tensor | None
 
     def __init__(self, grid: tuple[int, ...], length: float) -> None:
@@ -27,7 +28,10 @@ class ElectricField(nn.Module):
         squared = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
         # The sign makes the result −φ, whose gradient is E.
         self.register_buffer("inverse_laplacian", torch.where(squared == 0, 0, 1 / squared), persistent=False)
-        self.gradient = nn.ModuleList(sd.Axis(sd.Fourier.derivative(n, length), grid, k) for k, n in enumerate(grid))
+        derivatives = [sd.Fourier.derivative(n, length) for n in grid]
+        self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
+        self._gradient = [sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives)]
+        self.gradient = nn.ModuleList(self._gradient)
         self.register_buffer("matrix", None, persistent=False)
         if (count := math.prod(grid)) <= _MATRIX_POINTS:
             impulses = torch.eye(count, dtype=torch.float64, device="cpu")
@@ -38,19 +42,24 @@ class ElectricField(nn.Module):
             self.to(density.device)  # An integrator with devices= has placed the rows' side there.
         if self.matrix is not None and not rows.distributed:
             return (density @ self.matrix).unflatten(-1, (len(self.grid), -1))
-        potential = self._potential(density.unflatten(-1, (-1, *self.grid[1:])), rows).flatten(-len(self.grid))
-        components = [axis.multiply(potential[..., None], rows) for axis in self.gradient if isinstance(axis, sd.Axis)]
-        return torch.stack(components, -3)[..., 0]
-
-    def _potential(self, density: Tensor, rows: sd.Rows) -> Tensor:
-        inverse, others = self.inverse_laplacian, self.dims[1:]
-        if not rows.distributed:
+        density = density.unflatten(-1, (-1, *self.grid[1:]))
+        if rows.distributed:
+            potential, *components = self._across_processes(density, rows).flatten(-len(self.grid)).unbind()
+        else:
             spectrum = torch.fft.rfftn(density, dim=self.dims)
-            return torch.fft.irfftn(spectrum * inverse[..., : spectrum.shape[-1]], self.grid, self.dims)
-        # Each process has whole slabs, so only the first axis needs a transposition.
-        slabs, inverse = rows.slabs(math.prod(self.grid[1:])), inverse.reshape(self.grid[0], -1)
+            spectrum = spectrum * self.inverse_laplacian[..., : spectrum.shape[-1]]
+            potential, components = torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid)), []
+        for axis in self._gradient[len(components) :]:
+            components.append(axis.multiply(potential[..., None], rows)[..., 0])
+        return torch.stack(components, -2)
+
+    def _across_processes(self, density: Tensor, rows: sd.Rows) -> Tensor:
+        """−φ and its derivative along the first axis, stacked. Only that axis is cut, so they share a transposition."""
+        others, slabs = self.dims[1:], rows.slabs(math.prod(self.grid[1:]))
         spectrum = torch.fft.rfftn(density, dim=others) if others else density
         flat = spectrum.reshape(*spectrum.shape[: -len(self.grid)], slabs.count, -1)
-        solved = torch.fft.ifft(torch.fft.fft(slabs.to_columns(flat), dim=-2) * slabs.own_columns(inverse), dim=-2)
-        spectrum = slabs.from_columns(solved, flat.shape[-1]).reshape(spectrum.shape)
+        inverse = slabs.own_columns(self.inverse_laplacian.reshape(self.grid[0], -1))
+        potential = torch.fft.fft(slabs.to_columns(flat), dim=-2) * inverse
+        both = torch.fft.ifft(torch.stack([potential, potential * (1j * self.wavenumbers)]), dim=-2)
+        spectrum = slabs.from_columns(both, flat.shape[-1]).reshape(2, *spectrum.shape)
         return torch.fft.irfftn(spectrum, self.grid[1:], others) if others else spectrum.real

@@ -157,16 +157,16 @@ class Restricted:
 
         return Restricted(terms=[term], rows=self.rows, setting=self.setting)
 
-    def norms(self, block: Tensor) -> list[float]:
-        """The norm of the matrix that ``block`` stands for, which makes step control blind to the sketch.
+    def norms(self, *blocks: Tensor) -> list[list[float]]:
+        """The norm of the matrix that each block stands for, which makes step control blind to the sketch.
 
         On a costly equation the block's own norm serves, which is that within the frozen basis's condition.
         """
-        block, (left, right) = block.detach(), self.setting.frozen
+        left, right = self.setting.frozen
         if right is not None and not self.setting.costly:
-            block = block @ transfer(right.cholesky, block.device).mT
-            block = block if left is None else left.cholesky @ block
-        return tall.norms(block, self.partition(block))
+            metric = transfer(right.cholesky, blocks[0].device).mT
+            blocks = tuple(x @ metric if left is None else left.cholesky @ x @ metric for x in blocks)
+        return tall.norms_of(blocks, self.partition(blocks[0]))
 
 
 def fitted(weight: Weight, like: Tensor) -> Weight:

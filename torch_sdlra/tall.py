@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -90,8 +90,19 @@ def squared_norms(block: Tensor) -> Tensor:
 
 def norms(block: Tensor, rows: Rows) -> list[float]:
     """The Frobenius norm of each member of a batch, safe from overflow and underflow."""
-    block = block.detach()
-    squares = rows.sum(squared_norms(block))
+    return norms_of([block], rows)[0]
+
+
+def norms_of(blocks: Sequence[Tensor], rows: Rows) -> list[list[float]]:
+    """`norms` of several blocks of one shape, in one reduction."""
+    blocks = [block.detach() for block in blocks]
+    squares: Iterable[Tensor] = [squared_norms(block) for block in blocks]
+    if rows.distributed:
+        squares = rows.sum(torch.stack(list(squares))).unbind()
+    return [_roots(*pair, rows) for pair in zip(squares, blocks, strict=True)]
+
+
+def _roots(squares: Tensor, block: Tensor, rows: Rows) -> list[float]:
     values = [squares.item()] if squares.ndim == 0 else squares.flatten().tolist()
     floor = 1e-280 if squares.dtype == torch.float64 else 1e-28
     if all(floor < value < math.inf for value in values):

@@ -60,24 +60,23 @@ class RungeKutta(InnerSolver):
         self, f: Restricted, t: float, h: float, z: Tensor, k1: Tensor, length: float
     ) -> tuple[Tensor, Tensor | None, list[float]]:
         """One step: the result, its slope if that was needed, and each member's error over its tolerance."""
-        rtol, sizes = self.rtol or default_rtol(z.dtype), f.norms(z)
-        k2 = f(t + h / 3, combine(z, (h / 3, k1)))
+        rtol, k2 = self.rtol or default_rtol(z.dtype), f(t + h / 3, combine(z, (h / 3, k1)))
 
-        def ratios(weight: float, error: Tensor) -> list[float]:
-            errors, scales = [weight * e for e in f.norms(error)], sizes
-            if any(e > rtol * size for e, size in zip(errors, sizes, strict=True)):
+        def ratios(weight: float, errors: list[float], scales: list[float]) -> list[float]:
+            if any(weight * e > rtol * size for e, size in zip(errors, scales, strict=True)):
                 # The slopes count too, or a state that starts at zero could never meet a relative tolerance.
-                triples = zip(sizes, f.norms(k1), f.norms(k2), strict=True)
+                triples = zip(scales, *f.norms(k1, k2), strict=True)
                 scales = [size + length * (first or second) for size, first, second in triples]
-            return [e / (rtol * scale + sys.float_info.min) for e, scale in zip(errors, scales, strict=True)]
+            return [weight * e / (rtol * scale + sys.float_info.min) for e, scale in zip(errors, scales, strict=True)]
 
         if f.setting.costly:
             change = combine(k2, (-1, k1))
+            sizes, slopes, changes = f.norms(z, k1, change)
             # If the Taylor terms fall geometrically, the third is 1.5 h ‖change‖² / ‖k1‖.
-            triples = zip(sizes, f.norms(k1), f.norms(change), strict=True)
+            triples = zip(sizes, slopes, changes, strict=True)
             if all(c == 0 or (b and 1.5 * h * c * (c / b) <= rtol * a) for a, b, c in triples):
                 k3 = f(t + h, combine(z, (-h, k1), (2 * h, k2)))
-                third = ratios(h / 4, combine(k3, (-1, k2), (-2, change)))
+                third = ratios(h / 4, f.norms(combine(k3, (-1, k2), (-2, change)))[0], sizes)
                 if all(ratio <= 1 for ratio in third):
                     return combine(z, (3 * h / 4, k2), (h / 4, k3)), None, third
             del change
@@ -85,4 +84,4 @@ class RungeKutta(InnerSolver):
         k4 = f(t + h, combine(z, (h, k1), (-h, k2), (h, k3)))
         result = combine(z, (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, k4))
         k5 = f(t + h, result)
-        return result, k5, ratios(h / 24, combine(k1, (-3, k2), (3, k3), (3, k4), (-4, k5)))
+        return result, k5, ratios(h / 24, *f.norms(combine(k1, (-3, k2), (3, k3), (3, k4), (-4, k5)), z))
