@@ -1,4 +1,6 @@
+import os
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -72,3 +74,11 @@ def test_killing_one_process_ends_the_others(tmp_path):
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="scheduling policies are Linux's")
+def test_joining_a_group_leaves_the_callers_scheduling_as_it_was(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    before = os.sched_getscheduler(0)
+    with sd.process_group():
+        assert torch.distributed.get_world_size() == 1 and os.sched_getscheduler(0) == before
