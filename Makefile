@@ -2,15 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test test-gpu benchmark
+.PHONY: demo test lint pytest test-gpu benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --log-dir runs/demo
 
 test: $(INSTALLED)
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-gpu: $(INSTALLED)
@@ -19,7 +24,9 @@ test-gpu: $(INSTALLED)
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# pip would compile the bytecode on one core, the libraries' own tests included, which triples the time.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0 -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0 -e ".[dev]"
+	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|torch/testing)/' .venv/lib
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -25,3 +26,7 @@ def pytest_collection_modifyitems(items):
         for marker, needed in (("cuda", 1), ("multi_gpu", 2)):
             if item.get_closest_marker(marker) and count < needed:
                 item.add_marker(pytest.mark.skip(reason=f"needs {needed} CUDA device(s); PyTorch sees {count}"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Spare every later collection the objects that importing torch made.

@@ -61,9 +61,12 @@ def rotating(m, n, values, dtype=F64):
     first, second = (randn(k, k, seed=k, dtype=dtype) / math.sqrt(k) for k in (m, n))
     first, second, start = first - first.mH, second - second.mH, graded_state(m, n, values, dtype)
 
+    (p, u), (q, v) = torch.linalg.eigh(1j * first), torch.linalg.eigh(1j * second)
+    modes, rates = u.mH @ start.dense().to(u.dtype) @ v, 1 - 1j * (p[:, None] - q)
+
     def path(t):
-        left, right = torch.matrix_exp(t * first) @ start.left, torch.matrix_exp(t * second) @ start.right
-        return math.exp(t) * left @ start.core @ right.mH
+        value = u @ (modes * torch.exp(t * rates)) @ v.mH
+        return value if dtype.is_complex else value.real.contiguous()
 
     def field(t, _):
         value = path(float(t))

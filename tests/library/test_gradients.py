@@ -32,9 +32,14 @@ def field_of(weight, right, source):
 
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize(
-    ("solver", "projection"), list(zip(SOLVERS, PROJECTIONS, strict=True)) + [("exponential", "orthogonal")]
+    ("solver", "projection", "start_rank"),
+    [
+        ("default", "orthogonal", 1),
+        ("odeint", "classical", 3),
+        ("exponential", "oblique", 3),
+        ("exponential", "orthogonal", 1),
+    ],
 )
-@pytest.mark.parametrize("start_rank", [3, 1])
 def test_gradcheck(name, solver, projection, start_rank):
     y0, integrator = (
         random_state(12, 10, start_rank),

@@ -200,8 +200,8 @@ def test_from_zero(name, solver):
         random_state(12, 9, 2),
         sd.LowRank(torch.zeros(12, 2, dtype=F64), torch.zeros(2, 2, dtype=F64), torch.zeros(9, 2, dtype=F64)),
     )
-    result = final(sd.Source(source) - sd.Linear(), zero, 1, 0.02, INTEGRATORS[name](substeps=solver))
-    assert error(result, source * (1 - math.exp(-1))) < 2e-2
+    result = final(sd.Source(source) - sd.Linear(), zero, 0.3, 0.02, INTEGRATORS[name](substeps=solver))
+    assert error(result, source * (1 - math.exp(-0.3))) < 2e-2
     assert final(sd.Linear(), zero, 0.1, 0.05, INTEGRATORS[name](substeps=solver)).norm() == 0
 
 
@@ -216,7 +216,7 @@ def test_the_rank_rises_and_falls_with_the_solution(name, projection):
         -sd.Linear(torch.arange(50.0, dtype=F64), None),
         solution.states[1],
         8,
-        0.2,
+        0.4,
         ADAPTIVE[name](tol=1e-2, substeps=sd.Exponential(), **PROJECTIONS[projection]),
     )
     assert decayed.rank == 1

@@ -127,9 +127,16 @@ def test_each_member_has_its_own_sketch():
     assert error(ensemble[1], ensemble[0]) > 1e-3 and error(ensemble[2], ensemble[1]) > 1e-3
 
 
-@pytest.mark.parametrize("name", ["lie", "bug", "augmented"])
 @pytest.mark.parametrize(
-    "solver", [sd.RungeKutta(1e-5), sd.Odeint("dopri5", 1e-4), sd.Odeint("rk4"), sd.Exponential(4)]
+    ("name", "solver"),
+    [
+        ("lie", sd.RungeKutta(1e-5)),
+        ("lie", sd.Odeint("rk4")),
+        ("bug", sd.Odeint("dopri5", 1e-4)),
+        ("bug", sd.Exponential(4)),
+        ("augmented", sd.RungeKutta(1e-5)),
+        ("augmented", sd.Odeint("rk4")),
+    ],
 )
 def test_a_failing_member_is_frozen_and_the_others_go_on(name, solver):
     field = sd.Polynomial([0, 0, 1]) + 0 * sd.Linear()

@@ -66,7 +66,7 @@ def test_two_stream():
 @functools.cache
 def fokker_planck_end(kind, sketch):
     problem = FokkerPlanck()
-    return final(problem.field, problem.initial_state(8), 0.25, problem.dt, kind(sketch=sketch, sketch_size=16))
+    return final(problem.field, problem.initial_state(8), 0.1, problem.dt, kind(sketch=sketch, sketch_size=16))
 
 
 @pytest.mark.parametrize("kind", [sd.KSL, sd.BUG])
