@@ -9,7 +9,7 @@ from torchdiffeq._impl.odeint import SOLVERS
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
 from torch_sdlra.restricted import Product, Restricted, Setting
-from torch_sdlra.substeps import Span
+from torch_sdlra.substeps import Span, long_fourier
 from torch_sdlra.substeps.phi import phi
 
 
@@ -97,6 +97,25 @@ def test_exponential_works_in_place_on_a_large_block_as_it_does_with_a_gradient(
         equation = Restricted(products, [lambda t, z: z * z])
         plain, recorded = (sd.Exponential()(equation, x, Span(0, 0.1)) for x in (start, start.clone().requires_grad_()))
         assert error(plain, recorded) < 1e-14 and torch.equal(start, before)
+
+
+@pytest.mark.parametrize("n", [60, 63, 67, 64])
+@pytest.mark.parametrize(("dtype", "symmetric"), [(F64, True), (F64, False), (C128, False), (torch.float32, True)])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_long_axis_transformed_in_two_stages_gives_the_matrix_exponential(n, dtype, symmetric, batch, monkeypatch):
+    monkeypatch.setattr(long_fourier, "_LONG_AXIS", 1)
+    monkeypatch.setattr(long_fourier, "_BAND_ENTRIES", 50)
+    operator, right = sd.Stencil(n, [1, -2, 2]), randn(3, 3, seed=1, dtype=dtype)
+    assert isinstance(long_fourier.fourier_spectrum(operator.symbol()), long_fourier.LongFourierSpectrum) == (n < 64)
+    right, start = right + right.mH if symmetric else right - right.mH, randn(*batch, n, 3, dtype=dtype)
+    weight, before = (0.5 + randn(*batch, 1, 1).abs()).to(dtype.to_real()).requires_grad_(), start.clone()
+    equation = Restricted([Product(operator, None, weight), Product(None, right)])
+    exact = torch.matrix_exp(0.3 * weight * operator.dense(dtype, "cpu")) @ start @ torch.matrix_exp(0.3 * right)
+    with torch.no_grad():
+        plain = sd.Exponential()(equation, start, Span(0, 0.3))
+    recorded, limit = sd.Exponential()(equation, start, Span(0, 0.3)), 500 * torch.finfo(dtype).eps
+    assert error(plain, exact) < limit and error(recorded, exact) < limit and torch.equal(start, before)
+    assert error(*(torch.autograd.grad(x.norm(), weight)[0] for x in (recorded, exact))) < 10 * limit
 
 
 @pytest.mark.parametrize("kind", ["stencil", "diagonal", "sparse"])

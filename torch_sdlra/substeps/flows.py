@@ -71,12 +71,15 @@ class DiagonalFlow(Flow):
     def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
         if not self._works_in_place(total, block):
             return super().accumulate(total, order, block)
-        # A band at a time, and by columns, which is how the FFT leaves a block in memory.
         count, result = block.shape[-2], block if total is None else total
         length = max(1, tall.POOLED_ENTRIES * count // block.numel()) if block.is_cpu else count
         rates = self.row_rates.expand(*self.row_rates.shape[:-2], count, 1)
-        for target, part, some in zip(*(x.mT.split(length, -1) for x in (result, block, rates)), strict=True):
-            factors = phi(order, self._exponents(some, self.column_rates.mT))
+        for target, part, some in zip(*(x.split(length, -2) for x in (result, block, rates)), strict=True):
+            # The factors take the block's order in memory, which after a plain FFT is by columns.
+            if block.is_contiguous():
+                factors = phi(order, self._exponents(some, self.column_rates))
+            else:
+                factors = phi(order, self._exponents(some.mT, self.column_rates.mT)).mT
             if total is None:
                 target.mul_(factors)
             else:

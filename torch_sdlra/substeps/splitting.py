@@ -16,8 +16,9 @@ from ..parallel.placement import cast, transfer
 from ..parallel.rows import Rows
 from ..restricted import Product, Restricted, fitted, right_only_sum
 from .flows import DiagonalFlow, Flow
+from .long_fourier import fourier_spectrum
 from .rational import RationalFlow, ShiftedSystems
-from .spectra import FourierSpectrum, MatrixSpectrum, Spectrum, diagonalize
+from .spectra import MatrixSpectrum, Spectrum, diagonalize
 
 _LARGEST_DENSE = 4096
 _SMALLEST_SPARSE = 257
@@ -141,7 +142,7 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
         # The symbols lie along the last dimensions, so that an ensemble's weights lead.
         shaped = [x._replace(weight=_against(x.weight, len(grid))) for x in lefts]
         values = _total(shaped, block, lambda left: left.symbol().values.to(block.device, block.dtype.to_complex()))
-        return FourierSpectrum(Symbol(grid, _narrowed(values)))
+        return fourier_spectrum(Symbol(grid, _narrowed(values)))
     sparse = uniform and all(map(_has_sparse_form, operators))
     largest = _SMALLEST_SPARSE if sparse and not any(isinstance(x, Dense) for x in operators) else _LARGEST_DENSE
     if rows.total <= largest:
