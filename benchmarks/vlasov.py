@@ -64,7 +64,8 @@ def run(report: Report, options: Namespace) -> None:
     report.table("Seconds per step on n³ × n³, and peak memory", rows)
     curves = {name: [(x["rank"], x["s/step"]) for x in rows if x["code"] == name] for name in results}
     report.plot("vlasov", {f"Landau damping on {n}³ × {n}³": curves}, "rank", "seconds per step")
-    small, large = rows[0], isolated(steps, 2 * n, 10, "KSL()", 3, options.device)
+    # The smaller grid runs again, since the machine's speed drifts over the minutes that have passed.
+    small, large = (isolated(steps, *case, options.device) for case in ((n, 10, "KSL()", 24), (2 * n, 10, "KSL()", 3)))
     report.table(
         f"{2 * n}³ × {2 * n}³ at rank 10",
         [large | {f"{name} ratio": large[name] / small[name] for name in ("s/step", "MB")}],
