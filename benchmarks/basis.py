@@ -10,8 +10,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torch_sdlra as sd
-from torch_sdlra import tall
-from torch_sdlra.memory import available_bytes
+from torch_sdlra.blocks import tall
+from torch_sdlra.support.memory import available_bytes
 
 from .measure import seconds, side_by_side
 from .report import Report

@@ -1,19 +1,19 @@
 """Sketched dynamical low-rank approximation of matrix differential equations."""
 
 from . import geometry
-from .basis import Basis
-from .buffers import empty_cache
-from .callbacks import Callback, Checkpoint, ObliqueMonitor, ProgressBar, TensorBoardLogger
-from .compiler import compiled_calls
-from .errors import CheckpointError, IntegrationError, ObliqueWarning, RankWarning, TooLargeError
+from .blocks.buffers import empty_cache
+from .blocks.compiler import compiled_calls
+from .blocks.rows import Rows
 from .fields import Field, Hadamard, Linear, Pointwise, Polynomial, SelfConsistent, Source
 from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
-from .lowrank import LowRank
 from .operators import Axis, Dense, Diagonal, Fourier, Operator, Sparse, Stencil
 from .orthogonalize import orthogonalize
-from .parallel.launch import process_group
-from .parallel.rows import Rows
-from .run import Run
+from .runs.callbacks import Callback, Checkpoint, ObliqueMonitor, ProgressBar, TensorBoardLogger
+from .runs.launch import process_group
+from .runs.run import Run
+from .runs.solve import solve
+from .runs.stepping import AdaptiveStep
+from .runs.tracking import Tracker, track
 from .sketches import (
     GaussianSketch,
     IdentitySketch,
@@ -23,12 +23,12 @@ from .sketches import (
     SRHTSketch,
     default_sketch,
 )
-from .solution import Solution
-from .solve import solve
-from .stepping import AdaptiveStep
+from .states.basis import Basis
+from .states.lowrank import LowRank
+from .states.solution import Solution
 from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
-from .tracking import Tracker, track
+from .support.errors import CheckpointError, IntegrationError, ObliqueWarning, RankWarning, TooLargeError
 
 __version__ = "0.1.0"
 

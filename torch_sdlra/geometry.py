@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import checks, draws, tall
-from .basis import Basis, Space
-from .factored import Factored
+from .blocks import draws, tall
+from .blocks.placement import transfer
+from .blocks.rows import Rows
 from .fields import Field, Source, as_field
 from .fields.base import factor_equation
 from .fields.constant import Constant
-from .lowrank import LowRank
-from .parallel.placement import transfer
-from .parallel.rows import Rows
 from .sketches import Sketch
+from .states.basis import Basis, Space
+from .states.factored import Factored
+from .states.lowrank import LowRank
+from .support import checks
 
 
 class Velocities(NamedTuple):

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import checks, tall
-from ..basis import Basis
-from ..memory import require_memory
+from ..blocks import tall
+from ..blocks.placement import complex_on_real, transfer
 from ..operators.base import plain_number
-from ..parallel.modes import call_user
-from ..parallel.placement import complex_on_real, transfer
-from ..restricted import Restricted, Weight
+from ..states.basis import Basis
+from ..support import checks
+from ..support.memory import require_memory
+from ..support.modes import call_user
+from .restricted import Restricted, Weight
 
 Function = Callable[[float, Tensor], Tensor]
 

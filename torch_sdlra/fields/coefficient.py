@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import checks
-from ..basis import Basis
-from ..derived import Derived
-from ..lowrank import LowRank
-from ..parallel.modes import call_user
-from ..parallel.placement import cast, resident
+from ..blocks.placement import cast, resident
+from ..states.basis import Basis
+from ..states.lowrank import LowRank
+from ..support import checks
+from ..support.derived import Derived
+from ..support.modes import call_user
 from .base import Field, as_time, check_size
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 
-from .. import checks
-from ..basis import Basis
-from ..lowrank import LowRank
-from ..parallel.placement import cast, transfer
-from ..restricted import Restricted
+from ..blocks.placement import cast, transfer
+from ..states.basis import Basis
+from ..states.lowrank import LowRank
+from ..support import checks
 from .base import Field
+from .restricted import Restricted
 
 
 class Constant(Field):

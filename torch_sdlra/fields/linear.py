@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..basis import Basis
+from ..blocks.placement import transfer
 from ..operators import Operator, as_operator
-from ..parallel.placement import transfer
-from ..restricted import Product, Restricted
+from ..states.basis import Basis
 from .base import Field, as_field, check_size, core_equation, factor_equation
+from .restricted import Product, Restricted
 
 
 def restricted_to(basis: Basis, operator: Operator | None, target: Basis) -> Tensor | None:

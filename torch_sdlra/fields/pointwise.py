@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .. import checks, tall
-from ..basis import Basis, Space
-from ..parallel.modes import call_user
-from ..parallel.placement import transfer
-from ..pivots import pivot_rows
-from ..restricted import Restricted, Term, Weight
+from ..blocks import tall
+from ..blocks.pivots import pivot_rows
+from ..blocks.placement import transfer
+from ..states.basis import Basis, Space
+from ..support import checks
+from ..support.modes import call_user
 from .base import Field, checked_result
+from .restricted import Restricted, Term, Weight
 
 _TILE_ENTRIES = 2**18
 Entrywise = Callable[[Tensor], Tensor]

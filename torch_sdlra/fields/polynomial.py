@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import buffers, checks, tall
-from ..basis import Basis
-from ..memory import require_memory
+from ..blocks import buffers, tall
+from ..blocks.placement import transfer
 from ..operators.base import plain_number
-from ..parallel.placement import transfer
-from ..restricted import Restricted, Weight, fitted
+from ..states.basis import Basis
+from ..support import checks
+from ..support.memory import require_memory
 from .base import Field, projected
 from .linear import Linear
 from .pointwise import exact_term
+from .restricted import Restricted, Weight, fitted
 
 _TILE_ENTRIES = 2**21
 

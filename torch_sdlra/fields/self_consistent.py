@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import checks, tall
-from ..basis import Basis
-from ..derived import Derived
+from ..blocks import tall
+from ..blocks.placement import cast, resident, transfer
+from ..blocks.rows import Rows
 from ..operators import as_operator
-from ..parallel.modes import call_user
-from ..parallel.placement import cast, resident, transfer
-from ..parallel.rows import Rows
-from ..restricted import Product, Restricted
+from ..states.basis import Basis
+from ..support import checks
+from ..support.derived import Derived
+from ..support.modes import call_user
 from .base import Field, as_time, check_size
+from .restricted import Product, Restricted
 
 Response = Callable[[Tensor, Tensor, Rows], Tensor]
 

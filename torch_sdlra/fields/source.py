@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import tall
-from ..basis import Basis
-from ..lowrank import LowRank
-from ..parallel.placement import transfer
-from ..restricted import Restricted
+from ..blocks import tall
+from ..blocks.placement import transfer
+from ..states.basis import Basis
+from ..states.lowrank import LowRank
 from .coefficient import LowRankTerm
+from .restricted import Restricted
 
 
 class Source(LowRankTerm):

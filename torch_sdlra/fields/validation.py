@@ -2,10 +2,10 @@
 
 import torch
 
-from .. import checks
-from ..lowrank import LowRank
+from ..blocks.placement import complex_on_real
 from ..operators import Operator
-from ..parallel.placement import complex_on_real
+from ..states.lowrank import LowRank
+from ..support import checks
 from .base import Field, Scaled
 from .polynomial import Polynomial
 from .self_consistent import SelfConsistent

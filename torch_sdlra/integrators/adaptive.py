@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .. import checks, truncation
-from ..basis import Basis
-from ..errors import RankWarning, warn
-from ..factored import Factored
+from ..blocks.rows import Rows
 from ..fields import Field
-from ..lowrank import LowRank
-from ..parallel.rows import Rows
+from ..states import truncation
+from ..states.basis import Basis
+from ..states.factored import Factored
+from ..states.lowrank import LowRank
 from ..substeps import Span
+from ..support import checks
+from ..support.errors import RankWarning, warn
 from .bug import BUG
 from .functionals import Functionals
 

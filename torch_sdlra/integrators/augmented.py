@@ -1,7 +1,7 @@
 """The augmented BUG integrator."""
 
-from ..factored import Factored
 from ..fields import Field
+from ..states.factored import Factored
 from ..substeps import Span
 from .adaptive import RankAdaptive
 

@@ -7,23 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks, truncation
-from ..basis import Basis, Space
-from ..buffers import POOLED_ENTRIES
-from ..errors import Breakdown, IntegrationError
-from ..factored import Factored
+from ..blocks.buffers import POOLED_ENTRIES
+from ..blocks.placement import transfer
+from ..blocks.rows import Rows
 from ..fields import Field, as_field
 from ..fields.base import core_equation, factor_equation
+from ..fields.restricted import Restricted, Setting
 from ..fields.validation import check_field
-from ..lowrank import LowRank, Partition
 from ..orthogonalize import METHODS, SKETCHED
-from ..parallel.branches import Branches
-from ..parallel.modes import full_precision
-from ..parallel.placement import transfer
-from ..parallel.rows import Rows
-from ..restricted import Restricted, Setting
-from ..solution import Solution
+from ..states import truncation
+from ..states.basis import Basis, Space
+from ..states.factored import Factored
+from ..states.lowrank import LowRank, Partition
+from ..states.solution import Solution
 from ..substeps import InnerSolver, RungeKutta, Span
+from ..support import checks
+from ..support.errors import Breakdown, IntegrationError
+from ..support.modes import full_precision
+from .branches import Branches
 from .sketching import Sketching
 from .tally import Tally
 

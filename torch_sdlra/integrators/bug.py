@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..factored import Factored
 from ..fields import Field
-from ..parallel.branches import Branches, Devices
+from ..states.factored import Factored
 from ..substeps import Span
 from .base import Integrator
+from .branches import Branches, Devices
 
 
 class BUG(Integrator):

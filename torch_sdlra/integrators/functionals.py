@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..basis import Space
-from ..lowrank import LowRank
-from ..parallel.placement import cast
-from ..parallel.rows import Rows
+from ..blocks.placement import cast
+from ..blocks.rows import Rows
+from ..states.basis import Space
+from ..states.lowrank import LowRank
+from ..support import checks
 
 
 class Functionals:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import Breakdown
-from ..factored import Factored
 from ..fields import Field
 from ..fields.base import core_equation
-from ..restricted import Restricted
+from ..fields.restricted import Restricted
+from ..states.factored import Factored
 from ..substeps import Span, diagnosis
+from ..support.errors import Breakdown
 from .base import Integrator
 
 _USE_BUG = (

@@ -1,9 +1,9 @@
 """The midpoint BUG integrator."""
 
-from ..basis import Basis
-from ..factored import Factored
 from ..fields import Field
 from ..fields.base import factor_equation
+from ..states.basis import Basis
+from ..states.factored import Factored
 from ..substeps import Span
 from .augmented import AugmentedBUG
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import torch
 
-from .. import tall
-from ..factored import Factored
+from ..blocks import tall
+from ..blocks.placement import transfer
 from ..fields import Field
 from ..fields.base import core_equation
-from ..parallel.placement import transfer
+from ..states.factored import Factored
 from ..substeps import Span
 from .adaptive import Extension, RankAdaptive
 

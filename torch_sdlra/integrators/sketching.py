@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import checks, draws
-from ..parallel.rows import Rows
+from ..blocks import draws
+from ..blocks.rows import Rows
 from ..sketches import KINDS, EnsembleSketch, IdentitySketch, Sketch, make_sketch
 from ..sketches.choice import default_size
+from ..support import checks
 
 SketchChoice = str | Sketch | None
 

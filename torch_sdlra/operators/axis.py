@@ -7,8 +7,8 @@ from typing import Any
 import scipy.sparse
 from torch import Tensor
 
-from .. import checks
-from ..parallel.rows import Rows
+from ..blocks.rows import Rows
+from ..support import checks
 from .base import Action, Operator, Symbol
 from .convert import as_operator
 

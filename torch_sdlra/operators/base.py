@@ -12,10 +12,11 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .. import checks, tall
-from ..derived import Derived
-from ..parallel.placement import complex_on_real
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.placement import complex_on_real
+from ..blocks.rows import Rows
+from ..support import checks
+from ..support.derived import Derived
 
 Action = Callable[[Tensor], Tensor]
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .. import checks
+from ..support import checks
 from .base import Operator
 from .dense import Dense
 from .diagonal import Diagonal

@@ -5,9 +5,10 @@ from typing import Any
 import scipy.sparse
 from torch import Tensor
 
-from .. import checks, tall
-from ..parallel.placement import resident
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.placement import resident
+from ..blocks.rows import Rows
+from ..support import checks
 from .base import Action, Operator
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks, tall
-from ..parallel.placement import complex_on_real
+from ..blocks import tall
+from ..blocks.placement import complex_on_real
+from ..support import checks
 from .base import Action, Operator, Symbol
 
 # Up to this size, a matrix product along the axis takes less time than two FFTs.

@@ -7,9 +7,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .. import checks, tall
-from ..parallel.placement import cast
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.placement import cast
+from ..blocks.rows import Rows
+from ..support import checks
 from .base import Action, Operator
 
 

@@ -10,9 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .. import checks, tall
-from ..parallel.placement import complex_on_real
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.placement import complex_on_real
+from ..blocks.rows import Rows
+from ..support import checks
 from .base import Action, Operator, Symbol, plain_number
 
 # Up to this size, one small matrix product takes less time than a pass for each weight.

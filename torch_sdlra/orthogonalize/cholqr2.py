@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.rows import Rows
 from .triangular import Pending, divide
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.rows import Rows
 
 # K = P R holds to ε·‖P‖·‖R‖, so a P larger than this has lost digits that no second pass restores.
 LARGEST_NORM = 100.0

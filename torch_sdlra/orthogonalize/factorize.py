@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import buffers, tall
-from ..errors import Breakdown
-from ..first_order import refuse_tangent
-from ..parallel.rows import Rows
+from ..blocks import buffers, tall
+from ..blocks.rows import Rows
 from ..sketches import Sketch
+from ..support.errors import Breakdown
+from ..support.first_order import refuse_tangent
 from . import conditioning
 from .cholqr2 import cholqr2
 from .gram_schmidt import gram_schmidt

@@ -7,9 +7,9 @@ dK, which is zero in value.
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..first_order import increment
+from ..blocks import tall
 from ..sketches import Sketch
+from ..support.first_order import increment
 from .factorize import Factors
 
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .. import tall
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.rows import Rows
 from .triangular import Pending, nonzero
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..parallel.rows import Rows
+from ..blocks.rows import Rows
 from .triangular import Pending, nonzero
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import draws, tall
-from ..parallel.rows import Rows
+from ..blocks import draws, tall
+from ..blocks.rows import Rows
 from .triangular import nonzero
 
 _PERIOD = 8191

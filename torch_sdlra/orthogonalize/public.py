@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks, tall
-from ..buffers import recording
-from ..errors import Breakdown
-from ..parallel.modes import full_precision
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.buffers import recording
+from ..blocks.rows import Rows
 from ..sketches import Sketch, default_sketch
+from ..support import checks
+from ..support.errors import Breakdown
+from ..support.modes import full_precision
 from .factorize import METHODS, SKETCHED, Factors, factorize
 from .gradient import with_qr_gradient
 

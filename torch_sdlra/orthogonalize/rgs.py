@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import tall
+from ..blocks import tall
 from ..sketches import Sketch
 from .triangular import Pending, divide, nonzero
 

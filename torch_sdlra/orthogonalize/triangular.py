@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import buffers, tall
+from ..blocks import buffers, tall
 
 _SAFE_GROWTH = 8.0
 

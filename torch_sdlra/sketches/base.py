@@ -6,8 +6,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .. import checks, tall
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.rows import Rows
+from ..support import checks
 
 
 class Sketch(nn.Module):

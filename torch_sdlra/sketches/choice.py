@@ -2,8 +2,8 @@
 
 import torch
 
-from .. import checks
-from ..parallel.rows import Rows
+from ..blocks.rows import Rows
+from ..support import checks
 from .base import Sketch
 from .gaussian import GaussianSketch
 from .identity import IdentitySketch

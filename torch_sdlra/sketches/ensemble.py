@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .. import draws
-from ..derived import Derived
-from ..parallel.rows import Rows
+from ..blocks import draws
+from ..blocks.rows import Rows
+from ..support.derived import Derived
 from .base import Sketch
 
 _DENSE_ENTRIES = 2**16

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from .. import draws, tall
-from ..memory import require_memory
+from ..blocks import draws, tall
+from ..support.memory import require_memory
 from .base import Sketch
 
 

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..parallel.rows import Rows
+from ..blocks.rows import Rows
 from .base import Sketch
 
 

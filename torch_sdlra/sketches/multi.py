@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from .. import draws
-from ..buffers import recording
-from ..compiler import Kernel
-from ..derived import Derived
-from ..parallel.rows import Rows
+from ..blocks import draws
+from ..blocks.buffers import recording
+from ..blocks.compiler import Kernel
+from ..blocks.rows import Rows
+from ..support.derived import Derived
 from .base import Sketch
 
 # A CPU prefetches about this many streams of rows at once; a GPU takes all panels in one launch.

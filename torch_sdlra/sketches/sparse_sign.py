@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import checks, draws, tall
-from ..derived import Derived
+from ..blocks import draws, tall
+from ..support import checks
+from ..support.derived import Derived
 from .base import Sketch
 
 _ENTRIES = 8

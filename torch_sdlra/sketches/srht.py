@@ -6,8 +6,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .. import draws, tall
-from ..derived import Derived
+from ..blocks import draws, tall
+from ..support.derived import Derived
 from .base import Sketch
 
 _RADIX = 16

@@ -1,1 +1,1 @@
-"""States, solutions and checkpoints on disk."""
+"""States and solutions on disk."""

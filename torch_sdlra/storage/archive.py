@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..errors import CheckpointError
-from ..lowrank import LowRank
-from ..solution import Solution
+from ..states.lowrank import LowRank
+from ..states.solution import Solution
+from ..support import checks
+from ..support.errors import CheckpointError
 from . import files
 from .folder import StoredStates
 

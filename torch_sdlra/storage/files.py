@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..errors import CheckpointError
-from ..lowrank import LowRank
+from ..states.lowrank import LowRank
+from ..support.errors import CheckpointError
 
 FORMAT = "torch-sdlra"
 VERSION = 1

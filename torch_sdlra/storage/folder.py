@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..lowrank import LowRank
+from ..states.lowrank import LowRank
 from . import files
 
 

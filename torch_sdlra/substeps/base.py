@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..restricted import Restricted
+from ..fields.restricted import Restricted
 
 
 class Span(NamedTuple):

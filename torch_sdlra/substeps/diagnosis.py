@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..errors import Breakdown
+from ..blocks import tall
+from ..fields.restricted import Restricted
 from ..orthogonalize.padding import directions
-from ..restricted import Restricted
+from ..support.errors import Breakdown
 from .base import Span
 
 # An explicit Runge–Kutta step is stable up to about this product of step and rate.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..restricted import Product, Restricted
+from ..fields.restricted import Product, Restricted
+from ..support import checks
 from . import diagnosis
 from .base import InnerSolver, Span
 from .flows import Flow

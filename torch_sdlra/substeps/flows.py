@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..buffers import recording
-from ..parallel.rows import Rows
+from ..blocks import tall
+from ..blocks.buffers import recording
+from ..blocks.rows import Rows
 from .phi import divided_difference, phi
 from .spectra import Eigen, Spectrum, promoted
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import buffers
+from ..blocks import buffers
 from ..operators.base import Symbol
 from .spectra import FourierSpectrum, Spectrum
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchdiffeq._impl.odeint import SOLVERS
 from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver, FixedGridODESolver
 
-from .. import checks, tall
-from ..restricted import Restricted
+from ..blocks import tall
+from ..fields.restricted import Restricted
+from ..support import checks
 from . import diagnosis
 from .base import InnerSolver, Span, default_rtol
 

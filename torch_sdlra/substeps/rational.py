@@ -11,9 +11,9 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..errors import Breakdown
-from ..first_order import increment
-from ..parallel.rows import Rows
+from ..blocks.rows import Rows
+from ..support.errors import Breakdown
+from ..support.first_order import increment
 from .flows import Flow
 from .spectra import Eigen
 

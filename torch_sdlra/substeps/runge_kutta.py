@@ -5,10 +5,10 @@ import sys
 
 from torch import Tensor
 
-from .. import checks
-from ..errors import Breakdown
-from ..restricted import Restricted
-from ..tall import combine
+from ..blocks.tall import combine
+from ..fields.restricted import Restricted
+from ..support import checks
+from ..support.errors import Breakdown
 from . import diagnosis
 from .base import InnerSolver, Span, default_rtol
 

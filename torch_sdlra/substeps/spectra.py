@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import tall
-from ..buffers import recording
-from ..first_order import increment, refuse_tangent
+from ..blocks import tall
+from ..blocks.buffers import recording
 from ..operators.base import Symbol
+from ..support.first_order import increment, refuse_tangent
 
 
 class Eigen(NamedTuple):

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..buffers import recording
-from ..derived import Derived
+from ..blocks.buffers import recording
+from ..blocks.placement import cast, transfer
+from ..blocks.rows import Rows
+from ..fields.restricted import Product, Restricted, fitted, right_only_sum
 from ..operators import Dense, Operator
 from ..operators.base import Symbol
-from ..parallel.placement import cast, transfer
-from ..parallel.rows import Rows
-from ..restricted import Product, Restricted, fitted, right_only_sum
+from ..support.derived import Derived
 from .flows import DiagonalFlow, Flow
 from .long_fourier import fourier_spectrum
 from .rational import RationalFlow, ShiftedSystems

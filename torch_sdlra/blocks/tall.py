@@ -1,0 +1,207 @@
+"""Arithmetic on tall blocks ``(..., m, r)``, into pooled buffers where no gradient is recorded."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from . import buffers
+from .buffers import POOLED_ENTRIES, recording
+from .rows import Rows
+
+_PANEL = 2048
+Scalar = float | complex
+
+
+def times(block: Tensor, small: Tensor) -> Tensor:
+    """``block @ small``."""
+    if block.numel() < POOLED_ENTRIES or small.ndim > 2:
+        return block @ small
+    return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
+
+
+def times_into(out: Tensor, block: Tensor, small: Tensor) -> Tensor:
+    """``block @ small`` into a contiguous ``out``. On a CPU a batch of panels is faster than one product."""
+    if not (block.is_cpu and block.ndim == 2 and block.is_contiguous() and out.is_contiguous()):
+        return torch.matmul(block, small, out=out)
+    count, body = len(block) // _PANEL, len(block) - len(block) % _PANEL
+    panels, targets = block[:body].unflatten(0, (count, _PANEL)), out[:body].unflatten(0, (count, _PANEL))
+    torch.bmm(panels, small.expand(count, -1, -1), out=targets)
+    torch.mm(block[body:], small, out=out[body:])
+    return out
+
+
+def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
+    """``total + block @ small``. May overwrite ``total``."""
+    if total is None:
+        return times(block, small)
+    if not total.ndim == block.ndim == small.ndim == 2:
+        return total + block @ small
+    if total.numel() < POOLED_ENTRIES or recording(total, block, small):
+        return torch.addmm(total, block, small)
+    return total.addmm_(block, small)
+
+
+def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
+    """``block * weights``, entry by entry."""
+    if isinstance(weights, Tensor) and weights.ndim > block.ndim:
+        return block * weights
+    return torch.mul(block, weights, out=buffers.output(block.shape, block, weights))
+
+
+def combine(base: Tensor, *terms: tuple[float, Tensor]) -> Tensor:
+    """``base + Σ weight · block`` as a new tensor."""
+    out = None
+    if base.numel() >= POOLED_ENTRIES:
+        out = buffers.output(base.shape, base, *(block for _, block in terms))
+    for weight, block in terms:
+        base = torch.add(base, block, alpha=weight, out=out)
+    return base
+
+
+def join(*blocks: Tensor) -> Tensor:
+    """The blocks side by side, broadcast to one batch shape."""
+    shapes = {block.shape[:-1] for block in blocks}
+    shape = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+    out = buffers.output((*shape, sum(block.shape[-1] for block in blocks)), *blocks)
+    return torch.cat([block.expand(*shape, -1) for block in blocks], -1, out=out)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """``aᴴ b`` over the local rows."""
+    m = a.shape[-2]
+    if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
+        return a.mH @ b
+    # BLAS shares a product with so small a result badly among threads; a batch of panels it shares well.
+    body = m - m % _PANEL
+    total = (a[:body].unflatten(0, (-1, _PANEL)).mH @ b[:body].unflatten(0, (-1, _PANEL))).sum(0)
+    return total if body == m else torch.addmm(total, a[body:].mH, b[body:])
+
+
+def squared_norms(block: Tensor) -> Tensor:
+    """The squared Frobenius norm of each matrix, over the local rows."""
+    if block.ndim == 2 and block.is_contiguous():
+        flat = block.view(-1)
+        return torch.vdot(flat, flat).real
+    return torch.linalg.vector_norm(block, dim=(-2, -1)).square()
+
+
+def norms(block: Tensor, rows: Rows) -> list[float]:
+    """The Frobenius norm of each member of a batch, safe from overflow and underflow."""
+    return norms_of([block], rows)[0]
+
+
+def norms_of(blocks: Sequence[Tensor], rows: Rows) -> list[list[float]]:
+    """`norms` of several blocks of one shape, in one reduction."""
+    blocks = [block.detach() for block in blocks]
+    squares: Iterable[Tensor] = [squared_norms(block) for block in blocks]
+    if rows.distributed:
+        squares = rows.sum(torch.stack(list(squares))).unbind()
+    return [_roots(*pair, rows) for pair in zip(squares, blocks, strict=True)]
+
+
+def _roots(squares: Tensor, block: Tensor, rows: Rows) -> list[float]:
+    values = [squares.item()] if squares.ndim == 0 else squares.flatten().tolist()
+    floor = 1e-280 if squares.dtype == torch.float64 else 1e-28
+    if all(floor < value < math.inf for value in values):
+        return [math.sqrt(value) for value in values]
+    peak = peaks(block, rows)
+    return (rows.sum(squared_norms(block / peak)).sqrt().double() * peak[..., 0, 0]).flatten().tolist()
+
+
+def lengths(block: Tensor, rows: Rows) -> Tensor:
+    """`norms` as a ``(..., 1, 1)`` tensor to divide by: one in place of zero."""
+    tiny = torch.finfo(block.dtype).tiny
+    values = [1.0 if value < tiny else value for value in norms(block, rows)]
+    return torch.tensor(values, dtype=block.dtype.to_real(), device=block.device).view(*block.shape[:-2], 1, 1)
+
+
+def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The largest magnitude along ``dim``, as a safe divisor: never zero, and without gradient."""
+    peak = block.detach().abs().amax(dim, keepdim=True)
+    peak = peak if rows is None else rows.max(peak)
+    return torch.where(peak < torch.finfo(peak.dtype).tiny, 1, peak)
+
+
+def safe_norm(matrix: Tensor, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The differentiable 2-norm of a small tensor along ``dim``, which is kept with length 1."""
+    peak = peaks(matrix, dim=dim)
+    return torch.linalg.vector_norm(matrix / peak, dim=dim, keepdim=True) * peak
+
+
+def as_real(block: Tensor) -> Tensor:
+    """A complex block as a real one of twice the width, on which a real operator acts alike."""
+    return torch.view_as_real(block.resolve_conj().contiguous()).flatten(-2)
+
+
+def as_complex(block: Tensor) -> Tensor:
+    """The inverse of `as_real`."""
+    return torch.view_as_complex(block.contiguous().unflatten(-1, (-1, 2)))
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def left_times(matrix: Tensor, block: Tensor) -> Tensor:
+    """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
+    if block.numel() < POOLED_ENTRIES or matrix.ndim > 2:
+        return matrix @ block
+    stacked = block.reshape(-1, *block.shape[-2:])
+    out = buffers.output(stacked.shape, block, matrix)
+    if block.shape[-1] == 1:
+        flat = torch.mm(stacked[..., 0], matrix.mT, out=None if out is None else out[..., 0])
+        return flat.view(block.shape)
+    if len(stacked) == 1:
+        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
+    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
+
+
+def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:
+    """``matrix @ block`` for a sparse matrix and any batch of blocks."""
+    columns = block.movedim(-2, 0)
+    product = torch.sparse.mm(matrix, columns.reshape(len(columns), -1).resolve_conj())
+    return product.reshape(-1, *columns.shape[1:]).movedim(0, -2)
+
+
+def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1) -> Tensor:
+    """``total + weight * block``. May overwrite ``total``."""
+    if total is None:
+        return scaled(block, weight)
+    reuse = total.numel() >= POOLED_ENTRIES and total.shape == block.shape and not recording(total, block, weight)
+    if isinstance(weight, Tensor):
+        return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
+    return torch.add(total, block, alpha=weight, out=total if reuse else None)
+
+
+def weighted_sum(weights: Tensor, block: Tensor, smalls: Tensor) -> Tensor:
+    """Σₖ diag(weightsₖ) · block · smallsₖ, for weights ``(..., k, m)`` and smalls ``(..., k, r, s)``."""
+    if block.numel() < POOLED_ENTRIES:
+        return ((block[..., None, :, :] @ smalls) * weights[..., None]).sum(-3)
+    total = None
+    for weight, small in zip(weights.unbind(-2), smalls.unbind(-3), strict=True):
+        total = add_times(total, scaled(block, weight[..., None]), small)
+    assert total is not None
+    return total
+
+
+def weighted_inner(a: Tensor, weights: Tensor, b: Tensor) -> Tensor:
+    """aᴴ · diag(weightsₖ) · b over the local rows, as ``(..., k, r, s)``."""
+    if b.numel() < POOLED_ENTRIES:
+        return a.mH[..., None, :, :] @ (b[..., None, :, :] * weights[..., None])
+    return torch.stack([inner(a, scaled(b, weight[..., None])) for weight in weights.unbind(-2)], -3)
+
+
+def fill_rows(first: Tensor, rest: Iterable[Tensor], count: int) -> Tensor:
+    """A block of ``count`` rows from its consecutive bands, of which only one is alive at a time."""
+    if first.shape[-2] == count:
+        return first.contiguous()
+    if first.requires_grad:
+        return torch.cat([first, *rest], -2)
+    result, start = buffers.empty((*first.shape[:-2], count, first.shape[-1]), first), 0
+    for band in itertools.chain([first], rest):
+        result[..., start : start + band.shape[-2], :] = band
+        start += band.shape[-2]
+    return result

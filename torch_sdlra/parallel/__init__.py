@@ -1,1 +1,0 @@
-"""Streams, devices and process groups."""

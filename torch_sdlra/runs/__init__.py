@@ -1,0 +1,1 @@
+"""Whole runs: the time loop and all that attends it."""

@@ -1,0 +1,54 @@
+"""A watch on whether an oblique run still follows classical DLRA."""
+
+import torch
+from torch import Tensor
+
+from ... import geometry
+from ...support import checks
+from ...support.errors import ObliqueWarning, warn
+from ..run import Run
+from .base import Callback
+from .tensorboard import TensorBoardLogger
+
+
+class ObliqueMonitor(Callback):
+    """Measures the perpendicular and the oblique residual every ``every`` steps, relative to ‖Y‖.
+
+    The oblique residual is the rate at which the oblique projection departs from the orthogonal one. Its
+    integral over time, the ``departure``, estimates the relative distance between the two runs if errors
+    neither grow nor decay. An oblique run warns once when that passes ``threshold``. On an orthogonal
+    run the figures tell what the oblique projection would do.
+
+    ``history`` lists the measurements, and ``logger`` gets them too. ``warned_at`` is the warning's time.
+    """
+
+    def __init__(self, logger: TensorBoardLogger | None = None, threshold: float = 0.05, every: int = 5) -> None:
+        self.logger, self.threshold = logger, checks.positive(threshold, "threshold")
+        self.every = checks.integer(every, "every")
+        self.history: list[dict[str, Tensor]] = []
+        self.warned_at: float | None = None
+
+    def on_start(self, run: Run) -> None:
+        self.history, self.warned_at = [], None
+        self._t, self._departure = run.t, torch.zeros((), dtype=torch.float64, device="cpu")
+
+    @torch.no_grad()
+    def on_step(self, run: Run) -> None:
+        if run.steps % self.every and not run.finished:
+            return
+        y, spaces = run.state, (run.factored.left.space, run.factored.right.space)
+        size = y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
+        perpendicular = geometry.perpendicular_residual(run.field, run.t, y).norm().cpu() / size
+        oblique = geometry.oblique_residual(run.field, run.t, y, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
+        self._departure, self._t = self._departure + (run.t - self._t) * oblique, run.t
+        values = {"perpendicular": perpendicular, "oblique": oblique, "departure": self._departure}
+        self.history.append({"t": torch.tensor(run.t, dtype=torch.float64), **values})
+        if self.logger is not None:
+            self.logger.log(run, {f"residuals/{name}": value for name, value in values.items()})
+        if self.warned_at is None and spaces[0].oblique and self._departure.max() > self.threshold:
+            self.warned_at = run.t
+            warn(
+                f"at t = {run.t:.6g} the oblique projection has departed from classical DLRA by about "
+                f"{self._departure.max():.1%} of the solution; use projection='orthogonal' or a higher rank",
+                ObliqueWarning,
+            )

@@ -1,0 +1,152 @@
+"""Logging to TensorBoard."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...states.lowrank import LowRank
+from ...storage.files import PathLike
+from ...support import checks
+from ..run import Run
+from ..stepping import FixedStep
+from .base import Callback
+
+Observables = Callable[[LowRank], Mapping[str, Any]]
+_PIXELS = 256
+_CONSERVED = ("mass", "momentum", "total_energy", "l2_norm")
+
+
+class TensorBoardLogger(Callback):
+    """Writes curves and a picture at each output time, on the first process.
+
+    TensorBoard's step is the simulated time in multiples of ``time_unit``: thousandths by default, or the
+    next power of ten below a shorter step. An ensemble is logged by its median and its first member.
+
+    Args:
+        observables: a function from a state to a dict of scalars.
+        conserved: the observables whose drift is logged; by default those named ``mass``, ``momentum``,
+            ``total_energy`` and ``l2_norm``. It is relative, unless the initial value is zero to rounding.
+        reference: a function from t to the true solution, or the true solutions at the output times.
+        picture: a function from a state to the matrix to draw, or None for no pictures.
+    """
+
+    def __init__(
+        self,
+        log_dir: PathLike,
+        observables: Observables | None = None,
+        *,
+        conserved: Collection[str] | None = None,
+        reference: Any = None,
+        picture: Callable[[LowRank], Tensor] | None = LowRank.sample,
+        time_unit: float | None = None,
+    ) -> None:
+        if observables is not None and not callable(observables):
+            raise TypeError(f"observables must be a function from a state to a dict, not {type(observables).__name__}")
+        self.log_dir, self.observables, self.conserved = Path(log_dir), observables, conserved
+        self.reference, self.picture = getattr(reference, "states", reference), picture
+        self.time_unit = None if time_unit is None else checks.positive(time_unit, "time_unit")
+        self._writer: Any = None
+
+    @torch.no_grad()
+    def on_start(self, run: Run) -> None:
+        if self.reference is not None and not callable(self.reference) and len(self.reference) != len(run.times):
+            raise ValueError(
+                f"reference has {len(self.reference)} states; give one for each of the {len(run.times)} times"
+            )
+        self._initial = self._observe(run.initial)
+        if missing := set(self.conserved or ()) - set(self._initial):
+            raise ValueError(f"conserved names {sorted(missing)}, but the observables are {sorted(self._initial)}")
+        gaps = [b - a for a, b in zip(run.times, run.times[1:], strict=False)]
+        shortest = min(*gaps, run.stepper.dt if isinstance(run.stepper, FixedStep) else math.inf)
+        self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
+        self._spent = run.steps, run.stats["phase_seconds"]
+        if run.leader:
+            from .event_file import EventFile  # TensorBoard takes a second to import.
+
+            self._writer = EventFile(self.log_dir)
+            if run.resumed:  # What the interrupted run logged after its checkpoint is logged again.
+                self._writer.hide_from(self._step(run) + 1)
+            else:
+                text = f"One step of the horizontal axis is {self._unit:g} in simulated time.\n\n`{run.integrator!r}`"
+                self._writer.text("settings", text, self._step(run))
+
+    def _step(self, run: Run) -> int:
+        return round(run.t / self._unit)
+
+    def _observe(self, y: LowRank) -> dict[str, Tensor]:
+        values = {} if self.observables is None else self.observables(y)
+        return {name: checks.as_tensor(value, name).cpu() for name, value in values.items()}
+
+    def log(self, run: Run, scalars: Mapping[str, Any]) -> None:
+        """Add scalars, by tag, at the run's present time."""
+        if self._writer is not None:
+            for tag, value in scalars.items():
+                self._writer.scalar(tag, torch.as_tensor(value).double().quantile(0.5).item(), self._step(run))
+
+    @torch.no_grad()
+    def on_output(self, run: Run) -> None:
+        y = run.state
+        observed = self._observe(y)
+        scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
+        scalars |= self._drifts(observed) | self._error(run) | self._phases(run)
+        values = torch.linalg.svdvals(run.factored.euclidean_core())
+        scalars |= {
+            "rank/rank": y.rank,
+            "rank/smallest_over_largest": (values[..., -1] / values[..., 0]).nan_to_num(),
+        }
+        scalars |= {f"singular_values/{i + 1:03d}": values[..., i] for i in range(y.rank)}
+        picture = None if self.picture is None else self.picture(y)
+        self.log(run, scalars)
+        if self._writer is not None and picture is not None:
+            self._writer.image("solution", _coloured(picture), self._step(run))
+
+    def _drifts(self, observed: dict[str, Tensor]) -> dict[str, Tensor]:
+        names = [name for name in observed if name in (_CONSERVED if self.conserved is None else self.conserved)]
+        largest = max((float(self._initial[name].abs().max()) for name in names), default=0.0)
+        drifts = {}
+        for name in names:
+            start = self._initial[name]
+            scale = torch.where(start.abs() > 1e-5 * largest, start.abs(), 1)
+            drifts[f"drift/{name}"] = (observed[name] - start).abs() / scale
+        return drifts
+
+    def _error(self, run: Run) -> dict[str, Tensor]:
+        if self.reference is None:
+            return {}
+        truth = self.reference(run.t) if callable(self.reference) else self.reference[run.times.index(run.t)]
+        size = (
+            truth.norm()
+            if isinstance(truth, LowRank)
+            else torch.linalg.matrix_norm(checks.as_matrix(truth, "reference"))
+        )
+        error = run.state.distance(truth).cpu()
+        return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}
+
+    def _phases(self, run: Run) -> dict[str, float]:
+        (steps, before), now = self._spent, run.stats["phase_seconds"]
+        self._spent = run.steps, now
+        if run.steps == steps:
+            return {}
+        return {
+            f"seconds_per_step/{k.replace(' ', '_')}": (now[k] - before.get(k, 0)) / (run.steps - steps) for k in now
+        }
+
+    def on_end(self, run: Run) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+
+def _coloured(matrix: Tensor) -> Any:
+    """An RGB picture in which the row index runs to the right and the column index upward."""
+    from matplotlib import colormaps
+
+    matrix = matrix.reshape(-1, *matrix.shape[-2:])[0].cpu()
+    matrix = (matrix.abs() if matrix.is_complex() else matrix).double().mT.flip(0)
+    levels = ((matrix - matrix.min()) / (matrix.max() - matrix.min())).nan_to_num(0.5)
+    levels = torch.nn.functional.interpolate(levels[None, None], (_PIXELS, _PIXELS))[0, 0]
+    return colormaps["viridis"](levels.numpy(), bytes=True)[..., :3]

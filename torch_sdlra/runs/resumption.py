@@ -1,0 +1,101 @@
+"""All that a run needs to go on exactly where it was."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..states.lowrank import LowRank
+from ..storage import files
+from ..storage.archive import pack_states
+from ..storage.folder import StoredStates
+from ..support.errors import CheckpointError
+from .run import Run
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    y0, stored = run.initial, isinstance(run.states, StoredStates)
+    state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": run.times[0], "store": stored}
+    return {
+        "integrator": type(run.integrator).__name__,
+        **run.integrator.settings(),
+        "dt": run.stepper.settings(),
+        **state,
+    }
+
+
+def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
+    stored = isinstance(run.states, StoredStates)
+    tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.states))
+    if not run.leader:
+        return
+    tensors["random.cpu"] = torch.get_rng_state()
+    if run.state.device.type == "cuda":
+        tensors["random.cuda"] = torch.cuda.get_rng_state(run.state.device)
+    # Redrawn sketches follow from the seed and the step number, and distributed ones from the seed.
+    if not run.integrator.sketching.resample and not run.state.distributed:
+        for side, sketch in run.integrator.sketching.current().items():
+            tensors |= {f"sketch.{side}.{sketch.size}.{name}": x for name, x in sketch.state_dict().items()}
+    header = {
+        "kind": "checkpoint",
+        "t": run.t,
+        "next_step": run.stepper.proposal,
+        "times": run.output_times,
+        "stored": stored,
+        "stats": run.stats,
+        "settings": _settings(run),
+        "notes": notes,
+    }
+    files.write(path, header, tensors)
+
+
+def read_header(path: files.PathLike) -> dict[str, Any]:
+    header, _ = files.read(path, header_only=True)
+    if header.get("kind") != "checkpoint":
+        raise CheckpointError(f"{path} holds a {header.get('kind')}, not a checkpoint; load it and pass a state as y0")
+    return header
+
+
+def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
+    read_header(path)
+    header, tensors = files.read(path)
+    saved, present = header["settings"], _settings(run)
+    if changed := [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]:
+        raise CheckpointError(
+            f"resume={path} belongs to another run: {'; '.join(changed)}. "
+            "Restore the settings, or start a new run from load(path).states[-1]"
+        )
+    if header["t"] > run.times[-1]:
+        raise CheckpointError(f"resume={path} is at t = {header['t']}, beyond the last time in t; extend t")
+
+    def local(prefix: str) -> LowRank:
+        y, (rows, columns) = files.unpack_state(prefix, tensors, run.initial.device), run.initial.partition
+        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
+
+    run.resumed, run.t, run.output_times, run.earlier = True, header["t"], header["times"], header["stats"]
+    run.steps, run.max_rank, run.failures = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
+    run.stepper.proposal = header["next_step"]
+    if isinstance(run.states, StoredStates):
+        run.states.length = len(run.output_times)
+        if not run.states.path(run.states.length - 1).exists():
+            raise CheckpointError(f"store={run.states.folder} lacks the states of resume={path}; pass the same folder")
+    else:
+        run.states += [local(f"states.{index}") for index in range(len(run.output_times))]
+    run.begin(local("state"), recompute)
+    if not run.initial.distributed and _restore_sketches(run, tensors):
+        run.begin(local("state"), recompute)
+    torch.set_rng_state(tensors["random.cpu"])
+    if "random.cuda" in tensors and run.state.device.type == "cuda":
+        torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)
+
+
+def _restore_sketches(run: Run, tensors: dict[str, Tensor]) -> bool:
+    """Load the saved draws, and say whether they differ: NumPy may have changed its generator since."""
+    differs = False
+    for side, sketch in run.integrator.sketching.current().items():
+        prefix = f"sketch.{side}.{sketch.size}."
+        saved = {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+        if saved and any(not torch.equal(x.cpu(), saved[name]) for name, x in sketch.state_dict().items()):
+            sketch.load_state_dict(saved)
+            differs = True
+    return differs

@@ -1,0 +1,156 @@
+"""A run in progress: what `solve` advances, and what callbacks see."""
+
+import bisect
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..fields import Field
+from ..integrators import Integrator
+from ..integrators.tally import Tally
+from ..states.factored import Factored
+from ..states.lowrank import LowRank
+from ..states.solution import Solution
+from ..storage.folder import StoredStates
+from ..substeps import Span
+from ..support.errors import Breakdown, warn
+from .replay import Replay
+from .stepping import ControlledStep, FixedStep
+
+
+class Run:
+    """For callbacks to read: ``t``, ``state``, ``steps``, ``times``, ``field``, ``integrator``, ``stats``.
+
+    ``initial`` is the state at ``times[0]``. ``leader`` is true on the one process that should write, and
+    ``resumed`` if the run continues a checkpoint.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        y0: LowRank,
+        times: list[float],
+        integrator: Integrator,
+        stepper: FixedStep | ControlledStep,
+        states: list[LowRank] | StoredStates,
+        keep_all: bool,
+    ) -> None:
+        self.field, self.initial, self.times, self.integrator, self.stepper = (
+            field,
+            y0,
+            times,
+            integrator,
+            stepper,
+        )
+        self.t, self.steps, self.max_rank, self.resumed = times[0], 0, y0.rank, False
+        self.output_times: list[float] = []
+        self.states, self.keep_all = states, keep_all
+        self.failures: list[dict[str, Any]] = []
+        self.leader = not y0.distributed or dist.get_rank(y0.partition[0].group) == 0
+        self.earlier: dict[str, Any] = {}
+        self._started, self._tally = time.perf_counter(), Tally()
+        self._state: LowRank | None = None
+        self._replay: Replay | None = None
+        integrator.tally = self._tally
+
+    def begin(self, y: LowRank, recompute: bool) -> None:
+        self.factored: Factored = self.integrator.start(y, "y0", self.steps)
+        if recompute and torch.is_grad_enabled():
+            self._replay = Replay(partial(self.integrator.take, self.field), self.factored)
+
+    @property
+    def state(self) -> LowRank:
+        if self._state is None:
+            self._state = LowRank.from_factored(self.factored)
+        return self._state
+
+    @property
+    def finished(self) -> bool:
+        return self.t >= self.times[-1]
+
+    def agree(self, value: int) -> int:
+        """The largest ``value`` among the processes, for decisions that all must take alike."""
+        rows = self.initial.partition[0]
+        return int(rows.max(torch.tensor(int(value), device=self.initial.device))) if rows.distributed else value
+
+    def _active(self) -> Tensor | None:
+        if not self.failures:
+            return None
+        active = torch.ones(self.initial.batch, dtype=torch.bool, device=self.factored.core.device)
+        active.view(-1)[[failure["member"] for failure in self.failures]] = False
+        return active
+
+    def advance(self) -> bool:
+        """Take one step, and say whether it reached an output time."""
+        following = bisect.bisect_right(self.times, self.t)
+        origin, target = self.times[following - 1], self.times[following]
+        y = self.factored if self._replay is None else self._replay.loose(self.factored)
+        take = partial(self.integrator.take, self.field)
+        while True:
+            rest = Span(self.t, target, self.steps, self._active())
+            try:
+                result, spans = self.stepper.advance(take, y, rest, origin, self.integrator.order)
+                break
+            except Breakdown as failure:
+                self._freeze(failure, rest.active)
+        if self._replay is not None:
+            result = self._replay.record(result, spans, close=spans[-1].end == target)
+        self.factored, self._state, self.t, self.steps = result, None, spans[-1].end, self.steps + 1
+        self.max_rank = max(self.max_rank, result.rank)
+        return self.t == target
+
+    def _freeze(self, failure: Breakdown, active: Tensor | None) -> None:
+        """Take the members that are to blame out of an ensemble, or pass the failure on."""
+        if not self.initial.batch or failure.members is None:
+            raise failure
+        blamed = failure.members.to(self.factored.core.device).expand(self.initial.batch)
+        members = (blamed if active is None else blamed & active).flatten().nonzero().flatten().tolist()
+        reason = failure.describe(self.t)
+        self.failures += [{"member": member, "t": self.t, "reason": reason} for member in members]
+        if not members or len(self.failures) == blamed.numel():
+            raise failure
+        warn(f"members {members} of the ensemble are frozen: {reason}", RuntimeWarning)
+
+    def _at_home(self) -> LowRank:
+        return self.state.map(lambda factor: factor.to(self.initial.device))
+
+    def keep(self) -> None:
+        """Add the present state to the output."""
+        if isinstance(self.states, StoredStates):
+            self.states.write(self.t, self.state)
+        else:
+            if not self.keep_all:
+                del self.states[1:], self.output_times[1:]
+            self.states.append(self._at_home())
+        self.output_times.append(self.t)
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        earlier, phases = self.earlier, self.earlier.get("phase_seconds", {})
+        spent = {
+            "rejected_steps": self.stepper.rejected,
+            "repeated_steps": self._tally.counts["repeated_steps"],
+            "evaluations": self._tally.counts["evaluations"],
+            "seconds": time.perf_counter() - self._started,
+        }
+        return {
+            "steps": self.steps,
+            **{name: value + earlier.get(name, 0) for name, value in spent.items()},
+            "phase_seconds": phases | {name: s + phases.get(name, 0) for name, s in self._tally.seconds.items()},
+            "max_rank": self.max_rank,
+            "failures": list(self.failures),
+        }
+
+    def solution(self) -> Solution:
+        """The output so far. If the run stopped between two output times, its last state is added."""
+        times, states = self.output_times, self.states
+        if times and times[-1] != self.t:
+            last = self._at_home()
+            extended: Sequence[LowRank] = [*states, last] if isinstance(states, list) else states.followed_by(last)
+            return Solution.of([*times, self.t], extended, self.stats)
+        return Solution.of(times, states, self.stats)

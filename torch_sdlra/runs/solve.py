@@ -1,0 +1,108 @@
+"""The time loop."""
+
+import os
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+from ..blocks import buffers
+from ..fields import as_field
+from ..integrators import BUG, Integrator
+from ..states.lowrank import LowRank
+from ..states.solution import Solution
+from ..storage.folder import StoredStates
+from ..support.errors import Breakdown, IntegrationError
+from ..support.memory import require_memory
+from . import resumption
+from .callbacks import Callback, as_callbacks
+from .run import Run
+from .stepping import AdaptiveStep, make_stepper, time_grid
+
+
+def solve(
+    field: Any,
+    y0: LowRank,
+    t: Any,
+    dt: float | AdaptiveStep | None = None,
+    integrator: Integrator | None = None,
+    callbacks: Iterable[Any] = (),
+    *,
+    store: str | os.PathLike[str] | bool | None = True,
+    resume: str | os.PathLike[str] | None = None,
+    recompute: bool = False,
+) -> Solution:
+    """Integrate Ẏ = field(t, Y) from ``y0`` at ``t[0]``, and return the states at all the times ``t``.
+
+    Args:
+        field: a `Field`, or any function ``f(t, A)`` of dense matrices.
+        dt: the longest step, or an `AdaptiveStep`, which is the default. Steps end on the output times.
+        integrator: by default ``BUG()``.
+        callbacks: `Callback` objects, or functions ``f(t, y)`` to call at each output time.
+        store: True keeps the output states in memory, and a folder streams them to disk. False keeps only
+            the first and the last.
+        resume: a file that `Checkpoint` wrote during the same call, from which to go on.
+        recompute: recompute steps in the backward pass, so that memory grows as √steps.
+
+    A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
+    carries what was computed as ``.solution``.
+    """
+    field, integrator = as_field(field), checked_integrator(integrator)
+    integrator.check(field, y0, "y0")
+    times, slack = time_grid(t)
+    stepper, listeners = make_stepper(dt, times, slack), as_callbacks(callbacks)
+    store = True if store is None else store
+    if store is True:
+        entries = len(times) * sum(factor.numel() for factor in y0.factors())
+        instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
+        require_memory(entries, y0.dtype, y0.device, f"keeping {len(times)} states", instead)
+    states: list[LowRank] | StoredStates = [] if isinstance(store, bool) else StoredStates(store, y0.device)
+    run = Run(field, y0, times, integrator, stepper, states, keep_all=store is not False)
+    # One process looks and all learn the answer, or a slow one could find the first state of this very run.
+    if (
+        resume is None
+        and isinstance(run.states, StoredStates)
+        and run.agree(run.leader and run.states.path(0).exists())
+    ):
+        raise ValueError(f"store={store} holds the states of another run; pass resume=, or choose another folder")
+    try:
+        if resume is None:
+            run.begin(y0, recompute)
+        else:
+            resumption.restore(run, resume, recompute)
+    except Breakdown as failure:
+        raise IntegrationError(failure.describe(run.t), Solution.of(times[:1], [y0], run.stats)) from None
+    try:
+        _loop(run, listeners)
+    except Breakdown as failure:
+        raise IntegrationError(failure.describe(run.t), run.solution()) from None
+    except BaseException as error:
+        error.solution = run.solution()  # type: ignore[attr-defined]
+        raise
+    finally:
+        buffers.empty_cache()
+    return run.solution()
+
+
+def checked_integrator(integrator: Integrator | None) -> Integrator:
+    if integrator is not None and not isinstance(integrator, Integrator):
+        raise TypeError(f"integrator must be an instance such as BUG() or KSL(), not {integrator!r}")
+    return integrator or BUG()
+
+
+def _loop(run: Run, callbacks: list[Callback]) -> None:
+    def output() -> None:
+        run.keep()
+        for callback in callbacks:
+            callback.on_output(run)
+
+    with ExitStack() as stack:
+        for callback in callbacks:
+            callback.on_start(run)
+            stack.callback(callback.on_end, run)
+        if not run.resumed:
+            output()
+        while not run.finished:
+            if run.advance():
+                output()
+            for callback in callbacks:
+                callback.on_step(run)

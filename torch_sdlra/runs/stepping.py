@@ -1,0 +1,143 @@
+"""The choice of macro steps: fixed, or controlled by an error estimate."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..blocks import tall
+from ..states.factored import Factored
+from ..states.lowrank import LowRank
+from ..substeps import Span, diagnosis
+from ..support import checks
+from ..support.errors import Breakdown
+
+Take = Callable[[Factored, Span], Factored]
+
+
+def time_grid(t: Any) -> tuple[list[float], float]:
+    """The times as floats, and the uncertainty that their dtype leaves in them."""
+    if isinstance(t, list | tuple | range):
+        t = np.array([checks.real(value, "each entry of t") for value in t])
+    tensor = checks.as_tensor(t, "t").detach()
+    if tensor.ndim != 1 or len(tensor) < 2 or tensor.is_complex():
+        raise ValueError(
+            f"t has shape {tuple(tensor.shape)}; pass a real vector of the start and at least one output time"
+        )
+    checks.check_finite(tensor, "t")
+    if (tensor.diff() <= 0).any():
+        raise ValueError("t must be strictly increasing; sort it, and negate the field to go backward in time")
+    times = tensor.double().tolist()
+    eps = torch.finfo(tensor.dtype if tensor.is_floating_point() else torch.float64).eps
+    return times, 2 * eps * max(abs(times[0]), abs(times[-1]))
+
+
+class FixedStep:
+    """Cuts each output interval into the fewest equal steps of at most ``dt``."""
+
+    def __init__(self, dt: float, slack: float) -> None:
+        self.dt, self.slack = dt, min(slack, dt / 100) + 1e-9 * dt
+        self.proposal: float | None = None
+        self.rejected = 0
+
+    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
+        """One step into ``rest``, the remainder of the output interval that began at ``origin``."""
+        count = max(1, math.ceil((rest.end - origin - self.slack) / self.dt))
+        length = (rest.end - origin) / count
+        # Counting from the origin keeps rounding from building up, and lets a resumed run find its place.
+        index = math.floor((rest.start - origin) / length + 1e-3) + 1
+        span = rest if index >= count else rest._replace(end=origin + index * length)
+        return take(y, span), [span]
+
+    def settings(self) -> Any:
+        return self.dt
+
+
+class AdaptiveStep:
+    """Step-size control for ``solve(dt=…)``, by comparing one step with two of half the size.
+
+    Their difference estimates the error of a step, which is held below ``atol + rtol·‖Y‖``. It does not
+    see the error of the low rank itself. A step that fails is retried at a smaller size.
+    """
+
+    def __init__(
+        self,
+        rtol: float = 1e-4,
+        atol: float = 0.0,
+        *,
+        first_step: float | None = None,
+        min_step: float | None = None,
+        max_step: float | None = None,
+    ) -> None:
+        self.rtol, self.atol = checks.positive(rtol, "rtol"), checks.positive(atol, "atol", zero=True)
+        self.first_step, self.min_step, self.max_step = (
+            None if value is None else checks.positive(value, name)
+            for name, value in (("first_step", first_step), ("min_step", min_step), ("max_step", max_step))
+        )
+        if (self.min_step or 0) > (self.max_step or math.inf):
+            raise ValueError(f"min_step={min_step} exceeds max_step={max_step}; swap or drop one")
+
+    def __repr__(self) -> str:
+        return f"AdaptiveStep({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+class ControlledStep:
+    """The state of an `AdaptiveStep` during one run."""
+
+    def __init__(self, control: AdaptiveStep, duration: float) -> None:
+        self.control, self.rejected = control, 0
+        self.smallest = control.min_step or 1e-9 * duration
+        self.proposal: float | None = control.first_step or min(duration / 100, control.max_step or math.inf)
+
+    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
+        assert self.proposal is not None
+        proposal, breakdowns = self.proposal, 0
+        while True:
+            count = math.ceil(rest.length / min(proposal, self.control.max_step or math.inf) - 1e-9)
+            span = rest if count <= 1 else rest._replace(end=rest.start + rest.length / count)
+            first, second = span.halves()
+            try:
+                fine = take(take(y, first), second)
+                with torch.no_grad():
+                    ratios = self._errors(fine, take(y, span), order)
+            except Breakdown:
+                breakdowns += 1
+                if breakdowns > 4 or span.length / 4 < self.smallest:
+                    raise
+                proposal = span.length / 4
+            else:
+                factor = min(3.0, max(0.2, 0.85 * max(*ratios, 1e-10) ** (-1 / (order + 1))))
+                if max(ratios) <= 1:
+                    # A step that an output time cut short says little against the size that was proposed.
+                    self.proposal = max(span.length * factor, proposal if factor >= 1 else 0, self.smallest)
+                    return fine, [first, second]
+                proposal = span.length * factor
+                if proposal < self.smallest:
+                    raise Breakdown(
+                        f"step control asks for a step below {self.smallest:.1e}",
+                        "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step.",
+                        diagnosis.blame(ratios, y.core),
+                    )
+            self.rejected += 1
+
+    def _errors(self, fine: Factored, coarse: Factored, order: int) -> list[float]:
+        error = LowRank.from_factored(fine).distance(LowRank.from_factored(coarse)) / (2**order - 1)
+        allowed = self.control.atol + self.control.rtol * tall.safe_norm(fine.euclidean_core())[..., 0, 0]
+        return torch.where(error == 0, 0, error / allowed).flatten().tolist()
+
+    def settings(self) -> Any:
+        return repr(self.control)
+
+
+def make_stepper(dt: Any, times: list[float], slack: float) -> FixedStep | ControlledStep:
+    duration = times[-1] - times[0]
+    if isinstance(dt, AdaptiveStep):
+        return ControlledStep(dt, duration)
+    if dt is None:
+        return ControlledStep(AdaptiveStep(), duration)
+    dt = checks.positive(dt, "dt")
+    if dt < 1e4 * math.ulp(max(abs(times[0]), abs(times[-1]))):
+        raise ValueError(f"dt = {dt} is lost in rounding at t = {times[-1]}; use a larger step")
+    return FixedStep(dt, slack)

@@ -1,0 +1,78 @@
+"""Low-rank tracking of a matrix that is given, not solved for."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import Tensor
+
+from ..fields import Source
+from ..fields.base import as_time
+from ..fields.constant import Constant
+from ..integrators import KSL, Integrator
+from ..states.lowrank import LowRank
+from ..states.solution import Solution
+from ..support import checks
+from ..support.errors import IntegrationError
+from .solve import checked_integrator
+from .stepping import time_grid
+
+
+class Tracker:
+    """Follows a stream of snapshots, at the cost of a few products with each and no SVD.
+
+    `update` takes one step of the integrator along the straight line from the present ``state`` to the
+    snapshot, so errors do not build up. The default integrator is ``KSL()``.
+    """
+
+    def __init__(self, y0: LowRank, integrator: Integrator | None = None) -> None:
+        if not isinstance(y0, LowRank):
+            raise TypeError(f"y0 must be a LowRank, not {type(y0).__name__}; use LowRank.from_dense(A, rank)")
+        self.state, self.integrator = y0, checked_integrator(KSL() if integrator is None else integrator)
+
+    def update(self, snapshot: Any, dt: float = 1.0) -> LowRank:
+        """Move to ``snapshot``: a dense or sparse matrix or a `LowRank`. ``dt`` scales an integrator's ``tol``."""
+        dt = checks.positive(dt, "dt")
+        snapshot = snapshot if isinstance(snapshot, LowRank) else checks.as_tensor(snapshot, "snapshot")
+        if snapshot.shape[-2:] != self.state.shape[-2:]:
+            raise ValueError(f"snapshot has shape {tuple(snapshot.shape)}; it must match {tuple(self.state.shape)}")
+        target = Source(snapshot) if isinstance(snapshot, LowRank) else Constant(snapshot, self.state, "snapshot")
+        self.state = self.integrator.step((target - Source(self.state)) / dt, 0.0, self.state, dt)
+        return self.state
+
+
+def track(
+    A: Callable[[Tensor], Any] | Iterable[Any],
+    y0: LowRank | int,
+    t: Any = None,
+    integrator: Integrator | None = None,
+) -> Solution:
+    """Low-rank approximations of ``A(t)`` at the times ``t``, or of each snapshot that ``A`` yields.
+
+    ``y0`` is the approximation of the first matrix, or the rank at which to make one. Snapshots without
+    ``t`` are one unit of time apart.
+    """
+    if callable(A) and t is None:
+        raise ValueError("t is missing; a function A needs the times at which to track it")
+    times: Iterable[float] = itertools.count(0.0) if t is None else time_grid(t)[0]
+    pairs = ((time, A(as_time(time))) for time in times) if callable(A) else zip(times, A, strict=t is not None)
+    done: list[float] = []
+    states: list[LowRank] = []
+    try:
+        for time, snapshot in pairs:
+            if not states:
+                tracker = Tracker(y0 if isinstance(y0, LowRank) else _first_state(snapshot, y0), integrator)
+            states.append(tracker.update(snapshot, time - done[-1]) if states else tracker.state)
+            done.append(time)
+    except (IntegrationError, ValueError, TypeError) as error:
+        if "zip()" in str(error):
+            error.args = ("t and the snapshots differ in length; give one time for each snapshot",)
+        error.solution = Solution.of(done, states, {"steps": max(0, len(states) - 1)})  # type: ignore[union-attr]
+        raise
+    if not states:
+        raise ValueError("A yields no snapshots; pass at least one")
+    return Solution.of(done, states, {"steps": len(states) - 1})
+
+
+def _first_state(snapshot: Any, rank: int) -> LowRank:
+    return snapshot.truncate(rank) if isinstance(snapshot, LowRank) else LowRank.from_dense(snapshot, rank)

@@ -1,0 +1,1 @@
+"""States, their bases, and the ways to make and truncate them."""

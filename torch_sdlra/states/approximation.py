@@ -1,0 +1,111 @@
+"""Factors from a dense matrix or from a formula."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..blocks import draws, tall
+from ..blocks.pivots import pivot_rows
+from ..blocks.rows import Rows
+from ..support import checks
+from ..support.memory import require_memory
+from .basis import Space
+
+Factors = tuple[Tensor, Tensor, Tensor]
+
+_EXACT_SIZE = 512
+_SUBSPACE_ITERATIONS = 3
+_SWEEPS = 2
+_CHUNK_ENTRIES = 2**18
+
+
+def _range(block: Tensor) -> Tensor:
+    return Space(0, Rows.whole(block.shape[-2])).factor(block)[0].vectors
+
+
+def from_dense(matrix: Tensor, rank: int, seed: int) -> Factors:
+    """Factors that hold the leading ``rank`` singular triplets: of all of a small matrix, or of a sample."""
+    (m, n), width = matrix.shape[-2:], 2 * rank + 10
+    if min(m, n) <= max(_EXACT_SIZE, 4 * width):
+        left = _range(matrix) if m > n else tall.identity(m, matrix)
+        right = _range(matrix.mH) if n > m else tall.identity(n, matrix)
+        return left, left.mH @ matrix @ right, right
+    right = draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device)
+    for _ in range(_SUBSPACE_ITERATIONS + 1):
+        left = _range(matrix @ right)
+        right = _range(matrix.mH @ left)
+    return left, left.mH @ (matrix @ right), right
+
+
+class Entries:
+    """A matrix given by a formula, read some whole rows or columns at a time."""
+
+    def __init__(self, f: Callable[[Tensor, Tensor], Any], shape: Sequence[int], device: torch.device | str | None):
+        if not callable(f):
+            raise TypeError(f"f must be a function of two index tensors, not {type(f).__name__}")
+        if not isinstance(shape, Sequence) or len(shape) != 2:
+            raise ValueError(f"shape is {shape!r}; it must be a pair (m, n)")
+        self.f, self.device = f, torch.empty(0, device=device).device
+        self.shape = checks.integer(shape[0], "shape[0]"), checks.integer(shape[1], "shape[1]")
+
+    def fibres(self, side: int, chosen: Tensor) -> Tensor:
+        """The ``chosen`` columns for side 0, and the transposed ``chosen`` rows for side 1."""
+        result, length = None, self.shape[side]
+        for along in torch.arange(length, device=self.device)[:, None].split(max(1, _CHUNK_ENTRIES // len(chosen))):
+            values = checks.as_tensor(
+                self.f(along, chosen[None]) if side == 0 else self.f(chosen[None], along), "f(i, j)"
+            )
+            try:
+                values = checks.as_matrix(values.expand(len(along), len(chosen)), "f(i, j)")
+            except RuntimeError:
+                raise ValueError(
+                    f"f(i, j) has shape {tuple(values.shape)}; it must broadcast its two index tensors"
+                ) from None
+            checks.check_finite(values, "f(i, j)")
+            if result is None:
+                what = f"cross approximation of a {self.shape[0]} × {self.shape[1]} matrix"
+                require_memory(3 * length * len(chosen), values.dtype, values.device, what, "Lower the rank.")
+                result = values.new_empty(length, len(chosen))
+            result[int(along[0]) : int(along[-1]) + 1] = values
+        assert result is not None
+        return result
+
+    def spread(self, side: int, count: int, rng: np.random.Generator) -> Tensor:
+        """One random index of ``side`` from each of ``count`` equal stretches."""
+        count = min(count, self.shape[side])
+        edges = np.arange(count + 1) * self.shape[side] // count
+        return torch.from_numpy(rng.integers(edges[:-1], edges[1:])).to(self.device)
+
+
+def cross(entries: Entries, rank: int, seed: int) -> Factors:
+    """Factors of about twice the ``rank`` that interpolate the matrix on adaptively chosen rows.
+
+    Rows and columns are chosen in turn, each set as the pivots of the other's fibres.
+    """
+    (m, n), rng = entries.shape, draws.generator(seed)
+    width = min(2 * rank + 8, m, n)
+    columns = entries.spread(1, width, rng)
+    for sweep in range(_SWEEPS):
+        left = _range(entries.fibres(0, columns))
+        rows = pivot_rows(left, Rows.whole(m))
+        sample = entries.fibres(1, rows)
+        if sweep < _SWEEPS - 1:
+            columns = pivot_rows(_range(sample), Rows.whole(n))
+            del left, sample
+    return left, torch.linalg.inv(left[rows]), sample.conj()
+
+
+@torch.no_grad()
+def sampled_error(entries: Entries, left: Tensor, right: Tensor, seed: int) -> float:
+    """The relative Frobenius error of left · rightᴴ on fresh columns and on fresh rows, whichever is larger."""
+    rng, estimates = draws.generator(seed, 1), []
+    for side, (near, far) in enumerate([(left, right.conj()), (right.conj(), left)]):
+        chosen, rows = entries.spread(1 - side, 16, rng), Rows.whole(len(near))
+        exact = entries.fibres(side, chosen)
+        (size,) = tall.norms(exact, rows)
+        (error,) = tall.norms(exact.addmm_(near, far[chosen].mT, alpha=-1), rows)
+        estimates.append(error / size if size else float(error > 0))
+    return max(estimates)

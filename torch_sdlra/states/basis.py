@@ -1,0 +1,219 @@
+"""A basis and its coordinates: the one place where the three projections differ."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..blocks import tall
+from ..blocks.buffers import recording
+from ..blocks.rows import Rows
+from ..orthogonalize import conditioning
+from ..orthogonalize.factorize import factorize
+from ..orthogonalize.gradient import with_subspace_gradient
+from ..orthogonalize.padding import directions
+from ..sketches import Sketch
+from ..support import checks
+from ..support.errors import Breakdown
+
+if TYPE_CHECKING:
+    from ..operators import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """One side of the factorization (0: rows, 1: columns), and how bases are made on it.
+
+    An oblique projection preserves the products with the columns of ``conserved``, as the orthogonal
+    one does by itself once they lie in the basis. ``apart`` says that the other side's block is out of
+    cheap reach, on another device or shared among processes. With ``keeps_images``, a basis keeps
+    the products A·P that it forms, for the first slope of the next substep on this side.
+    """
+
+    side: int
+    rows: Rows
+    sketch: Sketch | None = None
+    method: str = "auto"
+    oblique: bool = False
+    conserved: Tensor | None = None
+    apart: bool = False
+    keeps_images: bool = False
+
+    def factor(self, block: Tensor, columnwise: bool = False) -> tuple[Basis, Tensor]:
+        """A basis P with as many columns as ``block`` has (or as there are rows), and R with block = P R."""
+        if block.shape[-1] > self.rows.total:
+            every = self.rows.take(tall.identity(self.rows.total, block))
+            return Basis(every.expand(*block.shape[:-2], -1, -1).contiguous(), self), self.rows.gather(block)
+        factors = factorize(block, self.rows, self.sketch, self.method, columnwise=columnwise)
+        vectors, coefficients = with_subspace_gradient(block, factors) if recording(block) else factors[:2]
+        return Basis(vectors, self, factors.gram), coefficients
+
+    def span(self, *blocks: Tensor) -> Basis:
+        """A basis of the joint range of ``blocks``, each of which counts at its own scale. Not padded."""
+        joined = tall.join(*(tall.scaled(block, 1 / tall.lengths(block, self.rows)) for block in blocks))
+        if joined.shape[-1] > self.rows.total:
+            return self.factor(joined)[0]
+        factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()
+        vectors = with_subspace_gradient(joined, factors)[0] if recording(joined) else factors.basis
+        return Basis(vectors, self)
+
+    def adopt(self, block: Tensor) -> tuple[Basis, Tensor | None]:
+        """As `factor`, but a block that is a good basis already is taken as it is, with no R."""
+        if block.shape[-1] <= self.rows.total:
+            block = block.resolve_conj().contiguous()
+            gram = conditioning.gram_matrix(block.detach(), self.rows)
+            if conditioning.acceptable(*conditioning.extremes(gram)):
+                return Basis(block, self, None if recording(block) else gram), None
+        return self.factor(block, columnwise=True)
+
+
+class Basis:
+    """A well-conditioned tall block P, and the projection onto its span.
+
+    ``coordinates(Z)`` is ``mix · testᴴ Z``. The orthogonal projection has test = P and mix = (PᴴP)⁻¹;
+    classical DLRA is its case PᴴP = I. The oblique one has test = ΘᵀΘP and mix = ((ΘP)ᴴΘP)⁻¹.
+    """
+
+    def __init__(self, vectors: Tensor, space: Space, gram: Tensor | None = None) -> None:
+        self.vectors, self.space, self.rows, self.side = vectors, space, space.rows, space.side
+        self.gram = conditioning.gram_matrix(vectors, space.rows) if gram is None else gram
+        self._memo: dict[Hashable, Tensor] = {}
+        self._test: Tensor | None = vectors
+        self._sketched: Tensor | None = None
+        self._biorthogonal = True
+        metric = self.gram
+        if space.oblique and space.sketch is not None:
+            self._test, self._sketched = None, space.sketch.embed(vectors)
+            metric = self._sketched.mH @ self._sketched
+            _check_embedded(metric)
+        self.mix = torch.linalg.inv_ex(metric).inverse
+        if self._sketched is not None and space.conserved is not None:
+            self._conserve(space.conserved)
+
+    def _conserve(self, functionals: Tensor) -> None:
+        """Correct the dual basis so that uᴴ·P·coordinates(Z) = uᴴZ for each functional u."""
+        dual = tall.times(self.test, self.mix.mH)
+        seen = self.rows.sum(tall.inner(self.vectors, functionals))
+        self._test = dual + (functionals - dual @ seen) @ torch.linalg.pinv(seen, atol=1e-6)
+        self._sketched, self.mix = None, tall.identity(self.width, dual)
+
+    @property
+    def width(self) -> int:
+        return self.vectors.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.vectors.device
+
+    @property
+    def test(self) -> Tensor:
+        if self._test is None:
+            assert self.space.sketch is not None and self._sketched is not None
+            self._test = self.space.sketch.adjoint(self._sketched)
+        return self._test
+
+    @property
+    def dual(self) -> Tensor:
+        """The tall block Q with ``coordinates(Z) = Qᴴ Z``."""
+        return self.remember("dual", lambda: tall.times(self.test, self.mix.mH))
+
+    @property
+    def cholesky(self) -> Tensor:
+        """The upper triangular U with PᴴP = UᴴU, so that P U⁻¹ is orthonormal."""
+        return self.remember("cholesky", lambda: torch.linalg.cholesky_ex(self.gram, upper=True).L)
+
+    def remember(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
+        """A value that depends on this basis and ``key`` alone. Consecutive substeps share many."""
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+    def coordinates(self, block: Tensor) -> Tensor:
+        """``(..., m, k)`` to ``(..., r, k)``. One pass and one reduction."""
+        return self.mix @ self._pair(block)
+
+    def _pair(self, block: Tensor) -> Tensor:
+        if self._sketched is not None and self.space.sketch is not None:
+            return self._sketched.mH @ self.space.sketch.embed(block)
+        return self.rows.sum(tall.inner(self.test, block))
+
+    def restrict(self, operator: Operator | None) -> Tensor | None:
+        """The coordinates of ``operator`` · P, an r × r matrix. None stands for the identity."""
+        if operator is None:
+            return None if self._biorthogonal else self.remember(None, lambda: self.coordinates(self.vectors))
+
+        def compute() -> Tensor:
+            image = self.take_image(operator)
+            if self.space.keeps_images:
+                self._memo["image", operator] = image
+            paired = self._pair(image)
+            # On a fine grid, rounding in A·P is large enough to hide the symmetry from an eigensolver.
+            if self._test is self.vectors and operator.hermitian:
+                paired = (paired + paired.mH) / 2
+            return self.mix @ paired
+
+        return self.remember(operator, compute)
+
+    def take_image(self, operator: Operator) -> Tensor:
+        """``operator`` · P. One that `restrict` has kept is handed over, and no longer held here."""
+        image = self._memo.pop(("image", operator), None)
+        return operator.multiply(self.vectors, self.rows) if image is None else image
+
+    def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
+        """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
+        return self.mix[..., None, :, :] @ self.rows.sum(tall.weighted_inner(self.test, diagonals, self.vectors))
+
+    def tested_by(self, test: Tensor, mix: Tensor | None = None) -> Basis:
+        """The same vectors, with ``mix · testᴴ Z`` as the coordinates of Z."""
+        other = copy.copy(self)
+        other._test, other._sketched, other._memo, other._biorthogonal = test, None, {}, False
+        other.mix = tall.identity(test.shape[-1], test) if mix is None else mix
+        return other
+
+    def through(self, operator: Operator | None) -> Basis:
+        """The same vectors, with the coordinates of ``operator`` · Z as the coordinates of Z."""
+        if operator is None:
+            return self
+        test = self.remember(("through", operator), lambda: operator.adjoint().multiply(self.test, self.rows))
+        return self.tested_by(test, self.mix)
+
+    def under(self, space: Space) -> Basis:
+        """The same vectors with the sketch of ``space``."""
+        if space.sketch is self.space.sketch:
+            return self
+        if space.oblique:
+            return Basis(self.vectors, space, self.gram)
+        other = copy.copy(self)
+        other.space = space
+        return other
+
+    def widened(self, count: int) -> Basis:
+        """A basis with ``count`` more columns: fixed directions, as for padding."""
+        basis, target = self, min(self.width + count, self.rows.total)
+        for attempt in range(self.rows.total):
+            if basis.width >= target:
+                break
+            extra = directions(self.rows, target - basis.width, self.vectors, attempt)
+            basis = self.space.span(basis.vectors, extra)
+        return basis
+
+    def tensors(self) -> Iterator[Tensor]:
+        held = (self.vectors, self.gram, self.mix, self._test, self._sketched, *self._memo.values())
+        return (tensor for tensor in held if tensor is not None)
+
+
+def _check_embedded(metric: Tensor) -> None:
+    if checks.has_values(metric):
+        values = torch.linalg.eigvalsh(metric.detach())
+        lost = values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps ** 0.75
+        if lost.any():
+            raise Breakdown(
+                "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",
+                "Use projection='orthogonal', a larger sketch_size or another seed.",
+                lost,
+            )

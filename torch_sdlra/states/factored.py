@@ -1,0 +1,61 @@
+"""The state as the integrators see it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..blocks import tall
+from ..blocks.placement import transfer
+from .basis import Basis, Space
+
+
+class Factored(NamedTuple):
+    """Y = P · core · Vᵀ, with P and V the vectors of ``left`` and ``right``.
+
+    V is the conjugate of a `LowRank`'s right factor. With the plain transpose, the L substep is the K
+    substep of the transposed field for complex states too. The core lives on the left device.
+    """
+
+    left: Basis
+    core: Tensor
+    right: Basis
+
+    @classmethod
+    def adopt(cls, left: Tensor, core: Tensor, right: Tensor, spaces: tuple[Space, Space]) -> "Factored":
+        """From any factors of Y = left · core · rightᴴ."""
+        left_basis, first = spaces[0].adopt(left)
+        right_basis, second = spaces[1].adopt(right.conj())
+        core = core if first is None else first @ core
+        core = core if second is None else core @ transfer(second, core.device).mT
+        return cls(left_basis, core.resolve_conj().contiguous(), right_basis)
+
+    @property
+    def rank(self) -> int:
+        return min(self.core.shape[-2:])
+
+    def factor(self, side: int) -> Tensor:
+        """K = P S for side 0, and L = V Sᵀ for side 1."""
+        return tall.times(self.bases(side)[0].vectors, self.core_for(side))
+
+    def core_for(self, side: int) -> Tensor:
+        return self.core if side == 0 else transfer(self.core, self.right.device).mT
+
+    def bases(self, side: int) -> tuple[Basis, Basis]:
+        """The basis of ``side``, and the other one."""
+        return (self.left, self.right) if side == 0 else (self.right, self.left)
+
+    def core_in(self, left: Basis, right: Basis) -> Tensor:
+        """The core of the projection of Y onto other bases."""
+        second = transfer(right.coordinates(self.right.vectors), self.core.device)
+        return left.coordinates(self.left.vectors) @ self.core @ second.mT
+
+    def expressed_in(self, left: Basis, right: Basis) -> "Factored":
+        return Factored(left, self.core_in(left, right), right)
+
+    def widened(self, left: int, right: int) -> "Factored":
+        """The same Y, with more directions of zero weight on each side."""
+        return self.expressed_in(self.left.widened(left), self.right.widened(right))
+
+    def euclidean_core(self) -> Tensor:
+        """The core in orthonormal bases, which has the norm and the singular values of Y."""
+        return self.left.cholesky @ self.core @ transfer(self.right.cholesky, self.core.device).mT

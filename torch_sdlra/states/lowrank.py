@@ -1,0 +1,308 @@
+"""The state: a matrix in factored form."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..blocks import tall
+from ..blocks.rows import Rows
+from ..orthogonalize.padding import negligible
+from ..support import checks
+from ..support.memory import require_memory
+from . import approximation, truncation
+from .basis import Space
+from .factored import Factored
+
+Partition = tuple[Rows, Rows]
+
+
+class LowRank(nn.Module):
+    """Y = left · core · rightᴴ, with factors ``(..., m, r)``, ``(..., r, r)`` and ``(..., n, r)``.
+
+    The factors need not be orthogonal or of full rank. Leading dimensions make an ensemble, and are
+    broadcast. A factor that is an `nn.Parameter` is trainable. With ``partition``, ``left`` and ``right``
+    are this process's rows, and every method that sums over rows must be called by all processes.
+    """
+
+    left: Tensor
+    core: Tensor
+    right: Tensor
+    estimated_error: float | None = None
+
+    def __init__(self, left: Any, core: Any, right: Any, partition: Partition | None = None) -> None:
+        super().__init__()
+        self._hold(*_checked_factors(left, core, right, partition), partition)
+        checks.rank_within(self.rank, self.shape, "the factors' rank")
+
+    def _hold(self, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None) -> None:
+        for name, factor in (("left", left), ("core", core), ("right", right)):
+            checks.register(self, name, factor)
+        self.partition = partition or (Rows.whole(left.shape[-2]), Rows.whole(right.shape[-2]))
+
+    @classmethod
+    def unchecked(cls, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None = None) -> Self:
+        """The constructor without its checks, for factors that are known to be valid."""
+        self = cls.__new__(cls)
+        nn.Module.__init__(self)
+        self._hold(left, core, right, partition)
+        return self
+
+    @classmethod
+    def from_factored(cls, y: Factored) -> Self:
+        return cls.unchecked(y.left.vectors, y.core, y.right.vectors.conj().resolve_conj(), (y.left.rows, y.right.rows))
+
+    @classmethod
+    def from_dense(cls, A: Any, rank: int, *, seed: int = 0) -> LowRank:
+        """The best approximation of ``A`` ``(..., m, n)``; a near-best one, by a range finder, if A is large."""
+        matrix = checks.as_matrix(A, "A")
+        checks.check_finite(matrix, "A")
+        rank = checks.rank_within(rank, matrix.shape)
+        return cls.unchecked(*approximation.from_dense(matrix, rank, seed))._fitted(rank)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[[Tensor, Tensor], Any],
+        shape: Sequence[int],
+        rank: int,
+        *,
+        seed: int = 0,
+        device: torch.device | str | None = None,
+    ) -> LowRank:
+        """Cross approximation of the matrix with entries ``f(i, j)``, from O((m + n)·rank) of them.
+
+        ``i`` and ``j`` are int64 index tensors on ``device`` that broadcast against each other. The
+        result's ``estimated_error`` is its relative Frobenius error on fresh random rows and columns.
+        """
+        entries = approximation.Entries(f, shape, device)
+        rank = checks.rank_within(rank, entries.shape)
+        y = cls.unchecked(*approximation.cross(entries, rank, seed))._fitted(rank)
+        y.estimated_error = approximation.sampled_error(entries, y.left @ y.core, y.right, seed)
+        return y
+
+    def _fitted(self, rank: int) -> LowRank:
+        """`truncate`, with padding in place of directions that are rounding noise, and so rough and stiff."""
+        return self.truncate(rank, tol=negligible(self.dtype) / 4).truncate(rank)
+
+    @classmethod
+    def stack(cls, members: Sequence[LowRank]) -> LowRank:
+        """An ensemble of states of one shape and rank."""
+        if len({(y.shape, y.core.shape) for y in members}) != 1:
+            raise ValueError("members must have one shape and one rank; use .truncate(rank) to equalize ranks")
+        left, core, right = (torch.stack(parts) for parts in zip(*(y.factors() for y in members), strict=True))
+        return cls(left, core, right, members[0].partition)
+
+    @property
+    def rank(self) -> int:
+        return min(self.core.shape[-2:])
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        shapes = self.left.shape[:-2], self.core.shape[:-2], self.right.shape[:-2]
+        return tuple(torch.broadcast_shapes(*shapes)) if any(shapes) else ()
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size((*self.batch, self.partition[0].total, self.partition[1].total))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.core.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.core.device
+
+    @property
+    def distributed(self) -> bool:
+        return self.partition[0].distributed or self.partition[1].distributed
+
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """``left``, ``core`` and ``right``, broadcast to the batch shape."""
+        if not (batch := self.batch):
+            return self.left, self.core, self.right
+        return (
+            self.left.expand(*batch, -1, -1),
+            self.core.expand(*batch, -1, -1),
+            self.right.expand(*batch, -1, -1),
+        )
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> LowRank:
+        """A new state with ``function`` applied to each factor."""
+        left, core, right = (function(factor) for factor in self.factors())
+        return LowRank.unchecked(left, core, right, self.partition)
+
+    def to(self, *arguments: Any, **keywords: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Complex modules")
+            return super().to(*arguments, **keywords)
+
+    def detach(self) -> LowRank:
+        return self.map(Tensor.detach)
+
+    def expand(self, *batch: int) -> LowRank:
+        """An ensemble of copies, which an integrator runs with independent sketches."""
+        return self.map(lambda factor: factor.expand(*batch, -1, -1))
+
+    def __getitem__(self, members: Any) -> LowRank:
+        if len(members if isinstance(members, tuple) else (members,)) > len(self.batch):
+            raise TypeError("indexing selects members of an ensemble; use .entries(i, j) for matrix entries")
+        return self.map(lambda factor: factor[members])
+
+    def shard(self, granule: int | tuple[int, int] = 1, group: Any = None) -> LowRank:
+        """This process's share of the rows, cut at multiples of ``granule`` (for a grid, one slab)."""
+        first, second = granule if isinstance(granule, tuple) else (granule, granule)
+        rows, columns = Rows.split(self.shape[-2], first, group), Rows.split(self.shape[-1], second, group)
+        y = self.gather()
+        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
+
+    def gather(self) -> LowRank:
+        """The whole state, on every process and on one device."""
+        right = self.partition[1].gather(self.right).to(self.device)
+        return LowRank.unchecked(self.partition[0].gather(self.left), self.core, right)
+
+    def dense(self) -> Tensor:
+        """The m × n matrix."""
+        instead = "Work with the factors: .entries(i, j), .norm(), .inner(other), .distance(other) or y @ vectors."
+        what = f"the dense {' × '.join(map(str, self.shape))} matrix"
+        require_memory(self.shape.numel(), self.dtype, self.device, what, instead)
+        y = self.gather()
+        return y.left @ y.core @ y.right.mH
+
+    def factored(self) -> Factored:
+        spaces = Space(0, self.partition[0]), Space(1, self.partition[1])
+        return Factored.adopt(*self.factors(), spaces)
+
+    def norm(self) -> Tensor:
+        """The Frobenius norm, in O((m + n) r²)."""
+        return tall.safe_norm(self.factored().euclidean_core())[..., 0, 0]
+
+    def singular_values(self) -> Tensor:
+        return torch.linalg.svdvals(self.factored().euclidean_core())
+
+    def truncate(self, rank: int | None = None, tol: float | None = None) -> LowRank:
+        """The best approximation of the given ``rank``, or of the least rank with relative error ``tol``.
+
+        Given both, ``rank`` is a limit. A ``rank`` above the present one is reached by padding with
+        directions of zero weight. The result has orthonormal factors.
+        """
+        limit = self.rank if rank is None else checks.rank_within(rank, self.shape)
+        tolerance = None if tol is None else checks.positive(tol, "tol", zero=True)
+        y = self.factored()
+
+        def rule(values: Tensor, norm: Tensor, _: int) -> int:
+            wanted = values.shape[-1] if tolerance is None else truncation.rank_for(values, norm, tolerance)
+            return min(limit, wanted)
+
+        y = truncation.truncate(y, rule)
+        if rank is not None and tolerance is None and y.rank < limit:
+            y = y.widened(limit - y.rank, limit - y.rank)
+            y = truncation.orthonormal(y)
+        return LowRank.from_factored(y)
+
+    def inner(self, other: LowRank) -> Tensor:
+        """The Frobenius inner product tr(Yᴴ Z), in O((m + n) r²)."""
+        self._check_compatible(other)
+        left = self.partition[0].sum(tall.inner(self.left, other.left))
+        right = self.partition[1].sum(tall.inner(other.right.to(self.right.device), self.right))
+        return (self.core.conj() * (left @ other.core @ right.to(self.device))).sum((-2, -1))
+
+    def distance(self, other: LowRank | Tensor) -> Tensor:
+        """The Frobenius norm of the difference, accurate for nearly equal states too."""
+        if isinstance(other, LowRank):
+            return (self - other).norm()
+        matrix = checks.as_matrix(other, "other")
+        if matrix.shape[-2:] != self.shape[-2:]:
+            raise ValueError(f"other has shape {tuple(matrix.shape)}; it must match {tuple(self.shape)}")
+        return tall.safe_norm(self.dense() - matrix.to(self.device))[..., 0, 0]
+
+    def entries(self, i: Any, j: Any) -> Tensor:
+        """Y[i, j], for integer indices that broadcast against each other."""
+        sides = []
+        for name, index, factor, rows in zip("ij", (i, j), (self.left, self.right), self.partition, strict=True):
+            index = checks.as_tensor(index, name)
+            if checks.is_inexact(index) or ((index < -rows.total) | (index >= rows.total)).any():
+                raise ValueError(f"{name} must hold integer indices below {rows.total}")
+            sides.append((rows.select(factor, index.long().flatten() % rows.total).to(self.device), index.shape))
+        (left, first), (right, second) = sides
+        depth = max(len(first), len(second))
+        left = (left @ self.core).unflatten(-2, (1,) * (depth + 1 - len(first)) + first)
+        right = right.unflatten(-2, (1,) * (depth + 1 - len(second)) + second)
+        return torch.einsum("...r,...r->...", left, right.conj()).squeeze(-depth - 1)
+
+    def sample(self, size: int = 256) -> Tensor:
+        """At most ``size`` × ``size`` evenly spaced entries: a picture of the matrix."""
+        i, j = (torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[-2:])
+        return self.entries(i[:, None], j[None, :])
+
+    def __matmul__(self, block: Tensor) -> Tensor:
+        """Y·block, for a vector or a tall block."""
+        if block.ndim == 1:
+            return (self @ block[:, None])[..., 0]
+        products = self.partition[1].sum(tall.inner(self.right, block.to(self.right)))
+        return self.left @ (self.core @ products.to(self.device))
+
+    def __add__(self, other: LowRank) -> LowRank:
+        self._check_compatible(other)
+        pad, (rows, columns) = nn.functional.pad, self.core.shape[-2:]
+        core = pad(self.core, (0, other.core.shape[-1], 0, other.core.shape[-2])) + pad(
+            other.core, (columns, 0, rows, 0)
+        )
+        right = tall.join(self.right, other.right.to(self.right.device))
+        return LowRank.unchecked(tall.join(self.left, other.left), core, right, self.partition)
+
+    def __mul__(self, scalar: complex | Tensor) -> LowRank:
+        core = self.core * scalar
+        return LowRank.unchecked(self.left.to(core.dtype), core, self.right.to(core.dtype), self.partition)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> LowRank:
+        return self * -1
+
+    def __sub__(self, other: LowRank) -> LowRank:
+        self._check_compatible(other)
+        return self + -other
+
+    def _check_compatible(self, other: object) -> None:
+        if not isinstance(other, LowRank):
+            raise TypeError(f"other must be a LowRank, not {type(other).__name__}; see LowRank.from_dense")
+        if other.partition != self.partition:
+            raise ValueError(
+                f"other has shape {tuple(other.shape)}; it must match {tuple(self.shape)} and be sharded alike"
+            )
+        if (other.dtype, other.device) != (self.dtype, self.device):
+            raise TypeError(f"other is {other.dtype} on {other.device}, not {self.dtype} on {self.device}; use .to()")
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.shape)}, rank={self.rank}, dtype={self.dtype}, device={self.device}"
+
+
+def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | None) -> tuple[Tensor, Tensor, Tensor]:
+    given = {name: checks.as_tensor(x, name) for name, x in (("left", left), ("core", core), ("right", right))}
+    leader = next((name for name, x in given.items() if checks.is_inexact(x)), "core")
+    dtype = given[leader].dtype if checks.is_inexact(given[leader]) else torch.float64
+    if any(x.is_complex() for x in given.values()):
+        dtype = dtype.to_complex()
+    for name, factor in given.items():
+        checks.check_matches(factor, name, given[leader], leader)
+        checks.check_finite(checks.as_matrix(factor, name), name)
+    left, core, right = (factor.to_dense().to(dtype) for factor in given.values())
+    shapes = f"left {tuple(left.shape)}, core {tuple(core.shape)} and right {tuple(right.shape)}"
+    if core.shape[-2:] != (left.shape[-1], right.shape[-1]):
+        raise ValueError(f"the shapes of {shapes} disagree; they must be (m, r), (r, r) and (n, r)")
+    try:
+        torch.broadcast_shapes(left.shape[:-2], core.shape[:-2], right.shape[:-2])
+    except RuntimeError:
+        raise ValueError(f"the batch dimensions of {shapes} disagree; make them equal") from None
+    if partition is not None and (left.shape[-2], right.shape[-2]) != (
+        partition[0].count,
+        partition[1].count,
+    ):
+        raise ValueError(f"{shapes} do not have this process's rows of partition; pass only the local rows")
+    return left, core, right

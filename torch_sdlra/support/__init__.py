@@ -1,0 +1,1 @@
+"""What every layer needs: checks, errors, caches, the memory guard and attached derivatives."""

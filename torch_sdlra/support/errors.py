@@ -1,0 +1,65 @@
+"""The exceptions and warnings of the library."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from ..states.solution import Solution
+
+
+class IntegrationError(RuntimeError):
+    """A run blew up or stalled. ``solution`` holds all that was computed, up to the last good step."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A call was refused because it would need more memory than there is."""
+
+
+class CheckpointError(ValueError):
+    """A file is truncated, foreign, too new, or belongs to another run."""
+
+
+class RankWarning(UserWarning):
+    """``max_rank`` kept an integrator from meeting its tolerance."""
+
+
+class ObliqueWarning(UserWarning):
+    """An oblique run no longer follows classical DLRA."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's own line, however deep in the library the cause lies."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_sdlra", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class Breakdown(Exception):
+    """A failure inside a step. The time loop turns it into an `IntegrationError`.
+
+    ``members`` marks the members of an ensemble that are to blame, where that is known.
+    """
+
+    def __init__(self, cause: str, cure: str, members: Tensor | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.cure, self.members = cause, cure, members
+        self.substep = "step"
+        self.dissipative = False
+
+    def describe(self, t: float) -> str:
+        return f"the {self.substep} failed at t = {t:.6g}: {self.cause}. {self.cure}"
+
+    @classmethod
+    def non_finite(cls, members: Tensor | None) -> Breakdown:
+        cure = "Check that the solution exists this long and that the field is finite, or reduce dt."
+        return cls("the values are no longer finite", cure, members)
