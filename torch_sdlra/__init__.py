@@ -1,6 +1,6 @@
 """Sketched dynamical low-rank approximation of matrix differential equations."""
 
-from . import geometry
+from . import geometry, released
 from .blocks.buffers import empty_cache
 from .blocks.compiler import compiled_calls
 from .blocks.rows import Rows
@@ -31,6 +31,8 @@ from .substeps import Exponential, Odeint, RungeKutta
 from .support.errors import CheckpointError, IntegrationError, ObliqueWarning, RankWarning, TooLargeError
 
 __version__ = "0.1.0"
+
+released.install()
 
 __all__ = [
     "AdaptiveStep",

@@ -9,12 +9,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .blocks import draws, tall
+from .blocks import tall
 from .blocks.placement import transfer
 from .blocks.rows import Rows
-from .fields import Field, Source, as_field
-from .fields.base import factor_equation
+from .fields import Source, as_field
 from .fields.constant import Constant
+from .fields.tangent import (
+    gaussian_probes,
+    oblique_excess,
+    outside,
+    perpendicular,
+    perpendicular_times,
+    slope,
+    tangent,
+    under,
+)
 from .sketches import Sketch
 from .states.basis import Basis, Space
 from .states.factored import Factored
@@ -65,44 +74,17 @@ def distortion(sketch: Sketch, block: Tensor) -> Tensor:
     return (torch.linalg.eigvalsh(_gram(basis, sketch.rows, sketch)) - 1).abs().amax(-1)
 
 
-def _under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
-    """``y`` with the oblique projection on each side that has a sketch."""
-    bases = []
-    for basis, sketch in ((y.left, theta), (y.right, omega)):
-        if sketch is not None:
-            sketch.check(basis.vectors, "y")
-        bases.append(basis.under(Space(basis.side, basis.rows, sketch, oblique=True)))
-    return Factored(bases[0], y.core, bases[1])
-
-
-def _slope(field: Field, t: float, y: Factored, side: int, test: Tensor | None = None) -> Tensor:
-    """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
-    moving, frozen = y.bases(side)
-    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(t, y.factor(side))
-
-
-def _outside(basis: Basis, block: Tensor) -> Tensor:
-    return block - basis.vectors @ basis.coordinates(block)
-
-
-def _tangent(field: Field, t: float, y: Factored) -> LowRank:
-    """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
-    left = tall.join(_slope(field, t, y, 0), y.left.vectors)
-    right = tall.join(y.right.vectors, _outside(y.right, _slope(field, t, y, 1)))
-    return LowRank.unchecked(left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows))
-
-
 def tangent_projection(y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None) -> LowRank:
     """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
     field = Source(Z) if isinstance(Z, LowRank) else Constant(Z, y, "Z")
-    return _tangent(field, 0.0, _under(y.factored(), theta, omega))
+    return tangent(field, 0.0, under(y.factored(), theta, omega))
 
 
 def projected_field(
     field: Any, t: float, y: LowRank, theta: Sketch | None = None, omega: Sketch | None = None
 ) -> LowRank:
     """The tangent projection of F(t, Y): the velocity of DLRA, or with sketches that of oblique DLRA."""
-    return _tangent(as_field(field), t, _under(y.factored(), theta, omega))
+    return tangent(as_field(field), t, under(y.factored(), theta, omega))
 
 
 def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
@@ -111,13 +93,13 @@ def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: S
         Basis(left, Space(0, y.partition[0])),
         Basis(right.conj().resolve_conj(), Space(1, y.partition[1])),
     )
-    state = _under(Factored(bases[0], core, bases[1]), theta, omega)
+    state = under(Factored(bases[0], core, bases[1]), theta, omega)
     inverse, singular = torch.linalg.inv_ex(core)
     if singular.any():
         raise ValueError("y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)")
-    k, l_ = (_slope(as_field(field), t, state, side) for side in (0, 1))
-    moved_right = _outside(state.right, l_) @ transfer(inverse, l_.device).mT
-    return Velocities(_outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
+    k, l_ = (slope(as_field(field), t, state, side) for side in (0, 1))
+    moved_right = outside(state.right, l_) @ transfer(inverse, l_.device).mT
+    return Velocities(outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
 
 
 def classical_equations(field: Any, t: float, y: LowRank) -> Velocities:
@@ -144,22 +126,7 @@ def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, ome
 
     It vanishes exactly when the sketches leave that residual orthogonal to the tangent space.
     """
-    return projected_field(field, t, y, theta, omega) - projected_field(field, t, y)
-
-
-def _probes(y: Factored, count: int, seed: int) -> Tensor:
-    """Gaussian columns with E[Z Zᵀ] = I; or the identity itself, if that is no wider."""
-    rows, like = y.right.rows, y.right.vectors
-    if count >= rows.total:
-        probes = rows.take(tall.identity(rows.total, like))
-    else:
-        probes = draws.normal((seed,), rows, like.dtype, count).to(like.device) / count**0.5
-    return probes.expand(*like.shape[:-2], -1, -1)
-
-
-def _perpendicular_times(field: Field, t: float, y: Factored, side: int, block: Tensor) -> Tensor:
-    moving, frozen = y.bases(side)
-    return _outside(moving, _slope(field, t, y, side, _outside(frozen, block)))
+    return oblique_excess(as_field(field), t, y.factored(), theta, omega)
 
 
 def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = None, seed: int = 0) -> LowRank:
@@ -167,11 +134,7 @@ def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = 
 
     It is exact if the residual has at most that rank. The default is 3r + 8.
     """
-    field, state = as_field(field), y.factored()
-    probes = _probes(state, 3 * y.rank + 8 if rank is None else checks.integer(rank, "rank"), seed)
-    left = state.left.space.factor(_perpendicular_times(field, t, state, 0, probes))[0].vectors
-    right = _perpendicular_times(field, t, state, 1, left)
-    return LowRank.unchecked(_outside(state.left, left), tall.identity(left.shape[-1], left), right.conj(), y.partition)
+    return perpendicular(as_field(field), t, y.factored(), None if rank is None else checks.integer(rank, "rank"), seed)
 
 
 def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Tensor:
@@ -182,7 +145,7 @@ def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Te
     """
     k, state = checks.integer(k, "k", least=0), y.factored()
     residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
-    probes = _probes(state, 32, seed + 1)
-    missed = _perpendicular_times(as_field(field), t, state, 0, probes) - residual @ probes.conj()
+    probes = gaussian_probes(state, 32, seed + 1)
+    missed = perpendicular_times(as_field(field), t, state, 0, probes) - residual @ probes.conj()
     unseen = state.left.rows.sum(tall.squared_norms(missed))
     return (residual.singular_values()[..., k:].square().sum(-1) + unseen).sqrt()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torch import Tensor
 from ..blocks import tall
 from ..blocks.buffers import recording
 from ..blocks.rows import Rows
+from ..operators import Operator
 from ..orthogonalize import conditioning
 from ..orthogonalize.factorize import factorize
 from ..orthogonalize.gradient import with_subspace_gradient
@@ -20,9 +20,6 @@ from ..orthogonalize.padding import directions
 from ..sketches import Sketch
 from ..support import checks
 from ..support.errors import Breakdown
-
-if TYPE_CHECKING:
-    from ..operators import Operator
 
 
 @dataclass(frozen=True, eq=False)

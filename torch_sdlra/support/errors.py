@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from ..states.solution import Solution
-
 
 class IntegrationError(RuntimeError):
-    """A run blew up or stalled. ``solution`` holds all that was computed, up to the last good step."""
+    """A run blew up or stalled. ``solution``, a `Solution`, holds all that was computed, up to the last good step."""
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 

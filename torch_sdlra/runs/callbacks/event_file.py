@@ -6,10 +6,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard import summary
-
 _PREFIX = "events.out.tfevents."
 
 
@@ -22,6 +18,12 @@ class EventFile:
     """
 
     def __init__(self, folder: Path) -> None:
+        # TensorBoard takes a second to import.
+        from tensorboard.compat.proto import event_pb2
+        from tensorboard.summary.writer.record_writer import RecordWriter
+        from torch.utils.tensorboard import summary
+
+        self._events, self._summary = event_pb2, summary
         folder.mkdir(parents=True, exist_ok=True)
         stamps = (re.match(rf"{re.escape(_PREFIX)}(\d+)", path.name) for path in folder.iterdir())
         stamp = max([int(time.time()), *(int(found[1]) + 1 for found in stamps if found)])
@@ -31,21 +33,21 @@ class EventFile:
     def hide_from(self, step: int) -> None:
         """Hide what earlier files hold at ``step`` and beyond."""
         for _ in range(2):  # TensorBoard takes only the second start that it meets for a restart.
-            self._write(step, session_log=SessionLog(status=SessionLog.START))
+            self._write(step, session_log=self._events.SessionLog(status=self._events.SessionLog.START))
 
     def _write(self, step: int, **content: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+        self._records.write(self._events.Event(wall_time=time.time(), step=step, **content).SerializeToString())
         self._records.flush()  # A checkpoint written next must not be ahead of the curves.
 
     def scalar(self, tag: str, value: float, step: int) -> None:
-        self._write(step, summary=summary.scalar(tag, value))
+        self._write(step, summary=self._summary.scalar(tag, value))
 
     def text(self, tag: str, text: str, step: int) -> None:
-        self._write(step, summary=summary.text(tag, text))
+        self._write(step, summary=self._summary.text(tag, text))
 
     def image(self, tag: str, pixels: Any, step: int) -> None:
         """``pixels`` is a height × width × 3 array of bytes."""
-        self._write(step, summary=summary.image(tag, pixels, dataformats="HWC"))
+        self._write(step, summary=self._summary.image(tag, pixels, dataformats="HWC"))
 
     def close(self) -> None:
         self._records.close()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ... import geometry
+from ...fields import tangent
 from ...support import checks
 from ...support.errors import ObliqueWarning, warn
 from ..run import Run
@@ -37,9 +37,11 @@ class ObliqueMonitor(Callback):
         if run.steps % self.every and not run.finished:
             return
         y, spaces = run.state, (run.factored.left.space, run.factored.right.space)
-        size = y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
-        perpendicular = geometry.perpendicular_residual(run.field, run.t, y).norm().cpu() / size
-        oblique = geometry.oblique_residual(run.field, run.t, y, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
+        bases, size = y.factored(), y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
+        perpendicular = tangent.perpendicular(run.field, run.t, bases).norm().cpu() / size
+        oblique = (
+            tangent.oblique_excess(run.field, run.t, bases, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
+        )
         self._departure, self._t = self._departure + (run.t - self._t) * oblique, run.t
         values = {"perpendicular": perpendicular, "oblique": oblique, "departure": self._departure}
         self.history.append({"t": torch.tensor(run.t, dtype=torch.float64), **values})

@@ -14,6 +14,7 @@ from ...support import checks
 from ..run import Run
 from ..stepping import FixedStep
 from .base import Callback
+from .event_file import EventFile
 
 Observables = Callable[[LowRank], Mapping[str, Any]]
 _PIXELS = 256
@@ -65,8 +66,6 @@ class TensorBoardLogger(Callback):
         self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
         self._spent = run.steps, run.stats["phase_seconds"]
         if run.leader:
-            from .event_file import EventFile  # TensorBoard takes a second to import.
-
             self._writer = EventFile(self.log_dir)
             if run.resumed:  # What the interrupted run logged after its checkpoint is logged again.
                 self._writer.hide_from(self._step(run) + 1)

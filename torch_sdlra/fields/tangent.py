@@ -1,0 +1,66 @@
+"""The parts of a field that lie in the tangent space of a state, and perpendicular to it."""
+
+from torch import Tensor
+
+from ..blocks import draws, tall
+from ..sketches import Sketch
+from ..states.basis import Basis, Space
+from ..states.factored import Factored
+from ..states.lowrank import LowRank
+from .base import Field, factor_equation
+
+
+def under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
+    """``y`` with the oblique projection on each side that has a sketch."""
+    bases = []
+    for basis, sketch in ((y.left, theta), (y.right, omega)):
+        if sketch is not None:
+            sketch.check(basis.vectors, "y")
+        bases.append(basis.under(Space(basis.side, basis.rows, sketch, oblique=True)))
+    return Factored(bases[0], y.core, bases[1])
+
+
+def slope(field: Field, t: float, y: Factored, side: int, test: Tensor | None = None) -> Tensor:
+    """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
+    moving, frozen = y.bases(side)
+    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(t, y.factor(side))
+
+
+def outside(basis: Basis, block: Tensor) -> Tensor:
+    return block - basis.vectors @ basis.coordinates(block)
+
+
+def tangent(field: Field, t: float, y: Factored) -> LowRank:
+    """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
+    left = tall.join(slope(field, t, y, 0), y.left.vectors)
+    right = tall.join(y.right.vectors, outside(y.right, slope(field, t, y, 1)))
+    return LowRank.unchecked(left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows))
+
+
+def gaussian_probes(y: Factored, count: int, seed: int) -> Tensor:
+    """Gaussian columns with E[Z Zᵀ] = I; or the identity itself, if that is no wider."""
+    rows, like = y.right.rows, y.right.vectors
+    if count >= rows.total:
+        probes = rows.take(tall.identity(rows.total, like))
+    else:
+        probes = draws.normal((seed,), rows, like.dtype, count).to(like.device) / count**0.5
+    return probes.expand(*like.shape[:-2], -1, -1)
+
+
+def perpendicular_times(field: Field, t: float, y: Factored, side: int, block: Tensor) -> Tensor:
+    moving, frozen = y.bases(side)
+    return outside(moving, slope(field, t, y, side, outside(frozen, block)))
+
+
+def perpendicular(field: Field, t: float, y: Factored, rank: int | None = None, seed: int = 0) -> LowRank:
+    """F(t, Y) less its tangent part, by a range finder with ``rank`` probes."""
+    probes = gaussian_probes(y, rank or 3 * y.rank + 8, seed)
+    left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0].vectors
+    right = perpendicular_times(field, t, y, 1, left)
+    partition = y.left.rows, y.right.rows
+    return LowRank.unchecked(outside(y.left, left), tall.identity(left.shape[-1], left), right.conj(), partition)
+
+
+def oblique_excess(field: Field, t: float, y: Factored, theta: Sketch | None, omega: Sketch | None) -> LowRank:
+    """The oblique tangent part less the orthogonal one."""
+    return tangent(field, t, under(y, theta, omega)) - tangent(field, t, y)
