@@ -8,7 +8,18 @@ import torch
 
 from .report import Report
 
-SUITES = ("basis", "vlasov", "ensemble", "scaling", "stiff", "processes", "integrators", "memory")
+SUITES = (
+    "basis",
+    "vlasov",
+    "accuracy",
+    "kernels",
+    "ensemble",
+    "scaling",
+    "stiff",
+    "processes",
+    "integrators",
+    "memory",
+)
 
 
 def main() -> None:
@@ -17,6 +28,8 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--ensign", type=Path, help="an existing binary of Ensign's vlasov_poisson example")
+    parser.add_argument("--baseline", type=Path, help="a folder that holds another release of torch_sdlra")
+    parser.add_argument("--rounds", type=int, default=3, help="how often the codes of a comparison take turns")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that a suite runs")
     options = parser.parse_args()

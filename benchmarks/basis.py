@@ -55,7 +55,7 @@ def measure(m: int, r: int, dtype: torch.dtype, device: torch.device) -> tuple[d
         "rcholqr": partial(sd.orthogonalize, block, sketch, "rcholqr", out),
         "cholqr2": partial(sd.orthogonalize, block, None, "cholqr2", out),
         "copy": partial(out.copy_, block),
-        "product": partial(tall.times_into, out, block, small),
+        "product": partial(tall.times, block, small),
     }
     first, large = seconds(fast["default"]), m * r > 5 * 10**7
     times = side_by_side(fast, 3 if large else 15)

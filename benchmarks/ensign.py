@@ -35,7 +35,7 @@ def run(binary: Path, nx: int, nv: int, rank: int, steps: int, dt: float, thread
             command, cwd=folder, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
         )
         while process.poll() is None:
-            time.sleep(0.02)
+            time.sleep(0.02 if nx > 32 else 0.004)
             with suppress(OSError, psutil.Error):
                 peak = max(peak, peak_megabytes(process.pid))
                 stamps += [time.perf_counter()] * (log.read_text().count("\n") - len(stamps))

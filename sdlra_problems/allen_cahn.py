@@ -14,6 +14,7 @@ class AllenCahn(Problem):
     """uₜ = ε Δu + u − u³ on the periodic square [0, 2π]², with n × n cell-centred points."""
 
     dt, t_end = 1 / 60, 10.0
+    extent = (0, 2 * math.pi, 0, 2 * math.pi)
 
     def __init__(self, n: int = 64, epsilon: float = 0.01) -> None:
         super().__init__(points(n, "n"), n)

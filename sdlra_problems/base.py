@@ -1,7 +1,7 @@
 """What the ready problems share."""
 
 import numbers
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 import torchdiffeq
@@ -30,6 +30,15 @@ def outer(u: Tensor, v: Tensor) -> sd.LowRank:
     return sd.LowRank(u[:, None], u.new_ones(1, 1), v[:, None])
 
 
+class View(NamedTuple):
+    """A picture of a state, with the ranges of its two axes. ``signed`` values are drawn around zero."""
+
+    values: Tensor
+    title: str
+    extent: tuple[float, float, float, float]
+    signed: bool = False
+
+
 class Problem(nn.Module):
     """An equation with its initial state and observables. It is float64 on the CPU until ``.to()`` moves it.
 
@@ -39,6 +48,7 @@ class Problem(nn.Module):
     dt: ClassVar[float]
     t_end: ClassVar[float]
     axes: ClassVar[tuple[str, str]] = ("x", "y")
+    extent: tuple[float, float, float, float] = (0, 1, 0, 1)
     field: sd.Field
     anchor: Tensor
 
@@ -93,6 +103,10 @@ class Problem(nn.Module):
     def picture(self, y: sd.LowRank) -> Tensor:
         """A small matrix that shows the state."""
         return y.sample()
+
+    def view(self, y: sd.LowRank) -> View:
+        """What the command draws."""
+        return View(self.picture(y), "solution", self.extent)
 
     @staticmethod
     def expectation(field: sd.Field, y: sd.LowRank) -> Tensor:

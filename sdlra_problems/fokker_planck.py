@@ -17,6 +17,7 @@ class FokkerPlanck(Problem):
     """
 
     dt, t_end = 1 / 600, 1.0
+    extent = (0, 2 * math.pi, 0, 2 * math.pi)
 
     def __init__(self, n: int = 64, sigma: float = 2.0) -> None:
         super().__init__(points(n, "n"), n)

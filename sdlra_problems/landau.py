@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import torch_sdlra as sd
+
+from .base import View
 from .vlasov import Points, VlasovPoisson
 
 
@@ -24,6 +27,11 @@ class LandauDamping(VlasovPoisson):
 
     def velocity_profile(self, v: Tensor) -> Tensor:
         return (torch.exp(-(v**2) / 2) / math.sqrt(2 * math.pi)).prod(-1)
+
+    def view(self, y: sd.LowRank) -> View:
+        """The departure from equilibrium, which is too small to see in f itself."""
+        plane = self.picture(y)
+        return View(plane - plane.mean(-2, keepdim=True), "f less its mean over x", self.extent, signed=True)
 
     @staticmethod
     def damping_rate(t: Any, electric_energy: Any) -> float | None:

@@ -47,7 +47,7 @@ class ElectricField(nn.Module):
             potential, *components = self._across_processes(density, rows).flatten(-len(self.grid)).unbind()
         else:
             spectrum = torch.fft.rfftn(density, dim=self.dims)
-            spectrum = spectrum * self.inverse_laplacian[..., : spectrum.shape[-1]]
+            spectrum *= self.inverse_laplacian[..., : spectrum.shape[-1]]
             potential, components = torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid)), []
         for axis in self._gradient[len(components) :]:
             components.append(axis.multiply(potential[..., None], rows)[..., 0])

@@ -20,6 +20,7 @@ class Schrodinger(Problem):
     """
 
     dt, t_end = 1 / 100, 5.0
+    extent = (-_HALF_WIDTH, _HALF_WIDTH, -_HALF_WIDTH, _HALF_WIDTH)
 
     def __init__(self, n: int = 64) -> None:
         super().__init__(points(n, "n"), n)

@@ -37,6 +37,7 @@ class VlasovPoisson(Problem):
         if derivative not in ("centered", "spectral"):
             raise ValueError(f"derivative={derivative!r} is unknown; choose 'centered' or 'spectral'")
         super().__init__(math.prod(self.nx), math.prod(self.nv))
+        self.extent = (0, self.length, -_V_MAX, _V_MAX)
         self._x = [grid(n, self.length / n) for n in self.nx]
         self._v = [grid(n, 2 * _V_MAX / n, _V_MAX / n - _V_MAX) for n in self.nv]
         self.cell_x, self.cell_v = (

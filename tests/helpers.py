@@ -4,11 +4,15 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import torch
 
 import torch_sdlra as sd
+from torch_sdlra.blocks import buffers
+from torch_sdlra.blocks.kernels.loader import loader
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -97,3 +101,10 @@ def torchrun(*arguments, **keywords):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     command = [*launcher, "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", *arguments]
     return subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=300, **keywords)
+
+
+@contextmanager
+def everything_large(kernels=True):
+    """Send even the smallest blocks down the paths of large ones: the kernels, or PyTorch with pooled buffers."""
+    with mock.patch.object(buffers, "LARGE_ENTRIES", 1), mock.patch.object(loader, "available", kernels):
+        yield

@@ -3,6 +3,7 @@
 from . import geometry, released
 from .blocks.buffers import empty_cache
 from .blocks.compiler import compiled_calls
+from .blocks.kernels import kernel_calls
 from .blocks.rows import Rows
 from .fields import Field, Hadamard, Linear, Pointwise, Polynomial, SelfConsistent, Source
 from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
@@ -85,6 +86,7 @@ __all__ = [
     "default_sketch",
     "empty_cache",
     "geometry",
+    "kernel_calls",
     "load",
     "orthogonalize",
     "process_group",

@@ -1,13 +1,14 @@
 """The summary, table and figure of a run."""
 
 import csv
+import math
 from pathlib import Path
-
-from torch import Tensor
+from typing import Any
 
 import torch_sdlra as sd
 
 from .. import LandauDamping, Problem
+from ..base import View
 
 History = list[dict[str, float]]
 _CONSERVED = ("mass", "total_energy", "l2_norm")
@@ -30,6 +31,7 @@ def summary(
         "run": f"{stats['steps']} steps to t = {solution.t[-1]:.6g} in {stats['seconds']:.3g} s",
         "ms per step": phases,
         "compiled rCholQR": f"{sd.compiled_calls()} kernel calls" if sd.compiled_calls() else "not used",
+        "fused kernels": f"{sd.kernel_calls()} passes" if sd.kernel_calls() else "not used",
         "rank": f"{last['rank']} (at most {stats['max_rank']})",
     }
     for key in list(last)[2:]:
@@ -48,7 +50,8 @@ def summary(
     return "\n".join(f"{key:<17}{value}" for key, value in lines.items())
 
 
-def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: float) -> None:
+def write(folder: Path, problem: Problem, history: History, view: View, t: float) -> None:
+    from matplotlib.colors import CenteredNorm
     from matplotlib.figure import Figure
 
     with open(folder / "observables.csv", "w", newline="") as file:
@@ -63,14 +66,16 @@ def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: 
     count = 1 + len(shown) + bool(conserved)
     figure = Figure((4.2 * count, 3.4), layout="constrained")
     first, *others = figure.subplots(1, count, squeeze=False)[0]
-    image = first.imshow(
-        (picture.abs() if picture.is_complex() else picture).cpu().mT.numpy(), origin="lower", aspect="auto"
-    )
-    first.set(title=f"solution at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1], xticks=[], yticks=[])
+    pixels = (view.values.abs() if view.values.is_complex() else view.values).cpu().mT.numpy()
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if view.signed else {}
+    image = first.imshow(pixels, origin="lower", aspect="auto", extent=view.extent, interpolation="bicubic", **colours)
+    first.set(title=f"{view.title} at t = {t:.4g}", xlabel=problem.axes[0], ylabel=problem.axes[1])
     figure.colorbar(image)
     for axes, (key, values) in zip(others, shown.items(), strict=False):
         axes.plot(times, values)
         axes.set(title=key.replace("_", " "), xlabel="t", yscale="log" if key == "electric_energy" else "linear")
+    if isinstance(problem, LandauDamping):
+        _draw_linear_theory(others[0], times, shown["electric_energy"], problem.linear_rate)
     for key, values in conserved.items():
         others[-1].semilogy(
             times[1:], [max(abs(x / values[0] - 1), 1e-17) for x in values[1:]], label=key.replace("_", " ")
@@ -78,3 +83,11 @@ def write(folder: Path, problem: Problem, history: History, picture: Tensor, t: 
         others[-1].set(title="relative drift", xlabel="t")
         others[-1].legend(frameon=False)
     figure.savefig(folder / "figure.png", dpi=130)
+
+
+def _draw_linear_theory(axes: Any, times: list[float], energy: list[float], rate: float) -> None:
+    """The decay of the peaks, through the first of them. Before it, faster modes still count."""
+    k = next((k for k in range(1, len(times) - 1) if energy[k - 1] < energy[k] >= energy[k + 1]), 0)
+    line = [energy[k] * math.exp(-2 * rate * (t - times[k])) for t in times]
+    axes.plot(times, line, "k--", linewidth=1, label=f"linear theory, exp(−2 · {rate} t)")
+    axes.legend(frameon=False, loc="lower left")

@@ -121,7 +121,9 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
     elif options.get("reference"):
         reference = problem.full_solution(times)
     leader, history = y0.partition[0].index == 0, History(problem, notes["history"])
-    logger = sd.TensorBoardLogger(folder, history.observables, reference=reference, picture=problem.picture)
+    logger = sd.TensorBoardLogger(
+        folder, history.observables, reference=reference, picture=lambda y: problem.view(y).values
+    )
     callbacks = [history, logger, *([] if options.get("quiet") else [sd.ProgressBar(options["problem"])])]
     if options.get("projection") == "oblique":
         callbacks.append(sd.ObliqueMonitor(logger))
@@ -137,10 +139,10 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
         assert error.solution is not None
         solution, failure = error.solution, error
     last = history.run.state
-    picture = problem.picture(last)
+    view = problem.view(last)
     sd.save(folder / "solution.safetensors", sd.Solution(solution.t[-1:], [last], solution.stats))
     if leader:
-        report.write(folder, problem, history.rows, picture, solution.t[-1].item())
+        report.write(folder, problem, history.rows, view, solution.t[-1].item())
         print(report.summary(options["problem"], problem, integrator, solution, history.rows, folder))
         if failure is not None:
             print(f"sdlra: error: {failure}", file=sys.stderr)

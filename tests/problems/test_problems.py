@@ -101,7 +101,7 @@ def test_stiff_error_and_order_do_not_depend_on_the_grid(kind, t_end, rank):
     assert min(orders(results[1])) > 0.8
 
 
-@pytest.mark.parametrize("kind", [sd.KSL, sd.BUG])
+@pytest.mark.parametrize("kind", [sd.KSL, sd.AugmentedBUG])
 def test_transport_is_not_bound_by_the_cfl_limit(kind):
     energies = []
     for nx in (32, 4096):  # The finer grid has a CFL number of 300.

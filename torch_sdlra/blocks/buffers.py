@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-POOLED_ENTRIES = 2**17
+LARGE_ENTRIES = 2**17
 _ALIGNMENT = 64
 _IDLE_REQUESTS = 400
 
@@ -26,6 +26,11 @@ _returned: deque[np.ndarray] = deque()
 _requests = 0
 
 
+def is_large(entries: int) -> bool:
+    """Whether a block of this size costs more in passes over memory than in calls."""
+    return entries >= LARGE_ENTRIES
+
+
 def recording(*tensors: object) -> bool:
     """Whether autograd records an operation on these arguments, in which case no buffer may be reused."""
     return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in tensors)
@@ -34,7 +39,7 @@ def recording(*tensors: object) -> bool:
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     """An uninitialized contiguous tensor with the dtype and device of ``like``."""
     entries = math.prod(shape)
-    if entries < POOLED_ENTRIES or not like.is_cpu or type(like) is not Tensor:
+    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor:
         return like.new_empty(shape)
     size = entries * like.element_size()
     backing = _take(size + _ALIGNMENT)
@@ -47,7 +52,7 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def output(shape: Sequence[int], like: Tensor, *others: object) -> Tensor | None:
     """The ``out=`` of an operation on ``like`` and ``others``: a pooled buffer where that pays."""
-    if math.prod(shape) < POOLED_ENTRIES or recording(like, *others):
+    if not is_large(math.prod(shape)) or recording(like, *others):
         return None
     return empty(shape, like)
 

@@ -7,30 +7,42 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from . import buffers
-from .buffers import POOLED_ENTRIES, recording
+from . import buffers, kernels
+from .buffers import is_large, recording
 from .rows import Rows
 
-_PANEL = 2048
+_PANEL, _WIDEST = 2048, 256
 Scalar = float | complex
+
+
+def _fused(block: Tensor, other: Tensor) -> bool:
+    """Whether the kernels take a product of these. BLAS is as fast once both sides of the small matrix are long."""
+    return (
+        other.ndim == 2
+        and other.dtype == block.dtype
+        and max(block.shape[-1], other.shape[-1]) <= _WIDEST
+        and block.is_contiguous()
+        and kernels.suits(block, other)
+    )
 
 
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
-    if block.numel() < POOLED_ENTRIES or small.ndim > 2:
+    if not is_large(block.numel()) or small.ndim > 2:
         return block @ small
+    if _fused(block, small):
+        return kernels.sum_of_images(block, [kernels.IDENTITY], [small])[0]
     return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
 
 
-def times_into(out: Tensor, block: Tensor, small: Tensor) -> Tensor:
-    """``block @ small`` into a contiguous ``out``. On a CPU a batch of panels is faster than one product."""
-    if not (block.is_cpu and block.ndim == 2 and block.is_contiguous() and out.is_contiguous()):
-        return torch.matmul(block, small, out=out)
-    count, body = len(block) // _PANEL, len(block) - len(block) % _PANEL
-    panels, targets = block[:body].unflatten(0, (count, _PANEL)), out[:body].unflatten(0, (count, _PANEL))
-    torch.bmm(panels, small.expand(count, -1, -1), out=targets)
-    torch.mm(block[body:], small, out=out[body:])
-    return out
+def divide(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
+    """``block @ upper⁻¹`` for a triangular factor with a real diagonal, by substitution, which is stable."""
+    if not is_large(block.numel()):
+        return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
+    out = buffers.empty(block.shape, block) if out is None else out
+    if _fused(block, upper) and out.is_contiguous():
+        return kernels.divide(block, upper, out)
+    return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
 
 def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
@@ -39,7 +51,7 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
         return times(block, small)
     if not total.ndim == block.ndim == small.ndim == 2:
         return total + block @ small
-    if total.numel() < POOLED_ENTRIES or recording(total, block, small):
+    if not is_large(total.numel()) or recording(total, block, small):
         return torch.addmm(total, block, small)
     return total.addmm_(block, small)
 
@@ -51,10 +63,24 @@ def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
     return torch.mul(block, weights, out=buffers.output(block.shape, block, weights))
 
 
+def private(block: Tensor) -> Tensor:
+    """``block`` in a form that the functions here may overwrite. They leave small ones alone."""
+    return scaled(block, 1) if is_large(block.numel()) else block
+
+
+def alike(first: Tensor, *others: Tensor) -> bool:
+    """Whether the kernels take these blocks entry by entry."""
+    same = all((x.shape, x.dtype) == (first.shape, first.dtype) and x.is_contiguous() for x in (first, *others))
+    return same and kernels.suits(first, *others)
+
+
 def combine(base: Tensor, *terms: tuple[float, Tensor]) -> Tensor:
     """``base + Σ weight · block`` as a new tensor."""
     out = None
-    if base.numel() >= POOLED_ENTRIES:
+    if is_large(base.numel()):
+        parts = [(1.0, base), *terms]
+        if alike(base, *(block for _, block in terms)):
+            return kernels.blend(base, [kernels.Blend(parts)])[0][0]
         out = buffers.output(base.shape, base, *(block for _, block in terms))
     for weight, block in terms:
         base = torch.add(base, block, alpha=weight, out=out)
@@ -72,6 +98,10 @@ def join(*blocks: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``aᴴ b`` over the local rows."""
     m = a.shape[-2]
+    if _fused(b, a) and a.is_contiguous():
+        return kernels.pairings(a, b, [kernels.IDENTITY])[0]
+    if _fused(a, b):
+        return kernels.pairings(b, a, [kernels.IDENTITY])[0].mH.resolve_conj()
     if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
         return a.mH @ b
     # BLAS shares a product with so small a result badly among threads; a batch of panels it shares well.
@@ -147,13 +177,12 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def left_times(matrix: Tensor, block: Tensor) -> Tensor:
     """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
-    if block.numel() < POOLED_ENTRIES or matrix.ndim > 2:
+    if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
+    if not is_large(block.numel()) or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
     out = buffers.output(stacked.shape, block, matrix)
-    if block.shape[-1] == 1:
-        flat = torch.mm(stacked[..., 0], matrix.mT, out=None if out is None else out[..., 0])
-        return flat.view(block.shape)
     if len(stacked) == 1:
         return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
     return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
@@ -170,28 +199,10 @@ def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1)
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:
         return scaled(block, weight)
-    reuse = total.numel() >= POOLED_ENTRIES and total.shape == block.shape and not recording(total, block, weight)
+    reuse = is_large(total.numel()) and total.shape == block.shape and not recording(total, block, weight)
     if isinstance(weight, Tensor):
         return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
     return torch.add(total, block, alpha=weight, out=total if reuse else None)
-
-
-def weighted_sum(weights: Tensor, block: Tensor, smalls: Tensor) -> Tensor:
-    """Σₖ diag(weightsₖ) · block · smallsₖ, for weights ``(..., k, m)`` and smalls ``(..., k, r, s)``."""
-    if block.numel() < POOLED_ENTRIES:
-        return ((block[..., None, :, :] @ smalls) * weights[..., None]).sum(-3)
-    total = None
-    for weight, small in zip(weights.unbind(-2), smalls.unbind(-3), strict=True):
-        total = add_times(total, scaled(block, weight[..., None]), small)
-    assert total is not None
-    return total
-
-
-def weighted_inner(a: Tensor, weights: Tensor, b: Tensor) -> Tensor:
-    """aᴴ · diag(weightsₖ) · b over the local rows, as ``(..., k, r, s)``."""
-    if b.numel() < POOLED_ENTRIES:
-        return a.mH[..., None, :, :] @ (b[..., None, :, :] * weights[..., None])
-    return torch.stack([inner(a, scaled(b, weight[..., None])) for weight in weights.unbind(-2)], -3)
 
 
 def fill_rows(first: Tensor, rest: Iterable[Tensor], count: int) -> Tensor:

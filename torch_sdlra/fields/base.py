@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from ..blocks import tall
 from ..blocks.placement import complex_on_real, transfer
+from ..operators import Operator
 from ..operators.base import plain_number
-from ..states.basis import Basis
+from ..states.basis import Basis, Space
 from ..support import checks
 from ..support.memory import require_memory
 from ..support.modes import call_user
@@ -61,7 +62,11 @@ class Field(nn.Module):
 
     def restrict_core(self, left: Basis, right: Basis) -> Function:
         """The equation of the S substep. By default it projects that of the K substep."""
-        return projected(self.restrict_factor(left, right), left)
+        return projected(factor_equation(self, left, right), left)
+
+    def operators_on(self, side: int) -> list[Operator]:
+        """The operators that a restriction to a basis of ``side`` will ask for."""
+        return []
 
     def check(self, shape: tuple[int, int]) -> None:
         """Raise ValueError if this term cannot act on a state of ``shape``."""
@@ -118,11 +123,28 @@ def projected(equation: Function, left: Basis) -> Restricted:
     return Restricted(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
 
 
+def _foreign(field: Field, method: str) -> bool:
+    return not getattr(type(field), method).__module__.startswith("torch_sdlra.")
+
+
+def _through_true_basis(field: Field, moving: Basis, frozen: Basis) -> Restricted:
+    """A user's term may take the coordinates of a basis in itself for the identity. So it gets one where they are."""
+    wide = Space(frozen.side, frozen.rows).span(frozen.vectors, frozen.test)
+    into = transfer(wide.coordinates(frozen.vectors), moving.device).mT
+    back = transfer(frozen.coordinates(wide.vectors), moving.device).mT
+    equation = factor_equation(field, moving.untested, wide)
+    return Restricted(terms=[lambda t, block: tall.times(equation(t, tall.times(block, into)), back)], rows=moving.rows)
+
+
 def factor_equation(field: Field, moving: Basis, frozen: Basis) -> Restricted:
+    if frozen.tested and _foreign(field, "restrict_factor"):
+        return _through_true_basis(field, moving, frozen)
     return Restricted.of(field.restrict_factor(moving, frozen), moving.rows)
 
 
 def core_equation(field: Field, left: Basis, right: Basis) -> Restricted:
+    if (left.tested or right.tested) and _foreign(field, "restrict_core"):
+        return projected(factor_equation(field, left, right), left)
     return Restricted.of(field.restrict_core(left, right))
 
 
@@ -163,10 +185,16 @@ class Sum(Field):
         return sum((term(t, A) for term in self._terms[1:]), self._terms[0](t, A))
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
+        frozen.expect(self.operators_on(frozen.side))
         return Restricted.sum([factor_equation(term, moving, frozen) for term in self._terms])
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
+        for basis in (left, right):
+            basis.expect(self.operators_on(basis.side))
         return Restricted.sum([core_equation(term, left, right) for term in self._terms])
+
+    def operators_on(self, side: int) -> list[Operator]:
+        return [operator for term in self._terms for operator in term.operators_on(side)]
 
 
 class Scaled(Field):
@@ -204,6 +232,9 @@ class Scaled(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.field(t, A) * self._weight_at(t)
+
+    def operators_on(self, side: int) -> list[Operator]:
+        return self.field.operators_on(side)
 
     def _applied(self, equation: Restricted) -> Restricted:
         return equation.scheduled(self._weight_at) if callable(self.weight) else equation.scaled(self.weight)

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..blocks import tall
 from ..blocks.placement import transfer
+from ..blocks.products import Diagonals
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from .coefficient import LowRankTerm
-from .restricted import Restricted
+from .restricted import Product, Restricted
 
 
 class Hadamard(LowRankTerm):
@@ -28,11 +28,13 @@ class Hadamard(LowRankTerm):
         return (self.core(matrix, moving) @ smalls.flatten(-2)).unflatten(-1, smalls.shape[-2:])
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        parts = self.prepared(lambda y: (self.tall_factor(y, moving).mT, self._coefficients(y, moving, frozen)))
+        parts = self.prepared(
+            lambda y: (Diagonals(self.tall_factor(y, moving).mT.contiguous()), self._coefficients(y, moving, frozen))
+        )
 
-        def equation(t: float, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> list[Product]:
             diagonals, coefficients = parts(t)
-            return tall.weighted_sum(diagonals, block, coefficients)
+            return [Product(diagonals, coefficients)]
 
         return Restricted(terms=[equation], rows=moving.rows)
 

@@ -41,6 +41,9 @@ class Linear(Field):
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
         return Restricted([Product(left.restrict(self.sides[0]), restricted_to(right, self.sides[1], left))])
 
+    def operators_on(self, side: int) -> list[Operator]:
+        return [] if (operator := self.sides[side]) is None else [operator]
+
     def check(self, shape: tuple[int, int]) -> None:
         for side, operator in enumerate(self.sides):
             if operator is not None:

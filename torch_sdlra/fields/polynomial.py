@@ -81,7 +81,7 @@ class Polynomial(Field):
         if not weights:
             return Restricted()
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
-        if count >= frozen.rows.total and not frozen.space.apart:
+        if count >= frozen.rows.total and not frozen.rows.distributed and frozen.device == moving.device:
             if len(weights) == 1:  # Its weight goes into the small factor, which saves a pass over the entries.
                 ((degree, weight),) = weights.items()
                 return Restricted(terms=[exact_term(lambda x: x.pow(degree), moving, frozen, weight)])

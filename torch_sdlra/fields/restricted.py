@@ -9,9 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..blocks import products as tall_products
 from ..blocks import tall
+from ..blocks.buffers import is_large
+from ..blocks.kernels import Blend
 from ..blocks.placement import cast, complex_on_real, transfer
+from ..blocks.products import Bound, Diagonals, Stage, Summand
 from ..blocks.rows import Rows
+from ..blocks.sizes import Sizes
 from ..operators import Operator
 from ..states.basis import Basis
 
@@ -21,7 +26,7 @@ Weight = float | complex | Tensor
 class Product(NamedTuple):
     """The term Z ↦ weight · schedule(t) · left · Z · right. None stands for the identity, or for 1."""
 
-    left: Operator | Tensor | None
+    left: Operator | Diagonals | Tensor | None
     right: Tensor | None
     weight: Weight = 1.0
     schedule: Callable[[float], Weight] | None = None
@@ -37,26 +42,11 @@ class Product(NamedTuple):
 Term = Callable[[float, Tensor], Tensor | list[Product]]
 
 
-class Setting(NamedTuple):
-    """What an inner solver may use of the step around its equation.
-
-    ``frozen`` holds the bases that the small left and right matrices were restricted to. ``costly`` says that
-    the state is large, so that saving an evaluation is worth some bookkeeping. ``start`` is the basis and the
-    core whose product is the initial block.
-    """
-
-    frozen: tuple[Basis | None, Basis | None] = (None, None)
-    costly: bool = False
-    start: tuple[Basis, Tensor] | None = None
-
-
-_UNKNOWN = Setting()
-
-
 class Restricted:
     """Ż = Σ products + Σ terms, for a tall block Z that is shared as ``rows`` says, or for a core.
 
-    The linear products are kept apart so that `Exponential` can treat them exactly.
+    The linear products are kept apart so that `Exponential` can treat them exactly. ``bases`` are those of
+    the step, left first for a core and the moving one first for a block.
     """
 
     def __init__(
@@ -64,13 +54,14 @@ class Restricted:
         products: Iterable[Product] = (),
         terms: Iterable[Term] = (),
         rows: Rows | None = None,
-        setting: Setting = _UNKNOWN,
+        bases: tuple[Basis, Basis] | None = None,
     ) -> None:
-        self.products, self.terms, self.rows, self.setting = list(products), list(terms), rows, setting
+        self.products, self.terms, self.rows, self.bases = list(products), list(terms), rows, bases
         self.evaluations = 0
-        self._constant: list[Product] | None = None
+        self._constant: list[Summand] | None = None
         self._scheduled = [product for product in self.products if product.schedule is not None]
-        self._actions: dict[Operator, Callable[[Tensor], Tensor]] = {}
+        self._bound: dict[Operator, Bound] = {}
+        self._core = False
 
     @classmethod
     def of(cls, function: Callable[[float, Tensor], Tensor], rows: Rows | None = None) -> Restricted:
@@ -80,7 +71,7 @@ class Restricted:
 
         def term(t: float, block: Tensor) -> Tensor:
             value = function(t, block)
-            return value if value.numel() < tall.POOLED_ENTRIES else tall.scaled(value, 1)
+            return tall.private(value)
 
         return cls(terms=[term], rows=rows)
 
@@ -89,44 +80,57 @@ class Restricted:
         rows = next((part.rows for part in parts if part.rows is not None), None)
         return cls([x for part in parts for x in part.products], [x for part in parts for x in part.terms], rows)
 
-    def within(self, setting: Setting, block: Tensor) -> Restricted:
+    def within(self, bases: tuple[Basis, Basis], block: Tensor, core: bool) -> Restricted:
         """The same equation for an inner solver that starts from ``block``, with its own count of evaluations."""
-        return Restricted(self.products, self.terms, self.partition(block), setting)
+        equation = Restricted(self.products, self.terms, self.partition(block), bases)
+        equation._core = core
+        return equation
+
+    @property
+    def frozen(self) -> tuple[Basis | None, Basis | None]:
+        """The bases that the small left and right matrices were restricted to."""
+        return (None, None) if self.bases is None else self.bases if self._core else (None, self.bases[1])
+
+    @property
+    def large(self) -> bool:
+        """Whether an evaluation may pass over large blocks, as that of a core does for a nonlinear term."""
+        return any(is_large(basis.rows.total * basis.width) for basis in self.bases or ())
 
     def partition(self, block: Tensor) -> Rows:
         return self.rows or Rows.whole(block.shape[-2])
 
-    def __call__(self, t: float, block: Tensor, initial: bool = False) -> Tensor:
-        """The slope. ``initial`` promises that ``block`` is P·S for the basis and the core in the setting."""
+    def __call__(self, t: float, block: Tensor) -> Tensor:
+        return self.stage(t, block).total
+
+    def stage(self, t: float, block: Tensor, *blends: Blend) -> Stage:
+        """The slope, and ``blends`` of it with other blocks."""
         self.evaluations += 1
         if self._constant is None:
-            self._constant = self._merged([x for x in self.products if x.schedule is None], block)
-        total, products = None, self._constant + [_folded(x.at(t), block) for x in self._scheduled]
+            merged = self._merged([x for x in self.products if x.schedule is None], block)
+            self._constant = [self._summand(x, block) for x in merged]
+        total, summands = None, self._constant + [self._summand(x.at(t), block) for x in self._scheduled]
         for term in self.terms:
             value = term(t, block)
             if isinstance(value, Tensor):
                 total = value if total is None else tall.add_scaled(total, value)
             else:
-                products += [_folded(product, block) for product in value]
-        for left, right, weight, _ in products:
-            if initial and self.setting.start is not None and isinstance(left, Operator):
-                basis, core = self.setting.start  # A·(P·S) = (A·P)·S, and the basis may hold A·P already.
-                image, right = basis.take_image(left), core * weight if right is None else core @ right
-            else:
-                image = block if left is None else self._image(left, block)
-            total = tall.add_scaled(total, image, weight) if right is None else tall.add_times(total, image, right)
-        return torch.zeros_like(block) if total is None else total
+                summands += [self._summand(product, block) for product in value]
+        return tall_products.stage(block, summands, total, blends)
 
-    def _image(self, left: Operator | Tensor, block: Tensor) -> Tensor:
-        if isinstance(left, Tensor):
-            return left @ block
-        if left not in self._actions:
-            self._actions[left] = left.bind(block, self.partition(block))
-        return self._actions[left](block)
+    def _summand(self, product: Product, block: Tensor) -> Summand:
+        left, right, weight = product.left, product.right, fitted(product.weight, block)
+        if right is not None and (isinstance(weight, Tensor) or weight != 1):
+            stacked = isinstance(left, Diagonals) and isinstance(weight, Tensor) and weight.ndim > 2
+            right = right * (weight[..., None] if stacked else weight)  # type: ignore[index]
+        if not isinstance(left, Operator):
+            return left, right, weight
+        if left not in self._bound:
+            self._bound[left] = Bound(left, block, self.partition(block))
+        return self._bound[left], right, weight
 
     def _merged(self, products: list[Product], block: Tensor) -> list[Product]:
-        """The products with their weights folded in, and with all that act only from the right joined."""
-        others = [_folded(product, block) for product in products if product.left is not None]
+        """The products with all that act only from the right joined."""
+        others = [product for product in products if product.left is not None]
         right = right_only_sum(products, block)
         return others if right is None else [Product(None, right), *others]
 
@@ -155,18 +159,27 @@ class Restricted:
         def term(t: float, block: Tensor) -> Tensor:
             return torch.where(transfer(mask, block.device), self(t, block), 0)
 
-        return Restricted(terms=[term], rows=self.rows, setting=self.setting)
+        equation = Restricted(terms=[term], rows=self.rows, bases=self.bases)
+        equation._core = self._core
+        return equation
 
-    def norms(self, *blocks: Tensor) -> list[list[float]]:
-        """The norm of the matrix that each block stands for, which makes step control blind to the sketch.
+    def sizes(self, stage: Stage, *blends: Blend) -> Sizes:
+        """For the blends of ``stage`` that were not kept, the norms of the matrices that they stand for.
 
-        On a costly equation the block's own norm serves, which is that within the frozen basis's condition.
+        That makes step control blind to the sketch. On a large state a block's own norm serves, which is that
+        within the frozen basis's condition.
         """
-        left, right = self.setting.frozen
-        if right is not None and not self.setting.costly:
-            metric = transfer(right.cholesky, blocks[0].device).mT
-            blocks = tuple(x @ metric if left is None else left.cholesky @ x @ metric for x in blocks)
-        return tall.norms_of(blocks, self.partition(blocks[0]))
+        (left, right), slope, plain = self.frozen, stage.total, self.large
+
+        @torch.no_grad()
+        def blocks() -> list[Tensor] | Tensor:
+            values = [tall_products.blended(each, slope) for each in blends if not each.kept]
+            if right is None or plain:
+                return values
+            stacked = torch.stack(values) @ transfer(right.cholesky, slope.device).mT
+            return stacked if left is None else left.cholesky @ stacked
+
+        return Sizes(blocks, self.partition(slope), slope.dtype, stage.squares if plain or right is None else None)
 
 
 def fitted(weight: Weight, like: Tensor) -> Weight:
@@ -176,13 +189,6 @@ def fitted(weight: Weight, like: Tensor) -> Weight:
     if isinstance(weight, complex) and not like.is_complex():
         raise complex_on_real()
     return weight
-
-
-def _folded(product: Product, block: Tensor) -> Product:
-    left, right, weight = product.left, product.right, fitted(product.weight, block)
-    if right is None or not (isinstance(weight, Tensor) or weight != 1):
-        return Product(left, right, weight)
-    return Product(left, right * weight)
 
 
 def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:

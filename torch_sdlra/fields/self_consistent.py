@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from ..blocks import tall
 from ..blocks.placement import cast, resident, transfer
+from ..blocks.products import Diagonals
 from ..blocks.rows import Rows
-from ..operators import as_operator
+from ..operators import Operator, as_operator
 from ..states.basis import Basis
 from ..support import checks
 from ..support.derived import Derived
@@ -63,7 +64,7 @@ class SelfConsistent(Field):
     def _weighted_sums(self, block: Tensor, right: Basis, left: Basis) -> Tensor:
         """blockᵀ · weights, on the left device."""
         weights = resident(self._resident, "weights", self._column(), right.rows, block)
-        return transfer(right.rows.sum(weights.mT @ block), left.device).mT
+        return transfer(right.rows.sum(tall.inner(weights.conj(), block)), left.device).mT
 
     def _frozen_right(self, left: Basis, right: Basis) -> tuple[Tensor, Tensor]:
         smalls = torch.stack([right.restrict(operator) for operator in self._operators], -3)  # type: ignore[misc]
@@ -71,14 +72,14 @@ class SelfConsistent(Field):
         return sums, transfer(smalls, left.device).mT
 
     def _left_smalls(self, t: float, left: Basis, coordinates: Tensor) -> Tensor:
-        return left.restrict_diagonals(self._respond(t, left.vectors @ coordinates, left.rows))
+        return left.restrict_diagonals(self._respond(t, tall.times(left.vectors, coordinates), left.rows))
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
         if moving.side == 0:
             sums, smalls = self._frozen_right(moving, frozen)
 
-            def k_equation(t: float, block: Tensor) -> Tensor:
-                return tall.weighted_sum(self._respond(t, block @ sums, moving.rows), block, smalls)
+            def k_equation(t: float, block: Tensor) -> list[Product]:
+                return [Product(Diagonals(self._respond(t, tall.times(block, sums), moving.rows)), smalls)]
 
             return Restricted(terms=[k_equation], rows=moving.rows)
 
@@ -96,6 +97,9 @@ class SelfConsistent(Field):
             return (self._left_smalls(t, left, core @ sums) @ core[..., None, :, :] @ smalls).sum(-3)
 
         return Restricted(terms=[equation])
+
+    def operators_on(self, side: int) -> list[Operator]:
+        return self._operators if side else []
 
     def check(self, shape: tuple[int, int]) -> None:
         check_size("SelfConsistent's weights", len(self.weights), shape, 1)

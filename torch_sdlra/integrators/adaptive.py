@@ -6,19 +6,22 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..blocks import tall
 from ..blocks.rows import Rows
 from ..fields import Field
+from ..fields.unseen import unseen
 from ..states import truncation
 from ..states.basis import Basis
 from ..states.factored import Factored
 from ..states.lowrank import LowRank
 from ..substeps import Span
-from ..support import checks
+from ..support import checks, linalg
 from ..support.errors import RankWarning, warn
 from .bug import BUG
 from .functionals import Functionals
 
 Extension = tuple[Basis, Tensor]
+_PROBES, _MARGIN = 4, 10
 
 
 class RankAdaptive(BUG):
@@ -79,36 +82,43 @@ class RankAdaptive(BUG):
         with self.tally.phase("basis update"):
             return basis.space.span(basis.vectors, block), block
 
-    def augment(
-        self,
-        field: Field,
-        y: Factored,
-        span: Span,
-        beside: Callable[[Factored], Callable[[], Any]] | None = None,
-    ) -> tuple[Factored, list[Any]]:
-        """Run K and L from ``y``, and join their results to its bases.
+    def augment(self, field: Field, y: Factored, span: Span, *beside: Callable[[], Any]) -> list[Any]:
+        """Run K and L from ``y``, and join their results to its bases. The results of ``beside`` follow those two."""
+        return self.branches.run(
+            lambda: self.extend(y.left, self.evolve_factor(field, y, 0, span)),
+            lambda: self.extend(y.right, self.evolve_factor(field, y, 1, span)),
+            *beside,
+            shared=y,
+        )
 
-        Returns the state that they started from, and the results of the branches: two extensions, and
-        that of the task ``beside(y)``.
+    def grow(self, field: Field, y: Factored, span: Span) -> Factored:
+        """`advance` from bases that hold what the step needs.
+
+        They first gain the directions that the K and L substeps would not see. One step can only double them, so a
+        step that raises the rank by directions well above the tolerance is repeated in the bases that it found.
         """
+        allowed, known, start = self.allowed_error(y, span), y.rank, y
+        limit = min(self.max_rank or y.left.rows.total, y.left.rows.total, y.right.rows.total)
+        while True:
+            if known < limit:
+                with self.tally.phase("basis update"):
+                    found = unseen(field, span.middle, start, allowed / span.length, _PROBES, span.active)
+                start = start if found is None else self._joined(start, *found, span=span)
+            result = self.advance(field, start, span)
+            values = linalg.svdvals(result.euclidean_core().detach()) if result.rank > known else None
+            if (
+                values is None
+                or not (values[..., known] > _MARGIN * allowed * tall.safe_norm(values, (-1,))[..., 0]).any()
+            ):
+                return result
+            self.tally.count("repeated_steps")
+            news = (_beyond(old, new) for old, new in ((y.left, result.left), (y.right, result.right)))
+            known, start = result.rank, self._joined(y, *news, span=span)
 
-        def run(y: Factored) -> list[Any]:
-            return self.branches.run(
-                lambda: self.extend(y.left, self.evolve_factor(field, y, 0, span)),
-                lambda: self.extend(y.right, self.evolve_factor(field, y, 1, span)),
-                *([] if beside is None else [beside(y)]),
-                shared=y,
-            )
-
-        results = run(y)
-        # K and L see only the tangent part of the field. By symmetry that can miss a direction that the
-        # solution takes, as in a plasma at rank 1, and the rank would never grow. A generic one finds it.
-        pairs = zip(results, (y.left, y.right), (y.right, y.left), strict=False)
-        if any(new.width < min(old.width + other.width, old.rows.total) for (new, _), old, other in pairs):
-            with self.tally.phase("basis update"):
-                y = y.widened(1, 1)
-            results = run(y)
-        return y, results
+    def _joined(self, y: Factored, *blocks: Tensor, span: Span) -> Factored:
+        with self.tally.phase("basis update"):
+            bases = (x.space.span(x.vectors, more) for x, more in zip((y.left, y.right), blocks, strict=True))
+            return self.sketched(y.expressed_in(*bases), span)
 
     def allowed_error(self, y: Factored, span: Span) -> float:
         """The relative truncation error of one step."""
@@ -135,3 +145,8 @@ class RankAdaptive(BUG):
     def settings(self) -> dict[str, Any]:
         conserve = None if self.functionals is None else repr(self.functionals)
         return {"tol": self.tol, "max_rank": self.max_rank, "conserve": conserve} | super().settings()
+
+
+def _beyond(old: Basis, new: Basis) -> Tensor:
+    """The directions of the wider basis ``new`` that are orthogonal to ``old``."""
+    return tall.times(new.vectors, truncation.split(old.coordinates(new.vectors), lambda _: old.width)[2])

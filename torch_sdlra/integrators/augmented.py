@@ -17,5 +17,5 @@ class AugmentedBUG(RankAdaptive):
         return self.truncate(self.untruncated(field, self.with_functionals(y), span), span)
 
     def untruncated(self, field: Field, y: Factored, span: Span) -> Factored:
-        y, ((left, _), (right, _)) = self.augment(field, y, span)
+        (left, _), (right, _) = self.augment(field, y, span)
         return self.evolve_core(field, y.expressed_in(left, right), span)

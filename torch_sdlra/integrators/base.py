@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..blocks.buffers import POOLED_ENTRIES
 from ..blocks.placement import transfer
 from ..blocks.rows import Rows
 from ..fields import Field, as_field
 from ..fields.base import core_equation, factor_equation
-from ..fields.restricted import Restricted, Setting
+from ..fields.restricted import Restricted
+from ..fields.unseen import has_idle_directions, informed
 from ..fields.validation import check_field
 from ..orthogonalize import METHODS, SKETCHED
 from ..states import truncation
@@ -119,10 +119,17 @@ class Integrator:
         try:
             with full_precision(y.core.dtype):
                 y = self.sketched(y, span)
-                return _held(self.advance(field, y, span), y, span.active)
+                return _held(self.grow(field, y, span), y, span.active)
         except Breakdown as failure:
             failure.cure += self.advice(failure)
             raise
+
+    def grow(self, field: Field, y: Factored, span: Span) -> Factored:
+        """`advance`, with directions of zero weight chosen from the field."""
+        if has_idle_directions(y):
+            with self.tally.phase("basis update"):
+                y = informed(field, span.middle, span.length, y, span.active)
+        return self.advance(field, y, span)
 
     def sketched(self, y: Factored, span: Span) -> Factored:
         """``y`` with the sketches that suit its width at this step."""
@@ -144,10 +151,6 @@ class Integrator:
         return None
 
     def _spaces(self, partition: Partition, blocks: tuple[Tensor, Tensor], number: int) -> tuple[Space, Space]:
-        devices = self.branches.devices
-        apart = devices is not None or partition[0].distributed or partition[1].distributed
-        # Concurrent branches could not share the images safely, and augmented bases are not reused.
-        keeps_images = self.substeps.uses_images and devices is None and self.widest(1) is None
         left, right = (
             Space(
                 side,
@@ -156,8 +159,6 @@ class Integrator:
                 self.orthogonalizer,
                 self.projection == "oblique",
                 self.conserved(side, rows, block),
-                apart,
-                keeps_images and rows.total * block.shape[-1] >= POOLED_ENTRIES,
             )
             for side, (rows, block) in enumerate(zip(partition, blocks, strict=True))
         )
@@ -168,19 +169,19 @@ class Integrator:
         moving, frozen = y.bases(side)
         with self.tally.phase(f"{'KL'[side]} substep"):
             equation = factor_equation(field, moving, frozen)
-            start = (moving, y.core_for(side)) if moving.space.keeps_images else None
-            setting = Setting((None, frozen), _costly(y), start)
-            return self._evolve(equation, setting, y.factor(side), span)
+            return self._evolve(equation, (moving, frozen), y.factor(side), span, core=False)
 
     def evolve_core(self, equation: Field | Restricted, y: Factored, span: Span) -> Factored:
         """The S substep, for a field or for its restriction to the bases of ``y``."""
         with self.tally.phase("S substep"):
             if isinstance(equation, Field):
                 equation = core_equation(equation, y.left, y.right)
-            return y._replace(core=self._evolve(equation, Setting((y.left, y.right), _costly(y)), y.core, span))
+            return y._replace(core=self._evolve(equation, (y.left, y.right), y.core, span, core=True))
 
-    def _evolve(self, equation: Restricted, setting: Setting, block: Tensor, span: Span) -> Tensor:
-        equation = equation.within(setting, block)
+    def _evolve(
+        self, equation: Restricted, bases: tuple[Basis, Basis], block: Tensor, span: Span, core: bool
+    ) -> Tensor:
+        equation = equation.within(bases, block, core)
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)
@@ -204,10 +205,6 @@ class Integrator:
     def __repr__(self) -> str:
         settings = (f"{k}={v if k == 'substeps' else repr(v)}" for k, v in self.settings().items())
         return f"{type(self).__name__}({', '.join(settings)})"
-
-
-def _costly(y: Factored) -> bool:
-    return max(basis.rows.total * basis.width for basis in (y.left, y.right)) >= POOLED_ENTRIES
 
 
 def _held(new: Factored, old: Factored, active: Tensor | None) -> Factored:

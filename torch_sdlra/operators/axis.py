@@ -7,6 +7,7 @@ from typing import Any
 import scipy.sparse
 from torch import Tensor
 
+from ..blocks.pieces import Piece, Scale
 from ..blocks.rows import Rows
 from ..support import checks
 from .base import Action, Operator, Symbol
@@ -33,9 +34,25 @@ class Axis(Operator):
             raise ValueError("operator has batch dimensions; along an axis it must be the same for all members")
         self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])
 
-    def bind(self, like: Tensor, rows: Rows) -> Action:
+    def _along(self, rows: Rows) -> Rows:
         slabs = rows.slabs(self.size // self.grid[0])
-        along = slabs if self.axis == 0 else Rows.whole(self.operator.size)
+        return slabs if self.axis == 0 else Rows.whole(self.operator.size)
+
+    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+        def spread(piece: Piece) -> Piece:
+            if not isinstance(piece, Scale):
+                return piece._replace(inner=piece.inner * self.inner)
+            values = piece.values[:, None].expand(rows.count // (len(piece.values) * self.inner), -1, self.inner)
+            return piece._replace(values=values.flatten().contiguous())
+
+        def compute() -> list[Piece] | None:
+            found = self.operator.pieces(like, self._along(rows))
+            return None if found is None else [spread(piece) for piece in found]
+
+        return self.derived(("pieces", like.dtype, like.device, rows), compute)
+
+    def bind(self, like: Tensor, rows: Rows) -> Action:
+        along = self._along(rows)
         action, count, inner = self.operator.bind(like, along), along.count, self.inner
         return lambda block: action(block.reshape(-1, count, inner * block.shape[-1])).reshape(block.shape)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..blocks import tall
+from ..blocks.pieces import LONGEST_MATRIX, Piece, of_matrix, weighted
 from ..blocks.placement import complex_on_real
 from ..blocks.rows import Rows
 from ..support import checks
@@ -58,6 +59,17 @@ class Operator(nn.Module):
         if not rows.distributed:
             return action
         return lambda block: rows.from_columns(action(rows.to_columns(block)), block.shape[-1])
+
+    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+        """Its structure on the local rows, if it has one that spares a product with `action`."""
+        if self.size > LONGEST_MATRIX or self.batch or rows.distributed or not self.own:
+            return None
+        return self.derived(("pieces", like.dtype, like.device), lambda: of_matrix(self.dense(like.dtype, like.device)))
+
+    @property
+    def own(self) -> bool:
+        """Whether it is made of the library's classes alone, whose tensors are all that defines them."""
+        return all(type(x).__module__.startswith(("torch_sdlra.", "torch.nn.")) for x in self.modules())
 
     def multiply(self, block: Tensor, rows: Rows | None = None) -> Tensor:
         return self.bind(block, rows or Rows.whole(self.size))(block)
@@ -178,6 +190,12 @@ class Combination(_Compound):
             return total
 
         return multiply
+
+    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+        found = [part.pieces(like, rows) for part in self.parts]
+        if any(x is None for x in found):
+            return None
+        return [piece for weight, x in zip(self.weights, found, strict=True) for piece in weighted(x or [], weight)]
 
     def adjoint(self) -> Operator:
         return Combination([weight.conjugate() for weight in self.weights], [part.adjoint() for part in self.parts])

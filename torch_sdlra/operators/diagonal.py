@@ -6,7 +6,8 @@ import scipy.sparse
 from torch import Tensor
 
 from ..blocks import tall
-from ..blocks.placement import resident
+from ..blocks.pieces import Piece, of_diagonal
+from ..blocks.placement import cast, resident
 from ..blocks.rows import Rows
 from ..support import checks
 from .base import Action, Operator
@@ -29,6 +30,12 @@ class Diagonal(Operator):
         column = self.derived("column", lambda: self.values[..., None])
         weights = resident(self.cache, "values", column, rows, like)
         return lambda block: tall.scaled(block, weights)
+
+    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+        if self.batch:
+            return None
+        key = "pieces", like.dtype, like.device, rows
+        return self.derived(key, lambda: of_diagonal(cast(self.values[rows.start : rows.stop], like)))
 
     def adjoint(self) -> Operator:
         return Diagonal(self.values.conj()) if self.values.is_complex() else self

@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from ..blocks import tall
+from ..blocks.pieces import LONGEST_MATRIX
 from ..blocks.placement import complex_on_real
 from ..support import checks
 from .base import Action, Operator, Symbol
-
-# Up to this size, a matrix product along the axis takes less time than two FFTs.
-_MATRIX_SIZE = 256
 
 
 class Fourier(Operator):
@@ -54,7 +52,7 @@ class Fourier(Operator):
                 return torch.fft.ifft(torch.fft.fft(block, dim=-2) * values, dim=-2)
             return torch.fft.irfft(torch.fft.rfft(block, dim=-2) * values[: self.size // 2 + 1], self.size, dim=-2)
 
-        if self.size > _MATRIX_SIZE:
+        if self.size > LONGEST_MATRIX:
             return multiply
         matrix = self.cache.get(("matrix", key), [], lambda: multiply(tall.identity(self.size, like)).contiguous())
         return partial(tall.left_times, matrix)

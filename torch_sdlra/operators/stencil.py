@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..blocks import tall
+from ..blocks.pieces import Piece, Shift
 from ..blocks.placement import complex_on_real
 from ..blocks.rows import Rows
 from ..support import checks
@@ -60,6 +61,9 @@ class Stencil(Operator):
         if rows.distributed and self.reach <= min(rows.counts):
             return partial(self._shift_and_add, rows=rows)
         return super().bind(like, rows)
+
+    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+        return None if rows.distributed else [Shift(w, offset, self.size) for offset, w in self.weights.items()]
 
     def _shift_and_add(self, block: Tensor, rows: Rows) -> Tensor:
         before, after = rows.halos(block, self.reach)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..blocks import tall
 from ..blocks.rows import Rows
-from .triangular import Pending, divide
+from ..blocks.tall import divide
+from .triangular import Pending
 
 
 def cholqr2(block: Tensor, rows: Rows, out: Tensor | None = None) -> Pending:

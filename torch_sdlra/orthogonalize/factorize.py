@@ -87,7 +87,7 @@ def _candidates(
 ) -> list[Algorithm]:
     """The algorithm asked for, followed by those that take over if it fails."""
     # Every process must choose alike, so the size is the global one.
-    large = rows.distributed or rows.total * block.shape[-1] >= buffers.POOLED_ENTRIES // 8
+    large = rows.distributed or buffers.is_large(8 * rows.total * block.shape[-1])
     unsketched: dict[str, Algorithm] = {
         "householder": partial(householder, rows=rows),
         "cholqr2": partial(cholqr2, rows=rows, out=out),

@@ -24,6 +24,13 @@ def _noise(length: int, column: int, attempt: int) -> Tensor:
     return torch.from_numpy(draws.generator(length, column, attempt).standard_normal(length))
 
 
+def noise(rows: Rows, count: int, like: Tensor, attempt: int = 0) -> Tensor:
+    """``count`` fixed columns of standard normal entries, which repeat after a prime number of rows."""
+    length = min(_PERIOD, rows.total)
+    table = torch.stack([_noise(length, column, attempt) for column in range(count)], -1).to(like.device, like.dtype)
+    return table.roll(-rows.start % length, 0).repeat(-(-rows.count // length), 1)[: rows.count]
+
+
 def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None) -> Tensor:
     """``count`` columns that depend on the number of rows alone: on no sketch, partition or seed.
 
@@ -31,11 +38,8 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
     A trace of noise, of the order of the grid spacing, keeps them from being orthogonal by symmetry to
     what the dynamics must find, as waves along a flattened grid otherwise would be.
     """
-    index = rows.indices(like.device)
-    length = min(_PERIOD, rows.total)
-    noise = torch.stack([_noise(length, column, attempt) for column in range(count)], -1)
     roughness = min(1.0, 8 / rows.total) if roughness is None else roughness
-    result = (roughness * noise).to(like.device, like.dtype.to_real())[index % length]
+    index, result = rows.indices(like.device), noise(rows, count, like, attempt).real * roughness
     angle = (index.double()[:, None] + 0.5) * (math.pi / rows.total)
     frequency = torch.arange(count, device=like.device) + attempt * count
     waves = (angle * frequency).add_(0.5).cos_().mul_(angle.sin().square())

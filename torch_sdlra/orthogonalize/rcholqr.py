@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..blocks.tall import divide
 from ..sketches import Sketch
-from .triangular import Pending, divide
+from .triangular import Pending
 
 
 def rcholqr(block: Tensor, sketch: Sketch) -> Pending:

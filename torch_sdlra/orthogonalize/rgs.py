@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..blocks import tall
+from ..blocks.tall import divide
 from ..sketches import Sketch
-from .triangular import Pending, divide, nonzero
+from .triangular import Pending, nonzero
 
 
 def rgs(block: Tensor, sketch: Sketch, update_dtype: torch.dtype | None = None) -> Pending:

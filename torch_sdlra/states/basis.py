@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..blocks import tall
 from ..blocks.buffers import recording
+from ..blocks.products import Bound, Diagonals, joint_pairings, pairings
 from ..blocks.rows import Rows
 from ..operators import Operator
 from ..orthogonalize import conditioning
@@ -27,9 +28,7 @@ class Space:
     """One side of the factorization (0: rows, 1: columns), and how bases are made on it.
 
     An oblique projection preserves the products with the columns of ``conserved``, as the orthogonal
-    one does by itself once they lie in the basis. ``apart`` says that the other side's block is out of
-    cheap reach, on another device or shared among processes. With ``keeps_images``, a basis keeps
-    the products A·P that it forms, for the first slope of the next substep on this side.
+    one does by itself once they lie in the basis.
     """
 
     side: int
@@ -38,8 +37,6 @@ class Space:
     method: str = "auto"
     oblique: bool = False
     conserved: Tensor | None = None
-    apart: bool = False
-    keeps_images: bool = False
 
     def factor(self, block: Tensor, columnwise: bool = False) -> tuple[Basis, Tensor]:
         """A basis P with as many columns as ``block`` has (or as there are rows), and R with block = P R."""
@@ -82,7 +79,7 @@ class Basis:
         self._memo: dict[Hashable, Tensor] = {}
         self._test: Tensor | None = vectors
         self._sketched: Tensor | None = None
-        self._biorthogonal = True
+        self._origin: Basis | None = None
         metric = self.gram
         if space.oblique and space.sketch is not None:
             self._test, self._sketched = None, space.sketch.embed(vectors)
@@ -106,6 +103,15 @@ class Basis:
     @property
     def device(self) -> torch.device:
         return self.vectors.device
+
+    @property
+    def tested(self) -> bool:
+        """Whether `tested_by` made it, so that its coordinates are no projection."""
+        return self._origin is not None
+
+    @property
+    def untested(self) -> Basis:
+        return self._origin or self
 
     @property
     def test(self) -> Tensor:
@@ -142,33 +148,37 @@ class Basis:
     def restrict(self, operator: Operator | None) -> Tensor | None:
         """The coordinates of ``operator`` · P, an r × r matrix. None stands for the identity."""
         if operator is None:
-            return None if self._biorthogonal else self.remember(None, lambda: self.coordinates(self.vectors))
+            return None if not self.tested else self.remember(None, lambda: self.coordinates(self.vectors))
 
         def compute() -> Tensor:
-            image = self.take_image(operator)
-            if self.space.keeps_images:
-                self._memo["image", operator] = image
-            paired = self._pair(image)
-            # On a fine grid, rounding in A·P is large enough to hide the symmetry from an eigensolver.
-            if self._test is self.vectors and operator.hermitian:
-                paired = (paired + paired.mH) / 2
-            return self.mix @ paired
+            if self._sketched is not None:
+                return self.coordinates(operator.multiply(self.vectors, self.rows))
+            bound = Bound(operator, self.vectors, self.rows)
+            return self._mixed(operator, self.rows.sum(pairings(self.test, bound, self.vectors)))
 
         return self.remember(operator, compute)
 
-    def take_image(self, operator: Operator) -> Tensor:
-        """``operator`` · P. One that `restrict` has kept is handed over, and no longer held here."""
-        image = self._memo.pop(("image", operator), None)
-        return operator.multiply(self.vectors, self.rows) if image is None else image
+    def _mixed(self, operator: Operator, paired: Tensor) -> Tensor:
+        # On a fine grid, rounding in A·P is large enough to hide the symmetry from an eigensolver.
+        if self._test is self.vectors and operator.hermitian:
+            paired = (paired + paired.mH) / 2
+        return self.mix @ paired
+
+    def expect(self, operators: Iterable[Operator]) -> None:
+        """Announce calls of `restrict`, which may then share a pass over the vectors."""
+        if self._sketched is None:
+            wanted = [operator for operator in dict.fromkeys(operators) if operator not in self._memo]
+            for operator, paired in joint_pairings(self.test, wanted, self.vectors, self.rows).items():
+                self._memo[operator] = self._mixed(operator, paired)
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
-        return self.mix[..., None, :, :] @ self.rows.sum(tall.weighted_inner(self.test, diagonals, self.vectors))
+        return self.mix[..., None, :, :] @ self.rows.sum(pairings(self.test, Diagonals(diagonals), self.vectors))
 
     def tested_by(self, test: Tensor, mix: Tensor | None = None) -> Basis:
         """The same vectors, with ``mix · testᴴ Z`` as the coordinates of Z."""
         other = copy.copy(self)
-        other._test, other._sketched, other._memo, other._biorthogonal = test, None, {}, False
+        other._test, other._sketched, other._memo, other._origin = test, None, {}, self.untested
         other.mix = tall.identity(test.shape[-1], test) if mix is None else mix
         return other
 

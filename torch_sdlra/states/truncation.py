@@ -32,16 +32,16 @@ def truncate(y: Factored, rule: RankRule, kept: Tensor | None = None) -> Factore
     core = y.euclidean_core()
     norm = tall.safe_norm(core.detach())[..., 0, 0]
     if kept is None:
-        left, right, _ = _split(core, lambda values: max(1, rule(values, norm, 0)))
+        left, right, _ = split(core, lambda values: max(1, rule(values, norm, 0)))
     else:
         products = y.right.rows.sum(tall.inner(kept, y.right.vectors))
         products = torch.linalg.solve_triangular(y.right.cholesky, products, upper=True, left=False)
         moments = core @ transfer(products, core.device).mT
-        _, left, free = _split(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
+        _, left, free = split(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
         count = left.shape[-1]
         if free.shape[-1]:
             least, most = int(count == 0), core.shape[-1] - count
-            chosen = _split(free.mH @ core, lambda values: max(least, min(most, rule(values, norm, count) - count)))[0]
+            chosen = split(free.mH @ core, lambda values: max(least, min(most, rule(values, norm, count) - count)))[0]
             left = torch.cat([left, free @ chosen], -1)
         right = Space(1, Rows.whole(core.shape[-1])).factor(core.mH @ left)[0].vectors
     return Factored(_rotated(y.left, left), left.mH @ core @ right, _rotated(y.right, right.conj()))
@@ -58,7 +58,7 @@ def _rotated(basis: Basis, rotation: Tensor) -> Basis:
     return Basis(tall.times(basis.vectors, mix), basis.space)
 
 
-def _split(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Tensor, Tensor]:
+def split(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Tensor, Tensor]:
     """The leading left singular vectors, the leading right ones, and the remaining right ones.
 
     Their gradient is that of the subspaces. It needs a gap only at the cut, where the gradient of an SVD

@@ -20,15 +20,16 @@ class Span(NamedTuple):
     def length(self) -> float:
         return self.end - self.start
 
+    @property
+    def middle(self) -> float:
+        return (self.start + self.end) / 2
+
     def halves(self) -> tuple["Span", "Span"]:
-        middle = (self.start + self.end) / 2
-        return self._replace(end=middle), self._replace(start=middle)
+        return self._replace(end=self.middle), self._replace(start=self.middle)
 
 
 class InnerSolver:
     """Solves the equation of one substep. It keeps nothing from call to call that affects a result."""
-
-    uses_images = False
 
     def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
         raise NotImplementedError

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ..blocks import tall
-from ..blocks.buffers import recording
+from ..blocks.buffers import is_large, recording
 from ..blocks.rows import Rows
 from .phi import divided_difference, phi
 from .spectra import Eigen, Spectrum, promoted
+
+_BAND_ENTRIES = 2**17
 
 
 class Flow:
@@ -72,7 +74,7 @@ class DiagonalFlow(Flow):
         if not self._works_in_place(total, block):
             return super().accumulate(total, order, block)
         count, result = block.shape[-2], block if total is None else total
-        length = max(1, tall.POOLED_ENTRIES * count // block.numel()) if block.is_cpu else count
+        length = max(1, _BAND_ENTRIES * count // block.numel()) if block.is_cpu else count
         rates = self.row_rates.expand(*self.row_rates.shape[:-2], count, 1)
         for target, part, some in zip(*(x.split(length, -2) for x in (result, block, rates)), strict=True):
             # The factors take the block's order in memory, which after a plain FFT is by columns.
@@ -89,7 +91,7 @@ class DiagonalFlow(Flow):
     def _works_in_place(self, total: Tensor | None, block: Tensor) -> bool:
         rates = self.row_rates, self.column_rates
         return (
-            block.numel() >= tall.POOLED_ENTRIES
+            is_large(block.numel())
             and not recording(total, block, self.left.change, self.right.change, *rates)
             and (total is None or (total.shape, total.dtype) == (block.shape, block.dtype))
             and all(x.shape[:-2] in ((), block.shape[:-2]) and torch.can_cast(x.dtype, block.dtype) for x in rates)

@@ -92,7 +92,7 @@ class Flows:
         """None if a small matrix of ``part`` cannot be diagonalized."""
         rows = equation.partition(block)
         left_metric, right_metric = (
-            None if basis is None else transfer(basis.cholesky, block.device) for basis in equation.setting.frozen
+            None if basis is None else transfer(basis.cholesky, block.device) for basis in equation.frozen
         )
         right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv(right_metric).mT)
         if right is None:

@@ -20,9 +20,13 @@ def final_gradient(gradient: Tensor | None, *sources: Tensor) -> Tensor | None:
     return _Final.apply(gradient, *sources) if gradient is not None and torch.is_grad_enabled() else gradient
 
 
+def has_tangent(tensor: Tensor) -> bool:
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def refuse_tangent(tensor: Tensor) -> None:
     """Call this before detaching, which would drop a forward-mode derivative without a word."""
-    if forward_ad.unpack_dual(tensor).tangent is not None:
+    if has_tangent(tensor):
         raise NotImplementedError(
             "forward-mode derivatives do not pass through a basis update; use backward() or torch.autograd.grad"
         )

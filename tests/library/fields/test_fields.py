@@ -133,7 +133,7 @@ def test_interpolation_is_accurate_at_linear_cost(projection):
         return final(sd.Pointwise(function, samples), y0, 0.1, 0.05, sd.KSL(projection=projection))
 
     exact = run(None)
-    assert error(run(24), exact) < 1e-5 < error(run(2), exact)
+    assert error(run(24), exact) < 1e-6 < error(run(2), exact)
     assert counts[24] < counts[None] / 15
 
 

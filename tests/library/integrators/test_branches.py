@@ -81,7 +81,7 @@ def test_gradients_pass_through_the_workers():
 
 
 @pytest.mark.parametrize("name", FAMILY)
-@pytest.mark.parametrize("problem", [AllenCahn(300), FokkerPlanck(300), LandauDamping(300, 300), Lyapunov(300)])
+@pytest.mark.parametrize("problem", [AllenCahn(6000), FokkerPlanck(300), LandauDamping(300, 300), Lyapunov(300)])
 def test_only_small_matrices_are_handed_between_the_sides(name, problem, monkeypatch):
     integrator, y0, shapes = (
         FAMILY[name](devices=WORKERS, substeps=sd.Exponential()),
@@ -97,7 +97,7 @@ def test_only_small_matrices_are_handed_between_the_sides(name, problem, monkeyp
     for module in [x for x in sys.modules.values() if x.__name__.startswith("torch_sdlra.") and hasattr(x, "transfer")]:
         monkeypatch.setattr(module, "transfer", spy)
     integrator.take(problem.field, y, sd.substeps.Span(0, problem.dt))
-    assert shapes and not any(300 in shape for shape in shapes)
+    assert shapes and not any(problem.shape[0] in shape for shape in shapes)
 
 
 class Crossings(TorchFunctionMode):
@@ -136,7 +136,7 @@ def test_placement_on_fake_gpus(problem, oblique):
             bases.append(
                 Basis(
                     torch.empty(300, 4, dtype=F64, device=device),
-                    Space(side, sd.Rows.whole(300), sketch, oblique=oblique, apart=True),
+                    Space(side, sd.Rows.whole(300), sketch, oblique=oblique),
                 )
             )
         y = Factored(bases[0], torch.empty(4, 4, dtype=F64, device="cuda:0"), bases[1])

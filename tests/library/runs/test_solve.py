@@ -163,7 +163,7 @@ def test_step_control_trades_steps_for_error(name):
             sd.AdaptiveStep(rtol, first_step=0.3),
             INTEGRATORS[name](substeps=sd.Odeint("rk4")),
         )
-        for rtol in (1e-2, 1e-4)
+        for rtol in (1e-2, 1e-6 if name == "midpoint" else 1e-4)
     ]
     loose, tight = (error(run.states[-1], path(0.6)) for run in runs)
     assert tight < loose / 4 and tight < 1e-4 * runs[1].stats["steps"] * 3

@@ -8,7 +8,7 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
-from torch_sdlra.fields.restricted import Product, Restricted, Setting
+from torch_sdlra.fields.restricted import Product, Restricted
 from torch_sdlra.substeps import Span, long_fourier
 from torch_sdlra.substeps.phi import phi
 
@@ -34,14 +34,15 @@ def test_every_torchdiffeq_method_solves_substeps_and_stays_inside_them(method):
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("costly", [False, True])
-def test_runge_kutta_meets_its_tolerance(rtol, costly):
+def test_runge_kutta_meets_its_tolerance(rtol, costly, monkeypatch):
+    monkeypatch.setattr(Restricted, "large", costly)
     start = randn(5, 2)
     for slope, exact in [
         (lambda t, z: -(z**3), start / (1 + 2 * start**2).sqrt()),
         (lambda t, z: torch.full_like(z, 9 * math.cos(9 * t)), start + math.sin(9)),
         (lambda t, z: torch.full_like(z, float(t > 0.4)), start + 0.6),
     ]:
-        equation = Restricted.of(slope).within(Setting(costly=costly), start)
+        equation = Restricted.of(slope)
         assert error(sd.RungeKutta(rtol)(equation, start, Span(0, 1)), exact) < 100 * rtol
 
 

@@ -1,0 +1,50 @@
+"""Error against time taken on 6D Landau damping, beside Ensign."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+import torch_sdlra as sd
+from sdlra_problems import LandauDamping
+
+from . import ensign
+from .report import Report
+
+TIMES = 0.4 * np.arange(6)
+TARGET = 1.5e-3
+
+
+def energies(problem: Any, y0: Any, dt: float, integrator: sd.Integrator) -> tuple[np.ndarray, float]:
+    """The electric energy at TIMES, and the seconds that `solve` took."""
+    solution = sd.solve(problem.field, y0, TIMES, dt, integrator)
+    return np.array([problem.observables(y)["electric_energy"].item() for y in solution.states]), solution.stats[
+        "seconds"
+    ]
+
+
+def run(report: Report, options: Namespace) -> None:
+    n = 6 if options.quick else 32
+    problem, rows = LandauDamping((n,) * 3, (n,) * 3).to(options.device), []
+    y0 = problem.initial_state(10)
+    truth, _ = energies(problem, y0, 0.2 if options.quick else 0.025, sd.KSL(2))
+
+    def note(code: str, dt: float, rtol: Any, values: np.ndarray, seconds: float) -> None:
+        error = float(np.abs(values - truth).max() / truth[0])
+        rows.append({"code": code, "dt": dt, "rtol": rtol, "seconds": seconds, "error": error})
+
+    with torch.no_grad():
+        for dt, rtol in [(0.4, 1e-3), (0.2, 1e-3), (0.4, 1e-4), (0.4, 1e-5), (0.4, 1e-6), (0.2, 1e-8)]:
+            runs = [energies(problem, y0, dt, sd.KSL(substeps=sd.RungeKutta(rtol))) for _ in range(options.rounds)]
+            note("torch-sdlra, KSL", dt, rtol, *min(runs, key=lambda run: run[1]))
+    for dt in (0.02, 0.01, 0.005, 0.0025) if options.ensign else ():
+        count = round(TIMES[-1] / dt)
+        result = ensign.run(options.ensign, n, n, 10, count + 1, dt, options.threads)
+        note("Ensign, first order", dt, "", result["energies"][:: count // 5], count * result["s/step"])
+    report.table(f"Electric energy to t = 2 on {n}³ × {n}³ at rank 10, against KSL(2) at a small step", rows)
+    curves = {x["code"]: [(y["seconds"], y["error"]) for y in rows if y["code"] == x["code"]] for x in rows}
+    report.plot("accuracy", {f"Landau damping on {n}³ × {n}³": curves}, "seconds", "error of the electric energy")
+    for code, points in curves.items():
+        if reached := [seconds for seconds, error in points if error <= TARGET]:
+            report.text(f"{code}: the quickest run within {TARGET} took {min(reached):.3g} s.")

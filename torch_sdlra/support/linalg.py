@@ -1,0 +1,62 @@
+"""Decompositions of small matrices that do not fail on finite data.
+
+PyTorch calls LAPACK's divide-and-conquer routines, which now and then do not converge, most often at clusters of tiny
+singular values. The slower QR iteration then takes over.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .errors import Breakdown
+
+Array = np.ndarray
+
+
+def _each(function: Callable[[Array], Sequence[Array]], matrix: Tensor) -> list[Tensor]:
+    finite = torch.isfinite(matrix).all(-1).all(-1)
+    if not finite.all():
+        raise Breakdown.non_finite(~finite)
+    try:
+        results = [function(x) for x in matrix.numpy(force=True).reshape(-1, *matrix.shape[-2:])]
+    except np.linalg.LinAlgError as error:
+        raise Breakdown(f"a small decomposition failed ({error})", "Use float64, another seed or another dt.") from None
+    stacks = (np.stack(parts).reshape((*matrix.shape[:-2], *parts[0].shape)) for parts in zip(*results, strict=True))
+    return [torch.from_numpy(stack).to(matrix.device) for stack in stacks]
+
+
+def svd(matrix: Tensor, full_matrices: bool = True) -> Sequence[Tensor]:
+    """U, the singular values and Vᴴ of a detached matrix."""
+    try:
+        return torch.linalg.svd(matrix, full_matrices)
+    except torch.linalg.LinAlgError:
+        return _each(lambda x: scipy.linalg.svd(x, full_matrices, lapack_driver="gesvd"), matrix)
+
+
+def svdvals(matrix: Tensor) -> Tensor:
+    """The singular values, with their derivative."""
+    try:
+        return torch.linalg.svdvals(matrix)
+    except torch.linalg.LinAlgError:
+        left, values, right = svd(matrix.detach(), full_matrices=False)
+        return values + (left.mH @ (matrix - matrix.detach()) @ right.mH).diagonal(dim1=-2, dim2=-1).real
+
+
+def eigh(matrix: Tensor) -> Sequence[Tensor]:
+    try:
+        return torch.linalg.eigh(matrix)
+    except torch.linalg.LinAlgError:
+        return _each(lambda x: scipy.linalg.eigh(x, driver="ev"), matrix)
+
+
+def singular_values(matrix: Array) -> Array:
+    """Of an array that was read from its device. NaN unless it is finite."""
+    if not np.isfinite(matrix).all():
+        return np.full((*matrix.shape[:-2], min(matrix.shape[-2:])), np.nan)
+    try:
+        return np.linalg.svd(matrix, compute_uv=False)
+    except np.linalg.LinAlgError:
+        return svdvals(torch.from_numpy(matrix)).numpy()
