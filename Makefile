@@ -1,4 +1,5 @@
 PYTHON ?= python3
+TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
@@ -20,7 +21,9 @@ pytest: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-gpu: $(INSTALLED)
-	$(BIN)/pytest -m "cuda or multi_gpu"
+	mkdir -p runs/report
+	$(BIN)/python -m torch.utils.collect_env > runs/report/environment.txt
+	$(BIN)/pytest -m "cuda or multi_gpu" -v > runs/report/tests.txt 2>&1; status=$$?; cat runs/report/tests.txt; exit $$status
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -28,6 +31,6 @@ benchmark: $(INSTALLED)
 # pip would compile the bytecode on one core, the libraries' own tests included, which triples the time.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile torch==2.13.0 -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" -e ".[dev]"
 	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|torch/testing)/' .venv/lib
 	touch $@

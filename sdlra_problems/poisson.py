@@ -1,6 +1,7 @@
 """The periodic electric field of a charge density."""
 
 import math
+import threading
 from typing import Any
 
 import torch
@@ -30,27 +31,37 @@ class ElectricField(nn.Module):
         self.register_buffer("inverse_laplacian", torch.where(squared == 0, 0, 1 / squared), persistent=False)
         derivatives = [sd.Fourier.derivative(n, length) for n in grid]
         self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
-        self._gradient = [sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives)]
-        self.gradient = nn.ModuleList(self._gradient)
+        self.gradient = nn.ModuleList(sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives))
         self.register_buffer("matrix", None, persistent=False)
         if (count := math.prod(grid)) <= _MATRIX_POINTS:
             impulses = torch.eye(count, dtype=torch.float64, device="cpu")
             self.matrix = self(0.0, impulses, sd.Rows.whole(count)).flatten(1)
 
+    def _table(self, name: str, density: Tensor) -> Tensor:
+        """A buffer on the device of ``density``, where ``devices=`` may have put the rows.
+
+        Each thread has its own copy, since it runs on its own CUDA stream.
+        """
+        table = self.get_buffer(name)
+        if table.device == density.device:
+            return table
+        key, copies = (name, density.device, threading.get_ident()), vars(self).setdefault("_copies", {})
+        if key not in copies or copies[key][0] is not table:
+            copies[key] = table, table.to(density.device)
+        return copies[key][1]
+
     def forward(self, t: Any, density: Tensor, rows: sd.Rows) -> Tensor:
-        if self.inverse_laplacian.device != density.device:
-            self.to(density.device)  # An integrator with devices= has placed the rows' side there.
         if self.matrix is not None and not rows.distributed:
-            return (density @ self.matrix).unflatten(-1, (len(self.grid), -1))
+            return (density @ self._table("matrix", density)).unflatten(-1, (len(self.grid), -1))
         density = density.unflatten(-1, (-1, *self.grid[1:]))
         if rows.distributed:
             potential, *components = self._across_processes(density, rows).flatten(-len(self.grid)).unbind()
         else:
             spectrum = torch.fft.rfftn(density, dim=self.dims)
-            spectrum *= self.inverse_laplacian[..., : spectrum.shape[-1]]
+            spectrum *= self._table("inverse_laplacian", density)[..., : spectrum.shape[-1]]
             potential, components = torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid)), []
-        for axis in self._gradient[len(components) :]:
-            components.append(axis.multiply(potential[..., None], rows)[..., 0])
+        for axis in list(self.gradient)[len(components) :]:
+            components.append(axis.multiply(potential[..., None], rows)[..., 0])  # type: ignore[operator]
         return torch.stack(components, -2)
 
     def _across_processes(self, density: Tensor, rows: sd.Rows) -> Tensor:

@@ -6,6 +6,7 @@ from .blocks.compiler import compiled_calls
 from .blocks.kernels import kernel_calls
 from .blocks.rows import Rows
 from .fields import Field, Hadamard, Linear, Pointwise, Polynomial, SelfConsistent, Source
+from .fields.verification import check_field
 from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
 from .operators import Axis, Dense, Diagonal, Fourier, Operator, Sparse, Stencil
 from .orthogonalize import orthogonalize
@@ -29,7 +30,14 @@ from .states.lowrank import LowRank
 from .states.solution import Solution
 from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
-from .support.errors import CheckpointError, IntegrationError, ObliqueWarning, RankWarning, TooLargeError
+from .support.errors import (
+    CheckpointError,
+    IntegrationError,
+    ObliqueWarning,
+    RankWarning,
+    StabilityWarning,
+    TooLargeError,
+)
 
 __version__ = "0.1.0"
 
@@ -78,10 +86,12 @@ __all__ = [
     "Source",
     "Sparse",
     "SparseSignSketch",
+    "StabilityWarning",
     "Stencil",
     "TensorBoardLogger",
     "TooLargeError",
     "Tracker",
+    "check_field",
     "compiled_calls",
     "default_sketch",
     "empty_cache",

@@ -28,7 +28,8 @@ from .sketches import Sketch
 from .states.basis import Basis, Space
 from .states.factored import Factored
 from .states.lowrank import LowRank
-from .support import checks
+from .support import checks, linalg
+from .support.modes import precise
 
 
 class Velocities(NamedTuple):
@@ -40,7 +41,7 @@ class Velocities(NamedTuple):
 
 
 def _root(gram: Tensor, power: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(gram)
+    values, vectors = linalg.eigh(gram)
     if (values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps).any():
         raise ValueError(
             "y has a factor that is rank-deficient, or whose sketch is; use y.truncate() or a larger sketch"
@@ -55,11 +56,13 @@ def _gram(block: Tensor, rows: Rows, sketch: Sketch | None) -> Tensor:
     return sketched.mH @ sketched
 
 
+@precise
 def phi(y: LowRank) -> LowRank:
     """φ: the same matrix with orthonormal factors, U = P (PᴴP)^(-1/2) and V = W (WᴴW)^(-1/2)."""
     return phi_inverse(y, None, None)
 
 
+@precise
 def phi_inverse(y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRank:
     """φ⁻¹: the same matrix with sketch-orthonormal factors, P = U ((ΘU)ᴴΘU)^(-1/2) and W alike."""
     first, second = _gram(y.left, y.partition[0], theta), _gram(y.right, y.partition[1], omega)
@@ -67,19 +70,22 @@ def phi_inverse(y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRa
     return LowRank.unchecked(y.left @ _root(first, -0.5), core, y.right @ _root(second, -0.5), y.partition)
 
 
+@precise
 def distortion(sketch: Sketch, block: Tensor) -> Tensor:
     """The least ε with (1 − ε)‖x‖² ≤ ‖Θx‖² ≤ (1 + ε)‖x‖² for all x in the range of ``block``."""
     block = checks.as_matrix(block, "block")
     basis = Space(0, sketch.rows).span(block).vectors
-    return (torch.linalg.eigvalsh(_gram(basis, sketch.rows, sketch)) - 1).abs().amax(-1)
+    return (linalg.svdvals(_gram(basis, sketch.rows, sketch)) - 1).abs().amax(-1)
 
 
+@precise
 def tangent_projection(y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None) -> LowRank:
     """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
     field = Source(Z) if isinstance(Z, LowRank) else Constant(Z, y, "Z")
     return tangent(field, 0.0, under(y.factored(), theta, omega))
 
 
+@precise
 def projected_field(
     field: Any, t: float, y: LowRank, theta: Sketch | None = None, omega: Sketch | None = None
 ) -> LowRank:
@@ -102,6 +108,7 @@ def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: S
     return Velocities(outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
 
 
+@precise
 def classical_equations(field: Any, t: float, y: LowRank) -> Velocities:
     """The factor equations of Koch and Lubich, for orthonormal factors."""
     for name, factor, rows in zip(("left", "right"), (y.left, y.right), y.partition, strict=True):
@@ -111,16 +118,19 @@ def classical_equations(field: Any, t: float, y: LowRank) -> Velocities:
     return _velocities(field, t, y, None, None)
 
 
+@precise
 def orthogonal_equations(field: Any, t: float, y: LowRank) -> Velocities:
     """The factor equations of orthogonal sketch DLRA, in the gauge PᴴṖ = 0, for any factors of full rank."""
     return _velocities(field, t, y, None, None)
 
 
+@precise
 def oblique_equations(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
     """The factor equations of oblique sketch DLRA, in the gauge (ΘP)ᴴΘṖ = 0."""
     return _velocities(field, t, y, theta, omega)
 
 
+@precise
 def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRank:
     """The oblique velocity less the classical one, which is the oblique projection of the perpendicular residual.
 
@@ -129,6 +139,7 @@ def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, ome
     return oblique_excess(as_field(field), t, y.factored(), theta, omega)
 
 
+@precise
 def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = None, seed: int = 0) -> LowRank:
     """The part of F(t, Y) that is orthogonal to the tangent space, by a range finder with ``rank`` probes.
 
@@ -137,6 +148,7 @@ def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = 
     return perpendicular(as_field(field), t, y.factored(), None if rank is None else checks.integer(rank, "rank"), seed)
 
 
+@precise
 def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Tensor:
     """η at ``y``: the distance of the perpendicular residual from its best approximation of rank ``k``.
 

@@ -56,7 +56,7 @@ def _name(text: str) -> str:
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume")
     add = parser.add_argument_group("problem").add_argument
-    add("--n", type=int, help="grid points on each side (default 64)")
+    add("--n", "--points", type=int, help="grid points on each side (default 64); under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
     add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis")
     add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")

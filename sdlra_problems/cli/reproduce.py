@@ -38,6 +38,7 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
 
     if (draws is not None and draws < 1) or not 0 < fraction <= 1:
         raise ValueError("--draws must be at least 1, and --fraction must lie in (0, 1]")
+    out = out.expanduser()
     out.mkdir(parents=True, exist_ok=True)
     # Three RK4 steps reach the 1e-10 that KSL attains early in the two-stream run, at less cost than adapting.
     plans: dict[str, tuple[Problem, int, sd.RungeKutta | sd.Odeint]] = {

@@ -36,7 +36,8 @@ class History(sd.Callback):
 
     def observables(self, y: sd.LowRank) -> dict[str, torch.Tensor]:
         if y is not self._latest[0]:
-            self._latest = y, self.problem.observables(y)
+            # With --devices the state has left the problem's device.
+            self._latest = y, self.problem.observables(y.map(lambda factor: factor.to(self.problem.anchor.device)))
         return self._latest[1]
 
     def on_start(self, run: sd.Run) -> None:
@@ -72,6 +73,7 @@ def _with_saved_options(given: Options) -> tuple[Options, dict[str, Any], Path |
     if "problem" not in given and not isinstance(resume, str) and not (resume and "log_dir" in given):
         raise ValueError(f"name a problem ({', '.join(PROBLEMS)}), or a run to continue with --resume FOLDER")
     path = Path(resume if isinstance(resume, str) else given.get("log_dir", f"runs/{given.get('problem')}"))
+    path = path.expanduser()
     checkpoint = path if path.is_file() and isinstance(resume, str) else path / CHECKPOINT
     given.setdefault("log_dir", str(checkpoint.parent))
     if resume is True and "problem" in given and not checkpoint.exists():
@@ -112,7 +114,7 @@ def _set_aside(folder: Path) -> None:
 def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool) -> int:
     problem = make_problem(options, device)
     integrator, times = make_integrator(options, problem), _output_times(options, problem)
-    y0, folder = problem.initial_state(options.get("rank", 8), distributed), Path(options["log_dir"])
+    y0, folder = problem.initial_state(options.get("rank", 8), distributed), Path(options["log_dir"]).expanduser()
     integrator.check(problem.field, y0, "the initial state")
     dt = sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"]) if "step_rtol" in options else options["dt"]
     reference: Any = None

@@ -101,12 +101,17 @@ def test_stiff_error_and_order_do_not_depend_on_the_grid(kind, t_end, rank):
     assert min(orders(results[1])) > 0.8
 
 
-@pytest.mark.parametrize("kind", [sd.KSL, sd.AugmentedBUG])
-def test_transport_is_not_bound_by_the_cfl_limit(kind):
+def test_bug_far_beyond_the_cfl_limit_is_reported():
+    problem = LandauDamping(4096, 32)
+    with pytest.warns(sd.StabilityWarning, match="CFL"):
+        final(problem.field, problem.initial_state(6), 1, 0.05, sd.BUG(substeps=sd.Exponential()))
+
+
+def test_transport_is_not_bound_by_the_cfl_limit():
     energies = []
     for nx in (32, 4096):  # The finer grid has a CFL number of 300.
         problem = LandauDamping(nx, 32)
-        y = final(problem.field, problem.initial_state(6), 2.5, 0.05, kind(substeps=sd.Exponential()))
+        y = final(problem.field, problem.initial_state(6), 2.5, 0.05, sd.KSL(substeps=sd.Exponential()))
         energies.append(problem.observables(y)["electric_energy"].item())
     assert energies == pytest.approx([0.1533 / (3 * (4 * math.pi) ** 2)] * 2, rel=5e-2)
 

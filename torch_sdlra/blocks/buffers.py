@@ -27,8 +27,8 @@ _requests = 0
 
 
 def is_large(entries: int) -> bool:
-    """Whether a block of this size costs more in passes over memory than in calls."""
-    return entries >= LARGE_ENTRIES
+    """Whether a block of this size costs more in passes over memory than in calls. A compiler needs no help."""
+    return not torch.compiler.is_dynamo_compiling() and entries >= LARGE_ENTRIES
 
 
 def recording(*tensors: object) -> bool:

@@ -1,7 +1,9 @@
 """`torch.compile` with a way back to eager execution."""
 
+import os
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -31,12 +33,13 @@ class Kernel:
     @classmethod
     def pays_on(cls, block: Tensor) -> bool:
         return (
-            cls.available
+            # is_compiling() would also be true while another thread compiles.
+            not torch.compiler.is_dynamo_compiling()
+            and cls.available
             and block.numel() >= COMPILED_ENTRIES
             and has_values(block)
             and not recording(block)
-            and not torch.compiler.is_compiling()
-            and not torch._dynamo.config.disable
+            and not _switched_off()
         )
 
     def launch(self, shared: Sequence[Tensor], launches: Sequence[Sequence[Tensor]]) -> None:
@@ -54,7 +57,9 @@ class Kernel:
                 self._compiled(*arguments)
                 Kernel.calls += 1
                 return
-            except torch._dynamo.exc.BackendCompilerFailed as error:
+            except torch.cuda.OutOfMemoryError:
+                raise
+            except Exception as error:  # A missing compiler, a missing Triton and an old GPU each have their own type.
                 self._give_up(error)
         self._function(*arguments)
 
@@ -62,25 +67,37 @@ class Kernel:
         # Worker processes would cost more memory and time than these small kernels take to build.
         # Their indices are in range by construction.
         options: dict[str, Any] = {"compile_threads": 1, "assert_indirect_indexing": False}
-        return torch.compile(self._function, dynamic=True, options=options | self._options)
+        from torch._inductor import list_options
+
+        known = {name: value for name, value in (options | self._options).items() if name in list_options()}
+        return torch.compile(self._function, dynamic=True, options=known)
 
     @classmethod
     def _give_up(cls, error: Exception) -> None:
         with cls._lock:
             first, cls.available = cls.available, False
         if first:
+            cause = (str(error).strip() or type(error).__name__).splitlines()[0]
             warn(
-                f"torch.compile is not usable ({str(error).strip().splitlines()[0]}), so sketches run "
-                "eagerly, with the same results. Install a C++ compiler, or set CXX, for more speed.",
+                f"torch.compile is not usable ({cause}), so sketches run "
+                "eagerly, with the same results. For more speed install a C++ compiler, or on a GPU Triton.",
                 RuntimeWarning,
             )
 
 
 def _distinct_sizes() -> Any:
     """Keep the compiler from assuming that two sizes which happen to be equal will stay equal."""
-    from torch.fx.experimental import _config
+    try:
+        from torch.fx.experimental import _config
+    except ImportError:
+        return nullcontext()
+    settings: Any = _config
+    return settings.patch(use_duck_shape=False) if hasattr(settings, "use_duck_shape") else nullcontext()
 
-    return _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+
+def _switched_off() -> bool:
+    config = getattr(getattr(torch, "_dynamo", None), "config", None)
+    return bool(getattr(config, "disable", False)) or os.environ.get("TORCH_COMPILE_DISABLE") == "1"
 
 
 def compiled_calls() -> int:

@@ -25,12 +25,12 @@ def complex_on_real() -> TypeError:
     return TypeError("field is complex but the state is real; convert the state with .to(torch.complex128)")
 
 
-def resident(cache: Derived, name: str, block: Tensor, rows: Rows, like: Tensor) -> Tensor:
-    """The local rows of a term's own tall data. It is copied to the device of ``like`` once, and stays."""
-    if block.shape[-2] == rows.total:
-        source, block = block, rows.take(block)
-    else:
-        source = block
+def resident(
+    cache: Derived, name: str, block: Tensor, rows: Rows, like: Tensor, source: Tensor | None = None
+) -> Tensor:
+    """The local rows of a term's own tall data, or of its view of ``source``. They are copied to ``like`` once."""
+    source = block if source is None else source
+    block = rows.take(block) if block.shape[-2] == rows.total else block
     if block.dtype == like.dtype and block.device == like.device:
         return block
     return cache.get((name, rows, like.dtype, like.device), [source], lambda: cast(block, like))

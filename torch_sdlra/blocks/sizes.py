@@ -48,6 +48,6 @@ class Sizes:
     def satisfy(self, check: Callable[[np.ndarray], bool]) -> bool:
         """``check`` of the norms, which a step that runs ahead takes on trust."""
         if ahead.pending.get() is None:
-            return check(self.read())
+            return ahead.noted(check(self.read()))
         roots, floor = self._roots, self._floor  # The check must not keep the blocks alive.
         return ahead.holds(lambda x: (norms := roots(x, floor)) is not None and check(norms), self._squares)

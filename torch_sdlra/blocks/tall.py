@@ -195,6 +195,13 @@ def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:
     return product.reshape(-1, *columns.shape[1:]).movedim(0, -2)
 
 
+def scatter(total: Tensor, places: Tensor, block: Tensor) -> Tensor:
+    """``index_add`` along the rows, in the form that is deterministic on a GPU too."""
+    if block.is_cpu:
+        return total.index_add(-2, places, block)
+    return total.movedim(-2, 0).index_put((places,), block.movedim(-2, 0), accumulate=True).movedim(0, -2)
+
+
 def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1) -> Tensor:
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:

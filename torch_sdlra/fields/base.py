@@ -15,7 +15,9 @@ from ..blocks.placement import complex_on_real, transfer
 from ..operators import Operator
 from ..operators.base import plain_number
 from ..states.basis import Basis, Space
+from ..states.lowrank import LowRank
 from ..support import checks
+from ..support.constants import HoldsNumbers
 from ..support.memory import require_memory
 from ..support.modes import call_user
 from .restricted import Restricted, Weight
@@ -23,7 +25,7 @@ from .restricted import Restricted, Weight
 Function = Callable[[float, Tensor], Tensor]
 
 
-class Field(nn.Module):
+class Field(HoldsNumbers):
     """The right-hand side F(t, A) of a matrix differential equation.
 
     A subclass needs only ``forward(t, A)`` on dense matrices. To avoid the m × n array it overrides
@@ -32,6 +34,13 @@ class Field(nn.Module):
     """
 
     __array_ufunc__ = None
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if len(arguments) == 2 and isinstance(arguments[1], Tensor | np.ndarray | list):
+            arguments = arguments[0], checks.as_data(arguments[1], "A")
+        elif "A" in keywords:
+            keywords["A"] = checks.as_data(keywords["A"], "A")
+        return super().__call__(*arguments, **keywords)
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(t, A)")
@@ -71,6 +80,9 @@ class Field(nn.Module):
     def check(self, shape: tuple[int, int]) -> None:
         """Raise ValueError if this term cannot act on a state of ``shape``."""
 
+    def check_on(self, y: LowRank) -> None:
+        """The checks that need the state's dtype and device."""
+
     def __add__(self, other: Any) -> Field:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
             return self
@@ -94,6 +106,8 @@ class Field(nn.Module):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: complex) -> Field:
+        if isinstance(divisor, nn.Parameter):
+            return Scaled(self, _Reciprocal(divisor))
         return Scaled(self, 1 / divisor)
 
 
@@ -178,8 +192,11 @@ class DenseFunction(Field):
 class Sum(Field):
     def __init__(self, terms: Sequence[Field]) -> None:
         super().__init__()
-        self._terms: list[Field] = [x for term in terms for x in (term._terms if isinstance(term, Sum) else [term])]
-        self.terms = nn.ModuleList(self._terms)
+        self.terms = nn.ModuleList(x for term in terms for x in (term._terms if isinstance(term, Sum) else [term]))
+
+    @property
+    def _terms(self) -> list[Any]:
+        return list(self.terms)
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return sum((term(t, A) for term in self._terms[1:]), self._terms[0](t, A))
@@ -210,7 +227,7 @@ class Scaled(Field):
                 "fields cannot be multiplied; use Hadamard or Polynomial, or compose with Linear(A, B) @ field"
             )
         if isinstance(weight, numbers.Complex):
-            self.weight = plain_number(weight, "weight")
+            self.hold_numbers("weight", checks.as_data(plain_number(weight, "weight"), "weight"))
         elif callable(weight):
             self.weight = weight
         else:
@@ -218,32 +235,49 @@ class Scaled(Field):
             checks.check_finite(weight, "weight")
             checks.register(self, "weight", weight)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if isinstance(self.weight, _Reciprocal) and f"{prefix}weight" in state:  # Version 1 held the quotient.
+            state[f"{prefix}weight.divisor"] = 1 / state.pop(f"{prefix}weight")
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def adopt_version_1(self) -> None:
+        if isinstance(vars(self).get("weight"), numbers.Complex):
+            self.hold_numbers("weight", checks.as_data(vars(self).pop("weight"), "weight"))
+
     def _weight_at(self, t: Any) -> Weight:
         if not callable(self.weight):
-            return self.weight
+            return self.listed("weight") if self._depths and self.numbers("weight").ndim == 0 else self.weight
         weight = call_user(self.weight, t if isinstance(t, Tensor) else as_time(t))
-        return (
-            _checked_weight(weight)
-            if isinstance(weight, Tensor)
-            else complex(weight)
-            if np.iscomplexobj(weight)
-            else float(weight)
-        )
+        if isinstance(weight, numbers.Complex):
+            return float(weight) if isinstance(weight, numbers.Real) else complex(weight)
+        return _checked_weight(checks.as_data(weight, "weight(t)"))
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
-        return self.field(t, A) * self._weight_at(t)
+        value, weight = self.field(t, A), self._weight_at(t)
+        return value * (weight.to(value.dtype) if getattr(self, "any_precision", False) else weight)  # type: ignore[union-attr]
 
     def operators_on(self, side: int) -> list[Operator]:
         return self.field.operators_on(side)
 
     def _applied(self, equation: Restricted) -> Restricted:
-        return equation.scheduled(self._weight_at) if callable(self.weight) else equation.scaled(self.weight)
+        return equation.scheduled(self._weight_at) if callable(self.weight) else equation.scaled(self._weight_at(0.0))
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
         return self._applied(factor_equation(self.field, moving, frozen))
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
         return self._applied(core_equation(self.field, left, right))
+
+
+class _Reciprocal(HoldsNumbers):
+    """A weight that follows its parameter through training."""
+
+    def __init__(self, divisor: Tensor) -> None:
+        super().__init__()
+        self.hold_numbers("divisor", _checked_weight(divisor))
+
+    def forward(self, t: Tensor) -> Tensor:
+        return 1 / self.numbers("divisor")
 
 
 def _checked_weight(weight: Tensor) -> Tensor:

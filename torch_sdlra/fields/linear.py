@@ -26,9 +26,14 @@ class Linear(Field):
 
     def __init__(self, A: Any = None, B: Any = None) -> None:
         super().__init__()
-        self.A = None if A is None else as_operator(A, "A")
-        self.B = None if B is None else as_operator(B, "B")
-        self.sides = self.A, self.B
+        self.A, self.B = A, B
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, as_operator(value, name) if name in ("A", "B") and value is not None else value)
+
+    @property
+    def sides(self) -> tuple[Any, Any]:
+        return self._modules.get("A"), self._modules.get("B")
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         result = A if self.A is None else self.A(A)

@@ -1,8 +1,10 @@
 """Any function applied entry by entry."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -11,12 +13,17 @@ from ..blocks import tall
 from ..blocks.pivots import pivot_rows
 from ..blocks.placement import transfer
 from ..states.basis import Basis, Space
-from ..support import checks
+from ..states.lowrank import LowRank
+from ..support import ahead, checks, linalg
 from ..support.modes import call_user
 from .base import Field, checked_result
 from .restricted import Restricted, Term, Weight
 
 _TILE_ENTRIES = 2**18
+_NOT_ENTRYWISE = (
+    "It must act entry by entry; write a term that couples entries with Linear, Hadamard or SelfConsistent, "
+    "or as a dense function f(t, A)"
+)
 Entrywise = Callable[[Tensor], Tensor]
 
 
@@ -41,6 +48,32 @@ class Pointwise(Field):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.fn(A)
 
+    def check_on(self, y: LowRank) -> None:
+        """Try ``fn`` on some numbers, and on a rearranged part of them. It only ever sees tiles of the state."""
+        made_up = torch.arange(1, 36, dtype=y.dtype.to_real(), device=y.device).square().cos().view(7, 5)
+        for number, values in enumerate((made_up * 0.45 + 0.5, None)):
+            # A function may refuse numbers outside its domain, but not those of the state.
+            values = y.left[..., :7, :] @ y.core @ y.right[..., :5, :].mH.to(y.device) if values is None else values
+            values = values.detach().to(y.dtype).expand(*y.batch, -1, -1)
+            try:
+                with torch.no_grad():
+                    whole = checked_result(self.fn(values.clone()), values, "fn(X)")
+                    part = _rearranged(values).contiguous()
+                    part = checked_result(self.fn(part.clone()), part, "fn(X)")
+            except TypeError:
+                raise
+            except Exception as error:
+                if number:
+                    raise ValueError(
+                        f"Pointwise's fn fails on a tile of the state ({error}). {_NOT_ENTRYWISE}"
+                    ) from error
+                continue
+            if not ahead.holds(partial(_agree, torch.finfo(y.dtype).eps ** 0.4), _rearranged(whole), part):
+                raise ValueError(
+                    f"Pointwise's fn gives an entry a value that depends on other entries. {_NOT_ENTRYWISE}"
+                )
+            return
+
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
         if self.samples is None or frozen.width + self.samples >= min(moving.rows.total, frozen.rows.total):
             return Restricted(terms=[exact_term(self._values, moving, frozen)], rows=moving.rows)
@@ -54,6 +87,15 @@ class Pointwise(Field):
             return quadrature(self._values, block, *rule)
 
         return Restricted(terms=[equation], rows=moving.rows)
+
+
+def _rearranged(values: Tensor) -> Tensor:
+    return values[..., : max(1, values.shape[-2] - 3), :].flip(-1).mT
+
+
+def _agree(tolerance: float, first: np.ndarray, second: np.ndarray) -> bool:
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)
 
 
 def exact_term(function: Entrywise, moving: Basis, frozen: Basis, factor: Weight = 1.0) -> Term:
@@ -96,5 +138,5 @@ def _interpolation_rule(
         rows = function(frozen.vectors @ transfer(moving.rows.select(block, telling), frozen.device).mT)
         span = Space(frozen.side, frozen.rows).span(frozen.vectors, rows).vectors
         points = pivot_rows(span, frozen.rows)
-    weights = torch.linalg.solve(frozen.rows.select(span, points), frozen.coordinates(span), left=False)
+    weights = linalg.solve(frozen.rows.select(span, points), frozen.coordinates(span), left=False)
     return transfer(frozen.rows.select(frozen.vectors, points), moving.device).mT, transfer(weights, moving.device).mT

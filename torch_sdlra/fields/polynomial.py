@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ..blocks import buffers, tall
 from ..blocks.placement import transfer
-from ..operators.base import plain_number
 from ..states.basis import Basis
 from ..support import checks
 from ..support.memory import require_memory
@@ -22,6 +21,7 @@ from .pointwise import exact_term
 from .restricted import Restricted, Weight, fitted
 
 _TILE_ENTRIES = 2**21
+_IDENTITY = Linear()
 
 
 class Polynomial(Field):
@@ -31,30 +31,31 @@ class Polynomial(Field):
     monomials of degree k in that row of K. Where those outnumber the columns, the entries are cheaper.
     """
 
-    coefficients: Any
-
     def __init__(self, c: Any) -> None:
         super().__init__()
         values = checks.as_tensor(c, "c")
         if values.ndim != 1 or not len(values):
             raise ValueError(f"c has shape {tuple(values.shape)}; list the coefficients from the constant one up")
         checks.check_finite(values, "c")
-        if values.requires_grad:
-            checks.register(self, "coefficients", values)
-            self.degrees = list(range(len(values)))
-        else:
-            self.coefficients = [plain_number(value, "c") for value in values.tolist()]
-            self.degrees = [degree for degree, value in enumerate(self.coefficients) if value]
-        self.identity = Linear()
+        self.hold_numbers("coefficients", values)
+
+    def adopt_version_1(self) -> None:
+        self._depths["coefficients"] = 1
+        if "coefficients" in vars(self):
+            self.hold_numbers("coefficients", checks.as_data(vars(self).pop("coefficients"), "c"))
+
+    def _terms(self) -> dict[int, Weight]:
+        """The coefficients by degree, without those that are constant and zero."""
+        return {k: c for k, c in enumerate(self.listed("coefficients")) if isinstance(c, Tensor) or c}
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
-        return sum((self.coefficients[degree] * A**degree for degree in self.degrees), torch.zeros_like(A))
+        return sum((c * A**degree for degree, c in self._terms().items()), torch.zeros_like(A))
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        return self._linear(self.identity.restrict_factor(moving, frozen)) + self._nonlinear(moving, frozen)
+        return self._linear(_IDENTITY.restrict_factor(moving, frozen)) + self._nonlinear(moving, frozen)
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        linear, weights = self._linear(self.identity.restrict_core(left, right)), self._weights(left)
+        linear, weights = self._linear(_IDENTITY.restrict_core(left, right)), self._weights(left)
         if not weights:
             return linear
         if max(left.width, right.width) ** (max(weights) + 1) > left.rows.total:
@@ -71,10 +72,11 @@ class Polynomial(Field):
         return linear + Restricted(terms=[functools.partial(power, degree) for degree in weights])
 
     def _weights(self, basis: Basis) -> dict[int, Weight]:
-        return {k: fitted(self.coefficients[k], basis.vectors) for k in self.degrees if k != 1}
+        return {k: fitted(c, basis.vectors) for k, c in self._terms().items() if k != 1}
 
     def _linear(self, identity: Restricted) -> Restricted:
-        return identity.scaled(self.coefficients[1]) if 1 in self.degrees else Restricted(rows=identity.rows)
+        terms = self._terms()
+        return identity.scaled(terms[1]) if 1 in terms else Restricted(rows=identity.rows)
 
     def _nonlinear(self, moving: Basis, frozen: Basis) -> Restricted:
         weights = self._weights(moving)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -61,7 +62,7 @@ class Restricted:
         self._constant: list[Summand] | None = None
         self._scheduled = [product for product in self.products if product.schedule is not None]
         self._bound: dict[Operator, Bound] = {}
-        self._core = False
+        self._core, self.window = False, (-math.inf, math.inf)
 
     @classmethod
     def of(cls, function: Callable[[float, Tensor], Tensor], rows: Rows | None = None) -> Restricted:
@@ -80,10 +81,10 @@ class Restricted:
         rows = next((part.rows for part in parts if part.rows is not None), None)
         return cls([x for part in parts for x in part.products], [x for part in parts for x in part.terms], rows)
 
-    def within(self, bases: tuple[Basis, Basis], block: Tensor, core: bool) -> Restricted:
+    def within(self, bases: tuple[Basis, Basis], block: Tensor, core: bool, window: tuple[float, float]) -> Restricted:
         """The same equation for an inner solver that starts from ``block``, with its own count of evaluations."""
         equation = Restricted(self.products, self.terms, self.partition(block), bases)
-        equation._core = core
+        equation._core, equation.window = core, window
         return equation
 
     @property
@@ -105,6 +106,7 @@ class Restricted:
     def stage(self, t: float, block: Tensor, *blends: Blend) -> Stage:
         """The slope, and ``blends`` of it with other blocks."""
         self.evaluations += 1
+        t = min(max(t, self.window[0]), self.window[1])
         if self._constant is None:
             merged = self._merged([x for x in self.products if x.schedule is None], block)
             self._constant = [self._summand(x, block) for x in merged]

@@ -41,8 +41,11 @@ class SelfConsistent(Field):
         checks.check_finite(weights, "weights")
         checks.register(self, "weights", weights.unsqueeze(-1) if not isinstance(weights, nn.Parameter) else weights)
         self.response, self._resident = response, Derived()
-        self._operators = [as_operator(operator, "operators") for operator in operators]
-        self.operators = nn.ModuleList(self._operators)
+        self.operators = nn.ModuleList(as_operator(operator, "operators") for operator in operators)
+
+    @property
+    def _operators(self) -> list[Any]:
+        return list(self.operators)
 
     def _column(self) -> Tensor:
         return self.weights if self.weights.ndim == 2 else self.weights[:, None]
@@ -63,7 +66,7 @@ class SelfConsistent(Field):
 
     def _weighted_sums(self, block: Tensor, right: Basis, left: Basis) -> Tensor:
         """blockᵀ · weights, on the left device."""
-        weights = resident(self._resident, "weights", self._column(), right.rows, block)
+        weights = resident(self._resident, "weights", self._column(), right.rows, block, self.weights)
         return transfer(right.rows.sum(tall.inner(weights.conj(), block)), left.device).mT
 
     def _frozen_right(self, left: Basis, right: Basis) -> tuple[Tensor, Tensor]:

@@ -47,6 +47,9 @@ class RankAdaptive(BUG):
         self.tol = None if tol is None else checks.positive(tol, "tol", zero=True)
         self.max_rank = None if max_rank is None else checks.integer(max_rank, "max_rank")
         self.functionals = None if conserve is None else Functionals(conserve)
+
+    def new_run(self) -> None:
+        super().new_run()
         self._warned = False
 
     def check(self, field: Field, y: LowRank, name: str) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +15,7 @@ from ..fields import Field, as_field
 from ..fields.base import core_equation, factor_equation
 from ..fields.restricted import Restricted
 from ..fields.unseen import has_idle_directions, informed
-from ..fields.validation import check_field
+from ..fields.validation import check_fit
 from ..orthogonalize import METHODS, SKETCHED
 from ..states import truncation
 from ..states.basis import Basis, Space
@@ -21,12 +23,16 @@ from ..states.factored import Factored
 from ..states.lowrank import LowRank, Partition
 from ..states.solution import Solution
 from ..substeps import InnerSolver, RungeKutta, Span
-from ..support import checks
+from ..support import ahead, checks
+from ..support.derived import settled, unsettle
 from ..support.errors import Breakdown, IntegrationError
 from ..support.modes import full_precision
 from .branches import Branches
 from .sketching import Sketching
 from .tally import Tally
+from .watch import Watch
+
+T = TypeVar("T")
 
 
 class Integrator:
@@ -66,6 +72,15 @@ class Integrator:
             raise TypeError(f"substeps must be RungeKutta(), Odeint(method) or Exponential(), not {substeps!r}")
         self.substeps = substeps or RungeKutta()
         self.branches, self.tally, self.steps_taken = Branches(), Tally(), 0
+        self.new_run()
+
+    def new_run(self) -> None:
+        """Forget what was seen and said in earlier steps. No result depends on it."""
+        self.watch, self._runner = Watch(), ahead.Runner()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.new_run()
 
     def advance(self, field: Field, y: Factored, span: Span) -> Factored:
         raise NotImplementedError
@@ -73,15 +88,33 @@ class Integrator:
     def step(self, field: Any, t: float, y: LowRank, dt: float) -> LowRank:
         """The state at ``t + dt``. ``y`` is left as it is. ``steps_taken`` numbers the redrawn sketches."""
         field, t, dt = as_field(field), checks.real(t, "t"), checks.positive(dt, "dt")
-        self.check(field, y, "y")
         if t + dt == t:
             raise ValueError(f"dt = {dt} is lost in rounding at t = {t}; use a larger step")
+
+        def whole() -> Factored:
+            self.check(field, y, "y")
+            return self.take(field, self.start(y, "y", self.steps_taken), Span(t, t + dt, self.steps_taken))
+
         try:
-            result = self.take(field, self.start(y, "y", self.steps_taken), Span(t, t + dt, self.steps_taken))
+            with settled():
+                result = self.hastened(whole, getattr(y, "distributed", False))
         except Breakdown as failure:
             raise IntegrationError(failure.describe(t), Solution.of([t], [y], {})) from None
         self.steps_taken += 1
         return LowRank.from_factored(result)
+
+    def hastened(self, step: Callable[[], T], distributed: bool, forget: Callable[[], None] = lambda: None) -> T:
+        """``step()``, run ahead of its checks. A rank that may change needs them at once, and so do processes."""
+        if distributed or self.widest(1) is not None:
+            return step()
+        counts = self.tally.counts.copy()
+
+        def undo() -> None:
+            self.tally.counts = counts
+            unsettle()
+            forget()
+
+        return self._runner(step, undo)
 
     def check(self, field: Field, y: LowRank, name: str) -> None:
         """Refuse a field, a state and settings that do not fit together."""
@@ -91,7 +124,8 @@ class Integrator:
         placed = self.branches.devices is not None
         if placed and y.distributed:
             raise ValueError(f"devices cannot be combined with a row-distributed {name}; give each process one device")
-        check_field(field, y, name, placed)
+        with full_precision(y.dtype):
+            check_fit(field, y, name, placed)
         for side, rows in enumerate(y.partition):
             self.sketching.check(side, rows, min(y.rank, rows.total), y.core, placed)
 
@@ -110,7 +144,7 @@ class Integrator:
             checks.check_finite(left, name)
             checks.check_finite(right, name)
             raise
-        if not torch.isfinite(state.core).all():
+        if not ahead.holds(lambda core: np.isfinite(core).all(), state.core):
             raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
         return state
 
@@ -119,7 +153,9 @@ class Integrator:
         try:
             with full_precision(y.core.dtype):
                 y = self.sketched(y, span)
-                return _held(self.grow(field, y, span), y, span.active)
+                result = _held(self.grow(field, y, span), y, span.active)
+                self.watch.growth(field, y, result, span, self.substeps)
+                return result
         except Breakdown as failure:
             failure.cure += self.advice(failure)
             raise
@@ -176,12 +212,13 @@ class Integrator:
         with self.tally.phase("S substep"):
             if isinstance(equation, Field):
                 equation = core_equation(equation, y.left, y.right)
+                self.watch.oscillation(equation, y, span)
             return y._replace(core=self._evolve(equation, (y.left, y.right), y.core, span, core=True))
 
     def _evolve(
         self, equation: Restricted, bases: tuple[Basis, Basis], block: Tensor, span: Span, core: bool
     ) -> Tensor:
-        equation = equation.within(bases, block, core)
+        equation = equation.within(bases, block, core, span.window)
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)

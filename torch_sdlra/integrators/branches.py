@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..support import checks
-from ..support.modes import Modes
+from ..support.modes import Modes, waiting
+from ..support.streams import Branch, branch
 
 Devices = str | torch.device | Sequence[str | torch.device] | None
 _BRANCHES = 3  # K, L, and the S substep of the parallel integrator
@@ -49,22 +50,21 @@ class Branches:
             self._streams = [[torch.cuda.Stream(gpu) for gpu in self._gpus] for _ in range(_BRANCHES)]
         callers = [torch.cuda.current_stream(gpu) for gpu in self._gpus]
         modes, futures = Modes(), []
+        borrowed: list[Any] = []
         for task, worker, streams in zip(tasks, self._workers, self._streams, strict=False):
             _hand_over(shared, callers, streams)
-            futures.append(worker.submit(_run_on, task, streams, modes))
-        wait(futures)
+            futures.append(worker.submit(modes.run, partial(_as_branch, task, Branch(streams, borrowed)), streams))
+        with waiting():
+            wait(futures)
         for future, streams in zip(futures, self._streams, strict=False):
             # The branches also fill the caches of the shared bases.
             _hand_over((shared, None if future.exception() else future.result()), streams, callers)
         return [future.result() for future in futures]
 
 
-def _run_on(task: Callable[[], Any], streams: list[torch.cuda.Stream], modes: Modes) -> Any:
-    with ExitStack() as stack:
-        stack.enter_context(modes.applied())
-        for stream in streams:
-            stack.enter_context(torch.cuda.stream(stream))
-        return task()
+def _as_branch(task: Callable[[], Any], own: Branch) -> Any:
+    branch.set(own)
+    return task()
 
 
 def _hand_over(value: Any, producers: list[torch.cuda.Stream], consumers: list[torch.cuda.Stream]) -> None:

@@ -11,6 +11,7 @@ from ..blocks.rows import Rows
 from ..states.basis import Space
 from ..states.lowrank import LowRank
 from ..support import checks
+from ..support.derived import Derived
 
 
 class Functionals:
@@ -26,7 +27,7 @@ class Functionals:
         ):
             raise TypeError("conserve must be a LowRank, a pair of vectors (u, v), or a list or dict of those")
         self.weights = [x if isinstance(x, LowRank) else _outer(*x) for x in items]
-        self._spans: dict[tuple[Any, ...], Tensor] = {}
+        self._spans = Derived()
 
     def check(self, y: LowRank, name: str) -> None:
         for weight in self.weights:
@@ -38,12 +39,14 @@ class Functionals:
 
     def vectors(self, side: int, rows: Rows, like: Tensor) -> Tensor:
         """An orthonormal basis of what the basis of ``side`` must contain."""
-        key = side, rows, like.dtype, like.device, torch.is_inference_mode_enabled()
-        if key not in self._spans:
-            blocks = [(x.left if side == 0 else x.right.conj()).detach() for x in self.weights]
+        factors = [x.right if side else x.left for x in self.weights]
+
+        def compute() -> Tensor:
+            blocks = [(x.conj() if side else x).detach() for x in factors]
             columns = [column for x in blocks for column in (rows.take(x) if len(x) == rows.total else x).split(1, -1)]
-            self._spans[key] = Space(side, rows).span(*(cast(column, like) for column in columns)).vectors
-        return self._spans[key]
+            return Space(side, rows).span(*(cast(column, like) for column in columns)).vectors
+
+        return self._spans.get((side, rows, like.dtype, like.device), factors, compute)
 
     def __repr__(self) -> str:
         return f"{sum(weight.rank for weight in self.weights)} functionals"

@@ -3,14 +3,16 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..fields import Field
 from ..fields.base import core_equation
-from ..fields.restricted import Restricted
+from ..fields.restricted import Restricted, fitted
 from ..states.factored import Factored
 from ..substeps import Span, diagnosis
+from ..support import ahead, linalg
 from ..support.errors import Breakdown
 from .base import Integrator
 
@@ -55,7 +57,7 @@ class KSL(Integrator):
         try:
             return self.evolve_core(backward, y, span)
         except Breakdown as failure:
-            mode = diagnosis.fastest_mode(backward.masked(span.active), y.core, span.start)
+            mode = diagnosis.fastest_mode(backward.masked(span.active), y.core, span.middle)
             failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
             raise
 
@@ -69,16 +71,19 @@ class KSL(Integrator):
 @torch.no_grad()
 def _refuse_amplification(backward: Restricted, core: Tensor, span: Span) -> None:
     """Fail if the backward substep would cost half the digits. An exact solver would not notice."""
-    exponent: Any = 0.0
+    smalls = []
     for product in backward.products:
-        left, right, weight, _ = product.at(span.start)
+        left, right, weight, _ = product.at(span.middle)
         small = right if left is None else left if right is None else None
-        if isinstance(small, Tensor) and span.length * (small * weight).abs().sum(-1).max().item() > 1:
-            if not torch.isfinite(small).all():
-                return
-            exponent = exponent + span.length * torch.linalg.eigvals(small * weight).real.amax(-1)
-    if isinstance(exponent, Tensor):
-        unstable = exponent > -0.5 * math.log(torch.finfo(core.dtype).eps)
-        unstable = unstable if span.active is None else unstable & span.active
-        if unstable.any():
-            raise Breakdown(f"it would amplify errors by exp({exponent.max():.3g})", _USE_BUG, unstable)
+        if isinstance(small, Tensor):
+            smalls.append(small * fitted(weight, small))
+    limit, active = -0.5 * math.log(torch.finfo(core.dtype).eps), [] if span.active is None else [span.active]
+
+    def exponents(*arrays: np.ndarray) -> np.ndarray:
+        large = [x for x in arrays[: len(smalls)] if span.length * np.abs(x).sum(-1).max() > 1]
+        total = sum((span.length * linalg.eigenvalues(x).real.max(-1) for x in large), np.zeros(core.shape[:-2]))
+        return np.where(arrays[-1], total, 0) if active else total
+
+    if smalls and not ahead.holds(lambda *arrays: not (exponents(*arrays) > limit).any(), *smalls, *active):
+        found = exponents(*ahead.read(*smalls, *active))
+        raise Breakdown(f"it would amplify errors by exp({found.max():.3g})", _USE_BUG, torch.as_tensor(found > limit))

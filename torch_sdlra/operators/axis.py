@@ -34,6 +34,9 @@ class Axis(Operator):
             raise ValueError("operator has batch dimensions; along an axis it must be the same for all members")
         self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])
 
+    def check(self) -> None:
+        self.require_size("operator", self.operator.size, self.grid[self.axis])
+
     def _along(self, rows: Rows) -> Rows:
         slabs = rows.slabs(self.size // self.grid[0])
         return slabs if self.axis == 0 else Rows.whole(self.operator.size)

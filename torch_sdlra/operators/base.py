@@ -17,7 +17,9 @@ from ..blocks.pieces import LONGEST_MATRIX, Piece, of_matrix, weighted
 from ..blocks.placement import complex_on_real
 from ..blocks.rows import Rows
 from ..support import checks
-from ..support.derived import Derived
+from ..support.constants import HoldsNumbers
+from ..support.derived import Derived, contents, opaque
+from ..support.modes import precise
 
 Action = Callable[[Tensor], Tensor]
 T = TypeVar("T")
@@ -30,7 +32,7 @@ class Symbol(NamedTuple):
     values: Tensor
 
 
-class Operator(nn.Module):
+class Operator(HoldsNumbers):
     """A ``size × size`` matrix that is applied to tall blocks ``(..., size, r)``.
 
     A subclass implements `action` and `adjoint`. It may offer `symbol`, `diagonal` or `sparse`, by which
@@ -62,18 +64,15 @@ class Operator(nn.Module):
 
     def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
         """Its structure on the local rows, if it has one that spares a product with `action`."""
-        if self.size > LONGEST_MATRIX or self.batch or rows.distributed or not self.own:
+        if self.size > LONGEST_MATRIX or self.batch or rows.distributed or not all(map(_ours, contents(self))):
             return None
         return self.derived(("pieces", like.dtype, like.device), lambda: of_matrix(self.dense(like.dtype, like.device)))
 
-    @property
-    def own(self) -> bool:
-        """Whether it is made of the library's classes alone, whose tensors are all that defines them."""
-        return all(type(x).__module__.startswith(("torch_sdlra.", "torch.nn.")) for x in self.modules())
-
-    def multiply(self, block: Tensor, rows: Rows | None = None) -> Tensor:
+    def multiply(self, block: Any, rows: Rows | None = None) -> Tensor:
+        block = checks.as_data(block, "block")
         return self.bind(block, rows or Rows.whole(self.size))(block)
 
+    @precise
     def forward(self, block: Any) -> Tensor:
         """The product with a vector, a matrix or a batch of matrices."""
         block = checks.as_tensor(block, "block")
@@ -102,11 +101,23 @@ class Operator(nn.Module):
         return None
 
     def tensors(self) -> list[Tensor]:
-        return [*self.parameters(), *self.buffers()]
+        return [x for x in contents(self) if isinstance(x, Tensor)]
+
+    def sources(self) -> list[Any]:
+        """All that defines it. A user's class may be defined by anything."""
+        found = contents(self)
+        return found if all(map(_ours, found)) else [*found, opaque()]
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """``compute()``, remembered until this operator's data changes."""
-        return self.cache.get(key, self.tensors(), compute)
+        """``compute()``, remembered until this operator changes."""
+        return self.cache.get(key, self.sources()[1:], compute)
+
+    def check(self) -> None:
+        """Raise ValueError if data or a part has been replaced by one of another size."""
+
+    def require_size(self, name: str, size: int, expected: int) -> None:
+        if size != expected:
+            raise ValueError(f"{type(self).__name__}'s {name} has size {size}, not {expected}; build a new operator")
 
     def hold(self, name: str, tensor: Tensor) -> None:
         checks.check_finite(tensor, name)
@@ -135,6 +146,10 @@ class Operator(nn.Module):
         return f"size={self.size}"
 
 
+def _ours(item: Any) -> bool:
+    return not isinstance(item, Operator) or type(item).__module__.startswith("torch_sdlra.")
+
+
 def plain_number(value: Any, name: str) -> float | complex:
     """A finite Python float, or a complex if it has an imaginary part."""
     number = complex(value)
@@ -147,8 +162,19 @@ class _Compound(Operator):
         if len({part.size for part in parts}) != 1:
             raise ValueError(f"operators of sizes {[part.size for part in parts]} cannot be combined; make them equal")
         super().__init__(parts[0].size)
-        self.held, self.parts = nn.ModuleList(parts), list(parts)
-        self.batch = max((part.batch for part in parts), key=len)
+        self.held = nn.ModuleList(parts)
+
+    @property
+    def parts(self) -> list[Any]:
+        return list(self.held)
+
+    @property
+    def batch(self) -> tuple[int, ...]:  # type: ignore[override]
+        return max((part.batch for part in self.parts), key=len)
+
+    def check(self) -> None:
+        for part in self.parts:
+            self.require_size("part", part.size, self.size)
 
     def merge(self, values: list[Any], product: Callable[[Any, Any], Any] = operator.mul) -> Any:
         raise NotImplementedError
@@ -161,11 +187,15 @@ class _Compound(Operator):
 
     def diagonal(self) -> Tensor | None:
         diagonals = [part.diagonal() for part in self.parts]
-        return None if any(x is None for x in diagonals) else self.merge(diagonals)
+        return (
+            None
+            if any(x is None for x in diagonals)
+            else self.merge([checks.as_data(x, "diagonal") for x in diagonals])
+        )
 
     def sparse(self) -> scipy.sparse.sparray | None:
         matrices = [part.sparse() for part in self.parts]
-        return None if any(x is None for x in matrices) else self.merge(matrices, operator.matmul)
+        return None if any(x is None for x in matrices) else self.merge([x * 1.0 for x in matrices], operator.matmul)
 
 
 class Combination(_Compound):
@@ -173,19 +203,27 @@ class Combination(_Compound):
 
     def __init__(self, weights: Sequence[Any], parts: Sequence[Operator]) -> None:
         super().__init__(parts)
-        self.weights = [plain_number(weight, "weight") for weight in weights]
+        self.hold_numbers("weights", checks.as_data([plain_number(weight, "weight") for weight in weights], "weights"))
+
+    def adopt_version_1(self) -> None:
+        self.hold_numbers("weights", checks.as_data(vars(self).pop("weights"), "weights"))
+
+    @property
+    def _numbers(self) -> list[Any]:
+        self.refuse_training("weights", "scale the term instead: weight * Linear(A, B)")
+        return self.listed("weights")
 
     def merge(self, values: list[Any], product: Callable[[Any, Any], Any] = operator.mul) -> Any:
-        return functools.reduce(operator.add, (w * x for w, x in zip(self.weights, values, strict=True)))
+        return functools.reduce(operator.add, (w * x for w, x in zip(self._numbers, values, strict=True)))
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
-        if not like.is_complex() and any(isinstance(weight, complex) for weight in self.weights):
+        if not like.is_complex() and any(isinstance(weight, complex) for weight in self._numbers):
             raise complex_on_real()
-        actions = [part.bind(like, rows) for part in self.parts]
+        actions, weights = [part.bind(like, rows) for part in self.parts], self._numbers
 
         def multiply(block: Tensor) -> Tensor:
-            total = tall.scaled(actions[0](block), self.weights[0])
-            for weight, action in zip(self.weights[1:], actions[1:], strict=True):
+            total = tall.scaled(actions[0](block), weights[0])
+            for weight, action in zip(weights[1:], actions[1:], strict=True):
                 total = tall.add_scaled(total, action(block), weight)
             return total
 
@@ -195,14 +233,14 @@ class Combination(_Compound):
         found = [part.pieces(like, rows) for part in self.parts]
         if any(x is None for x in found):
             return None
-        return [piece for weight, x in zip(self.weights, found, strict=True) for piece in weighted(x or [], weight)]
+        return [piece for weight, x in zip(self._numbers, found, strict=True) for piece in weighted(x or [], weight)]
 
     def adjoint(self) -> Operator:
-        return Combination([weight.conjugate() for weight in self.weights], [part.adjoint() for part in self.parts])
+        return Combination([weight.conjugate() for weight in self._numbers], [part.adjoint() for part in self.parts])
 
     @property
     def hermitian(self) -> bool:
-        return all(isinstance(w, float) and part.hermitian for w, part in zip(self.weights, self.parts, strict=True))
+        return all(isinstance(w, float) and part.hermitian for w, part in zip(self._numbers, self.parts, strict=True))
 
 
 class Chain(_Compound):

@@ -25,7 +25,13 @@ class Dense(Operator):
             raise ValueError(f"matrix has shape {tuple(matrix.shape)}; an operator must be square")
         super().__init__(matrix.shape[-1])
         self.hold("matrix", matrix)
-        self.batch = tuple(matrix.shape[:-2])
+
+    @property
+    def batch(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self.matrix.shape[:-2])
+
+    def check(self) -> None:
+        self.require_size("matrix", self.matrix.shape[-1], self.size)
 
     def action(self, like: Tensor) -> Action:
         return partial(tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like))

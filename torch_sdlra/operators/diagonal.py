@@ -24,11 +24,16 @@ class Diagonal(Operator):
             raise ValueError("values is a scalar; pass one value for each row")
         super().__init__(values.shape[-1])
         self.hold("values", values)
-        self.batch = tuple(values.shape[:-1])
+
+    @property
+    def batch(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self.values.shape[:-1])
+
+    def check(self) -> None:
+        self.require_size("values", self.values.shape[-1], self.size)
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
-        column = self.derived("column", lambda: self.values[..., None])
-        weights = resident(self.cache, "values", column, rows, like)
+        weights = resident(self.cache, "values", self.values[..., None], rows, like, self.values)
         return lambda block: tall.scaled(block, weights)
 
     def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
@@ -45,7 +50,7 @@ class Diagonal(Operator):
         return not self.values.is_complex()
 
     def diagonal(self) -> Tensor:
-        return self.values
+        return checks.as_data(self.values, "values")
 
     def sparse(self) -> scipy.sparse.sparray | None:
         return scipy.sparse.diags_array(self.values.numpy(force=True) * 1.0) if self.values.ndim == 1 else None

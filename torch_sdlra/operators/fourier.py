@@ -22,14 +22,25 @@ class Fourier(Operator):
     """
 
     def __init__(self, values: Any) -> None:
-        values = checks.as_tensor(values, "values")
+        values = checks.as_data(values, "values")
         if values.ndim != 1 or values.requires_grad:
             raise ValueError("values must be a constant vector; to train a multiplier, scale the term instead")
-        checks.check_finite(values, "values")
         super().__init__(len(values))
-        self._values = values.to("cpu", torch.complex128).resolve_conj()
-        self._real = torch.allclose(self._values.flip(0).roll(1).conj(), self._values, rtol=1e-12, atol=0)
-        self._hermitian = not self._values.imag.any()
+        self.hold_numbers("values", values.to(torch.complex128))
+
+    def adopt_version_1(self) -> None:
+        self.hold_numbers("values", vars(self).pop("_values"))
+
+    @property
+    def _symbol(self) -> Tensor:
+        self.refuse_training("values", "scale the term instead: weight * Linear(A, B)")
+        return self.numbers("values").to(torch.complex128)
+
+    def check(self) -> None:
+        self.require_size("values", len(self._symbol), self.size)
+
+    def _keeps_real(self) -> bool:
+        return torch.allclose(self._symbol.flip(0).roll(1).conj(), self._symbol, rtol=1e-12, atol=0)
 
     @classmethod
     def derivative(cls, size: int, length: float, order: int = 1) -> "Fourier":
@@ -42,27 +53,30 @@ class Fourier(Operator):
         return cls(wavenumbers**order * (1, 1j, -1, -1j)[order % 4])
 
     def action(self, like: Tensor) -> Action:
-        if not like.is_complex() and not self._real:
+        if not checks.has_values(like):
+            return self._action(like)
+        return self.derived((like.dtype, like.device), lambda: self._action(like))
+
+    def _action(self, like: Tensor) -> Action:
+        if not like.is_complex() and checks.has_values(like) and not self._keeps_real():
             raise complex_on_real()
-        key = like.dtype, like.device
-        values = self.cache.get(key, [], lambda: self._values[:, None].to(like.device, like.dtype.to_complex()))
+        values, size = self._symbol[:, None].to(like.device, like.dtype.to_complex()), self.size
 
         def multiply(block: Tensor) -> Tensor:
             if block.is_complex():
                 return torch.fft.ifft(torch.fft.fft(block, dim=-2) * values, dim=-2)
-            return torch.fft.irfft(torch.fft.rfft(block, dim=-2) * values[: self.size // 2 + 1], self.size, dim=-2)
+            return torch.fft.irfft(torch.fft.rfft(block, dim=-2) * values[: size // 2 + 1], size, dim=-2)
 
         if self.size > LONGEST_MATRIX:
             return multiply
-        matrix = self.cache.get(("matrix", key), [], lambda: multiply(tall.identity(self.size, like)).contiguous())
-        return partial(tall.left_times, matrix)
+        return partial(tall.left_times, multiply(tall.identity(size, like)).contiguous())
 
     def adjoint(self) -> "Fourier":
-        return self.cache.get("adjoint", [], lambda: Fourier(self._values.conj()))
+        return self.derived("adjoint", lambda: Fourier(self._symbol.conj()))
 
     @property
     def hermitian(self) -> bool:
-        return self._hermitian
+        return self.derived("hermitian", lambda: not self._symbol.imag.any())
 
     def symbol(self) -> Symbol:
-        return Symbol((self.size,), self._values)
+        return Symbol((self.size,), self._symbol)

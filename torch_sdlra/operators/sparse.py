@@ -17,7 +17,8 @@ from .base import Action, Operator
 class Sparse(Operator):
     """A square SciPy or torch sparse matrix, with any boundary condition.
 
-    Across processes a banded matrix exchanges halos, and any other trades rows for columns.
+    A sparse `nn.Parameter` is trained on its own pattern. Across processes a banded matrix exchanges halos, and any
+    other trades rows for columns.
     """
 
     indices: Tensor
@@ -28,16 +29,34 @@ class Sparse(Operator):
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"matrix has shape {tuple(matrix.shape)}; an operator must be square")
         super().__init__(matrix.shape[0])
+        if isinstance(matrix, torch.nn.Parameter):
+            self.hold("matrix", matrix)
+            return
         entries = matrix.to_sparse_coo().coalesce()
-        self.hold("indices", entries.indices())
+        self.register_buffer("indices", entries.indices())
         self.hold("values", entries.values())
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("indices", "values") and "matrix" in self._parameters:
+            return getattr(self.matrix.to_sparse_coo().coalesce(), name)()
+        return super().__getattr__(name)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if "matrix" in self._parameters and f"{prefix}values" in state:
+            entries = state.pop(f"{prefix}indices"), state.pop(f"{prefix}values")
+            matrix = checks.sparse_matrix(*entries, (self.size, self.size))
+            layout = self.get_parameter("matrix").layout
+            state[f"{prefix}matrix"] = matrix.to_dense() if layout == torch.strided else matrix.to_sparse(layout=layout)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _product(self, like: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
         # Only the COO layout passes a gradient to its values.
         return checks.sparse_matrix(indices.to(like.device), cast(values, like), shape, csr=not values.requires_grad)
 
     def action(self, like: Tensor) -> Action:
-        build = partial(self._product, like, self.indices, self.values, (self.size, self.size))
+        def build() -> Tensor:
+            return self._product(like, self.indices, self.values, (self.size, self.size))
+
         return partial(tall.sparse_times, self.derived((like.dtype, like.device), build))
 
     def bind(self, like: Tensor, rows: Rows) -> Action:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ..blocks import tall
 from ..blocks.pieces import Piece, Shift
-from ..blocks.placement import complex_on_real
+from ..blocks.placement import cast, complex_on_real
 from ..blocks.rows import Rows
 from ..support import checks
-from .base import Action, Operator, Symbol, plain_number
+from .base import Action, Operator, Symbol
 
 # Up to this size, one small matrix product takes less time than a pass for each weight.
 _MATRIX_SIZE = 128
@@ -24,21 +24,40 @@ _MATRIX_SIZE = 128
 class Stencil(Operator):
     """(A x)[i] = Σ weights[k] · x[(i + k) mod size].
 
-    ``weights`` maps offsets to numbers, or lists an odd number of them around the centre. A stencil has
-    no dtype or device of its own. Across processes it exchanges halos.
+    ``weights`` maps offsets to numbers, or lists an odd number of them around the centre. Constant ones suit a
+    state of any dtype and device, and an `nn.Parameter` is trained. Across processes it exchanges halos.
     """
+
+    later_buffers = ("offsets",)
+    offsets: Tensor
 
     def __init__(self, size: int, weights: Any) -> None:
         super().__init__(size)
-        if not isinstance(weights, Mapping):
-            if len(weights) % 2 == 0:
-                raise ValueError("weights has an even length and so no centre; pass a dict of offset: weight")
-            weights = dict(enumerate(weights, -(len(weights) // 2)))
-        numbers = {checks.integer(k, "an offset", -self.size): plain_number(w, "weights") for k, w in weights.items()}
-        self.weights = {offset: weight for offset, weight in numbers.items() if weight}
-        self.reach = max([1, *map(abs, self.weights)])
+        self._hold(weights)
         if self.reach > self.size:
             raise ValueError(f"weights reach {self.reach} rows, beyond the size {self.size}; use a larger grid")
+
+    def _hold(self, weights: Any) -> None:
+        values = checks.as_data(list(weights.values()) if isinstance(weights, Mapping) else weights, "weights")
+        if values.ndim != 1 or not (isinstance(weights, Mapping) or len(values) % 2):
+            raise ValueError("weights has an even length and so no centre; pass a dict of offset: weight")
+        given = weights if isinstance(weights, Mapping) else range(-(len(values) // 2), len(values) // 2 + 1)
+        offsets = [checks.integer(offset, "an offset", -self.size) for offset in given]
+        self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.int64, device=values.device))
+        self.hold_numbers("weights", values)
+
+    def adopt_version_1(self) -> None:
+        self._hold(vars(self).pop("weights"))
+
+    @property
+    def _taps(self) -> dict[int, Any]:
+        """The weights by offset: tensors while they are trained, and else the numbers that are not zero."""
+        offsets, weights = self.cache.get("offsets", [self.offsets], self.offsets.tolist), self.listed("weights")
+        return {k: weight for k, weight in zip(offsets, weights, strict=True) if isinstance(weight, Tensor) or weight}
+
+    @property
+    def reach(self) -> int:
+        return max([1, *map(abs, self._taps)])
 
     @classmethod
     def derivative(cls, size: int, length: float, order: int = 1) -> "Stencil":
@@ -49,68 +68,92 @@ class Stencil(Operator):
         return cls(size, [-0.5 / h, 0, 0.5 / h] if order == 1 else [1 / h**2, -2 / h**2, 1 / h**2])
 
     def action(self, like: Tensor) -> Action:
+        taps = self._fitted(like)
         if self.size > _MATRIX_SIZE or not checks.has_values(like):
-            return partial(self._shift_and_add, rows=Rows.whole(self.size))
-        build = partial(self._shift_and_add, rows=Rows.whole(self.size))
-        matrix = self.cache.get((like.dtype, like.device), [], lambda: build(tall.identity(self.size, like)))
-        return partial(tall.left_times, matrix)
+            return partial(_shift_and_add, taps, Rows.whole(self.size))
+        return partial(tall.left_times, _shift_and_add(taps, Rows.whole(self.size), tall.identity(self.size, like)))
+
+    def _fitted(self, like: Tensor) -> dict[int, Any]:
+        taps = self._taps
+        if not like.is_complex() and any(isinstance(weight, complex) for weight in taps.values()):
+            raise complex_on_real()
+        return {k: cast(weight, like) if isinstance(weight, Tensor) else weight for k, weight in taps.items()}
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
-        if not like.is_complex() and any(isinstance(weight, complex) for weight in self.weights.values()):
-            raise complex_on_real()
         if rows.distributed and self.reach <= min(rows.counts):
-            return partial(self._shift_and_add, rows=rows)
-        return super().bind(like, rows)
+            return partial(_shift_and_add, self._fitted(like), rows)
+        if rows.distributed or not checks.has_values(like):
+            return super().bind(like, rows)
+        return self.derived((like.dtype, like.device), lambda: self.action(like))
 
     def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
-        return None if rows.distributed else [Shift(w, offset, self.size) for offset, w in self.weights.items()]
-
-    def _shift_and_add(self, block: Tensor, rows: Rows) -> Tensor:
-        before, after = rows.halos(block, self.reach)
-        total, count = tall.scaled(block, self.weights.get(0, 0)), block.shape[-2]
-        for offset, weight in self.weights.items():
-            if offset > 0:
-                total[..., : count - offset, :].add_(block[..., offset:, :], alpha=weight)
-                total[..., count - offset :, :].add_(after[..., :offset, :], alpha=weight)
-            elif offset < 0:
-                total[..., -offset:, :].add_(block[..., : count + offset, :], alpha=weight)
-                total[..., :-offset, :].add_(before[..., offset:, :], alpha=weight)
-        return total
+        return None if rows.distributed else [Shift(w, offset, self.size) for offset, w in self._taps.items()]
 
     def __mul__(self, weight: complex) -> Operator:
-        if isinstance(weight, int | float | complex):
-            return Stencil(self.size, {offset: weight * value for offset, value in self.weights.items()})
+        if (
+            isinstance(weight, int | float | complex)
+            and "weights" in self._built
+            and not self.numbers("weights").requires_grad
+        ):
+            scaled = (weight * self.numbers("weights")).tolist()
+            return Stencil(self.size, dict(zip(self.offsets.tolist(), scaled, strict=True)))
         return super().__mul__(weight)
 
     __rmul__ = __mul__
 
     def adjoint(self) -> "Stencil":
-        return self.cache.get("adjoint", [], lambda: Stencil(self.size, self._mirrored()))
+        return self.derived("adjoint", lambda: Stencil(self.size, self._mirrored()))
 
-    def _mirrored(self) -> dict[int, complex]:
-        return {-offset: weight.conjugate() for offset, weight in self.weights.items()}
+    def _mirrored(self) -> dict[int, Any]:
+        return {
+            -k: weight.conj() if isinstance(weight, Tensor) else weight.conjugate() for k, weight in self._taps.items()
+        }
 
     @property
     def hermitian(self) -> bool:
-        return self.weights == self._mirrored()
+        return not self.numbers("weights").requires_grad and self.derived(
+            "hermitian", lambda: self._taps == self._mirrored()
+        )
 
     def symbol(self) -> Symbol:
-        angle = torch.fft.fftfreq(self.size, dtype=torch.float64, device="cpu") * (2 * math.pi)
-        weights = np.array(list(self.weights.values()), dtype=complex)
-        total = complex(math.fsum(weights.real), math.fsum(weights.imag))
-        values = torch.full_like(angle, total, dtype=torch.complex128)
-        for k in {abs(offset) for offset in self.weights} - {0}:
-            ahead, behind = self.weights.get(k, 0), self.weights.get(-k, 0)
+        device, taps = self.offsets.device, self._taps
+        angle = torch.fft.fftfreq(self.size, dtype=torch.float64, device=device) * (2 * math.pi)
+        if any(isinstance(weight, Tensor) for weight in taps.values()):
+            total = self.numbers("weights").to(torch.complex128).sum()
+        else:
+            weights = np.array(list(taps.values()), dtype=complex)
+            total = angle.new_tensor(complex(math.fsum(weights.real), math.fsum(weights.imag)), dtype=torch.complex128)
+        values = total.expand(self.size).clone()
+        for k in {abs(offset) for offset in taps} - {0}:
+            ahead, behind = taps.get(k, 0), taps.get(-k, 0)
             # cos θ − 1 in this form does not cancel, which on a fine grid would ruin the slow modes.
             values += -2 * (ahead + behind) * (k * angle / 2).sin() ** 2 + 1j * (ahead - behind) * (k * angle).sin()
         return Symbol((self.size,), values)
 
+    @torch.no_grad()
     def sparse(self) -> scipy.sparse.sparray:
         index, matrix = np.arange(self.size), scipy.sparse.csr_array((self.size, self.size))
-        for offset, weight in self.weights.items():
+        for offset, weight in self._taps.items():
             entries = np.full(self.size, weight), (index, (index + offset) % self.size)
             matrix = matrix + scipy.sparse.csr_array(entries, matrix.shape)
         return matrix
 
+    @torch.no_grad()
     def extra_repr(self) -> str:
-        return f"size={self.size}, weights={self.weights}"
+        return f"size={self.size}, weights={self._taps}"
+
+
+def _shift_and_add(taps: dict[int, Any], rows: Rows, block: Tensor) -> Tensor:
+    def add(target: Tensor, source: Tensor, weight: Any) -> None:
+        target.add_(source * weight) if isinstance(weight, Tensor) else target.add_(source, alpha=weight)
+
+    before, after = rows.halos(block, max([1, *map(abs, taps)]))
+    total, count = tall.scaled(block, taps.get(0, 0)), block.shape[-2]
+    for offset, weight in taps.items():
+        if offset > 0:
+            add(total[..., : count - offset, :], block[..., offset:, :], weight)
+            add(total[..., count - offset :, :], after[..., :offset, :], weight)
+        elif offset < 0:
+            add(total[..., -offset:, :], block[..., : count + offset, :], weight)
+            add(total[..., :-offset, :], before[..., offset:, :], weight)
+    return total

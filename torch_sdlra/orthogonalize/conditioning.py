@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..blocks import tall
 from ..blocks.rows import Rows
+from ..support import ahead, linalg
 
 # K = P R holds to ε·‖P‖·‖R‖, so a P larger than this has lost digits that no second pass restores.
 LARGEST_NORM = 100.0
@@ -21,17 +23,21 @@ def gram_matrix(basis: Tensor, rows: Rows) -> Tensor:
     return rows.sum(tall.inner(basis, basis))
 
 
-def extremes(gram: Tensor) -> tuple[float, float]:
+def extremes(gram: np.ndarray) -> tuple[float, float]:
     """The condition number and the norm of the basis with this Gram matrix, at their worst in a batch."""
-    if not math.isfinite(gram.diagonal(dim1=-2, dim2=-1).real.sum().item()):
-        return math.inf, math.inf
-    spectra = torch.linalg.eigvalsh(gram).reshape(-1, gram.shape[-1]).tolist()
-    ratio = max(values[-1] / values[0] if values[0] > 0 else math.inf for values in spectra)
-    return math.sqrt(ratio), math.sqrt(max(values[-1] for values in spectra))
+    spectra = linalg.eigenvalues(gram, hermitian=True).reshape(-1, gram.shape[-1]).tolist()
+    if not all(values[0] > 0 for values in spectra):
+        return math.inf, max(math.sqrt(values[-1]) if values[-1] >= 0 else math.inf for values in spectra)
+    return math.sqrt(max(x[-1] / x[0] for x in spectra)), math.sqrt(max(values[-1] for values in spectra))
 
 
-def acceptable(condition: float, norm: float) -> bool:
+def _acceptable(gram: np.ndarray) -> bool:
+    condition, norm = extremes(gram)
     return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
+
+
+def acceptable(gram: Tensor) -> bool:
+    return ahead.holds(_acceptable, gram)
 
 
 def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, rows: Rows) -> bool:
@@ -48,7 +54,7 @@ def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, row
     if not (group := _SAMPLE_PANEL * _stride(norm)):
         return False
     sample = basis[: len(basis) - len(basis) % group].unflatten(0, (-1, group))[:, :_SAMPLE_PANEL]
-    return norm**2 < _PROMISE**2 * torch.linalg.eigvalsh((sample.mH @ sample).sum(0))[0].item()
+    return norm**2 < _PROMISE**2 * linalg.eigenvalues(ahead.read((sample.mH @ sample).sum(0))[0], hermitian=True)[0]
 
 
 def _norm_bound(upper: Tensor, squares: Tensor) -> float:
@@ -56,7 +62,7 @@ def _norm_bound(upper: Tensor, squares: Tensor) -> float:
     floor = math.sqrt(torch.finfo(squares.dtype).tiny)  # Below it, squares may have been lost to underflow.
     if not all(floor < value < math.inf for value in squares.tolist()):
         return math.inf
-    smallest = torch.linalg.svdvals(upper / squares.sqrt())[-1].item()
+    smallest = linalg.svdvals(upper / squares.sqrt())[-1].item()
     return math.sqrt(len(squares)) / smallest if smallest else math.inf
 
 

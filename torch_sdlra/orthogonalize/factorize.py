@@ -5,12 +5,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import buffers, tall
+from ..blocks import buffers
 from ..blocks.rows import Rows
 from ..sketches import Sketch
+from ..support import ahead, linalg
 from ..support.errors import Breakdown
 from ..support.first_order import refuse_tangent
 from . import conditioning
@@ -20,7 +22,7 @@ from .householder import householder
 from .padding import find_null_columns, negligible
 from .rcholqr import rcholqr
 from .rgs import rgs
-from .triangular import Pending, nonzero
+from .triangular import Pending
 from .tsqr import tsqr
 
 SKETCHED = ("rcholqr", "rgs")
@@ -108,33 +110,35 @@ def _full_rank_factors(
     algorithm: Algorithm, block: Tensor, rows: Rows, columnwise: bool, out: Tensor | None
 ) -> Factors | None:
     upper, form_basis, squares = algorithm(block)
-    ratio = _singular_ratio(upper, columnwise)
+    floor = negligible(block.dtype)
+    measure = partial(_singular_ratio, tiny=torch.finfo(block.dtype).tiny, columnwise=columnwise)
+    if ahead.holds(lambda values: measure(values) > floor, upper):
+        return Factors(form_basis(out), upper, squares=squares)
+    ratio = measure(*ahead.read(upper))
     if math.isnan(ratio):
         bad = rows.max((~torch.isfinite(block)).any(-1).any(-1).int()).bool()
         if bad.any():
             raise Breakdown.non_finite(bad)
         return None
-    if ratio > negligible(block.dtype):
-        return Factors(form_basis(out), upper, squares=squares)
     null = find_null_columns(block, upper, rows, columnwise)
     if null is None:
         # A direction just above the noise is safe to keep; one far below it was missed by the algorithm.
-        return Factors(form_basis(out), upper) if ratio > negligible(block.dtype) / 8 else None
+        return Factors(form_basis(out), upper) if ratio > floor / 8 else None
     for attempt in range(_PADDING_ATTEMPTS):
         upper, form_basis, _ = algorithm(null.padded(rows, attempt))
-        if _singular_ratio(upper, columnwise=True) > 32 * negligible(block.dtype):
+        if measure(*ahead.read(upper), columnwise=True) > 32 * floor:
             return Factors(form_basis(out), upper @ null.back, None, upper * null.null)
     return None
 
 
-def _singular_ratio(upper: Tensor, columnwise: bool) -> float:
+def _singular_ratio(upper: np.ndarray, tiny: float, columnwise: bool) -> float:
     """σ_min / σ_max at its worst in a batch; NaN if ``upper`` is not finite."""
-    if not math.isfinite(upper.abs().max().item()):
+    if not np.isfinite(upper).all():
         return math.nan
     if columnwise:
-        upper = upper / nonzero(tall.safe_norm(upper, dim=(-2,)))
-    spectra = torch.linalg.svdvals(upper).reshape(-1, upper.shape[-1]).tolist()
-    tiny = torch.finfo(upper.dtype).tiny
+        lengths = np.hypot.reduce(np.abs(upper), -2, keepdims=True)
+        upper = upper / np.where(lengths < tiny, 1, lengths)
+    spectra = linalg.singular_values(upper).reshape(-1, upper.shape[-1]).tolist()
     return min(values[-1] / values[0] if values[-1] > tiny else 0.0 for values in spectra)
 
 
@@ -147,10 +151,9 @@ def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) 
     for last in (False, True):
         basis = factors.basis.contiguous()
         gram = conditioning.gram_matrix(basis, rows)
-        condition, norm = conditioning.extremes(gram)
-        if conditioning.acceptable(condition, norm):
+        if conditioning.acceptable(gram):
             return factors._replace(basis=basis, gram=gram)
-        if last or norm > conditioning.LARGEST_NORM:
+        if last or conditioning.extremes(*ahead.read(gram))[1] > conditioning.LARGEST_NORM:
             break
         upper, form_basis, _ = algorithm(basis)
         padding = None if factors.padding is None else upper @ factors.padding

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..blocks import tall
 from ..sketches import Sketch
+from ..support import linalg
 from ..support.first_order import increment
 from .factorize import Factors
 
@@ -19,20 +20,20 @@ def _preimage(factors: Factors) -> Tensor:
     Rounding in the adjoint of a direction of relative size σ is amplified by 1/σ, while leaving it out
     costs about σ. The two balance at √ε.
     """
-    left, values, right = torch.linalg.svd(factors.coefficients, full_matrices=False)
+    left, values, right = linalg.svd(factors.coefficients, full_matrices=False)
     strong = values > values[..., :1] * torch.finfo(values.dtype).eps ** 0.5
     inverse = right.mH * torch.where(strong, 1 / values, 0)[..., None, :]
     if factors.padding is None:
         return inverse @ left.mH
     frame = torch.where((factors.padding != 0).any(-2, keepdim=True), factors.padding, left)
-    return torch.linalg.solve(frame, inverse, left=False)
+    return linalg.solve(frame, inverse, left=False)
 
 
 def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
     """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
     assert factors.gram is not None
     change = increment(block)
-    inside = torch.linalg.solve(factors.gram, tall.inner(factors.basis, change))
+    inside = linalg.solve(factors.gram, tall.inner(factors.basis, change))
     outside = change - factors.basis @ inside
     return factors.basis + outside @ _preimage(factors), factors.coefficients + inside
 
@@ -42,7 +43,7 @@ def with_qr_gradient(block: Tensor, factors: Factors, sketch: Sketch | None) -> 
     basis, upper = factors.basis, factors.coefficients
     change, preimage = increment(block), _preimage(factors)
     test, trial = (basis, change) if sketch is None else (sketch.embed(basis), sketch.embed(change))
-    inside = torch.linalg.solve(tall.inner(test, test), tall.inner(test, trial))
+    inside = linalg.solve(tall.inner(test, test), tall.inner(test, trial))
     relative = inside @ preimage
     lower = relative.tril(-1) + torch.diag_embed(relative.diagonal(dim1=-2, dim2=-1)) / 2
     rotation = lower - lower.mH

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..blocks import draws, tall
 from ..blocks.rows import Rows
+from ..support import linalg
 from .triangular import nonzero
 
 _PERIOD = 8191
@@ -68,7 +69,7 @@ def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool
     The verdict is read from the true norms of those columns, since a sketch can miss a direction.
     """
     scales = tall.peaks(block, rows, dim=(-2,)) if columnwise else tall.peaks(upper)
-    rotation = torch.linalg.svd(upper / scales).Vh.mH
+    rotation = linalg.svd(upper / scales)[2].mH
     rotated = tall.times(block, rotation / scales.mT)
     squares = rows.sum(tall.inner(rotated, rotated).diagonal(dim1=-2, dim2=-1).real)[..., None, :]
     small = squares <= negligible(block.dtype) ** 2 * nonzero(squares.amax(-1, keepdim=True))

@@ -14,6 +14,7 @@ from ..support.errors import Breakdown
 from ..support.modes import full_precision
 from .factorize import METHODS, SKETCHED, Factors, factorize
 from .gradient import with_qr_gradient
+from .rcholqr import traceable_rcholqr
 
 
 def orthogonalize(
@@ -31,9 +32,14 @@ def orthogonalize(
     so P always has full rank. ``"auto"`` is rCholQR if there is a sketch; it verifies that cond(P) < 100,
     and otherwise recovers with a second pass or an unsketched algorithm. A named method is not verified.
 
+    Inside `torch.compile`, ``"rcholqr"`` with a sketch and no ``out`` is one graph. It then cannot look at values,
+    so null directions are left as they come, and not replaced.
+
     ``out`` receives P. ``update_dtype`` lowers the precision of the long updates of ``"rgs"``. ``rows``
     describes a block that is shared among processes; it defaults to the sketch's.
     """
+    if torch.compiler.is_dynamo_compiling() and method == "rcholqr" and sketch is not None and out is None:
+        return traceable_rcholqr(K, sketch)
     block = checks.as_matrix(K, "K")
     checks.choice(method, "method", METHODS)
     if sketch is not None and not isinstance(sketch, Sketch):

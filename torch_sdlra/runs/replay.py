@@ -1,24 +1,23 @@
 """Recomputation of steps in the backward pass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..states.basis import Basis
-from ..states.factored import Factored
 from ..substeps import Span
-from ..support.first_order import final_gradient
+from ..support.derived import contents, settled
+from ..support.first_order import final_gradient, transforms
+from .stand_ins import StandIns
 from .stepping import Take
 
-
-def _tensors(y: Factored) -> tuple[Tensor, Tensor, Tensor]:
-    return y.left.vectors, y.core, y.right.vectors
-
-
-def _rebuilt(y: Factored, left: Tensor, core: Tensor, right: Tensor) -> Factored:
-    return Factored(Basis(left, y.left.space), core, Basis(right, y.right.space))
+_CHANGED = (
+    "recompute=True needs a field that gives the same values in the backward pass, and this one does not. Change no "
+    "data before backward(), keep tensors that torch.func.functional_call replaces in the field's own modules, or "
+    "use recompute=False"
+)
 
 
 class Replay:
@@ -28,60 +27,121 @@ class Replay:
     `torch.utils.checkpoint` does not serve here: it keeps the graph's nodes, which outweigh small tensors.
     """
 
-    def __init__(self, take: Take, y: Factored) -> None:
-        self.take, self.start = take, y
+    def __init__(self, take: Take, field: nn.Module, y: Any) -> None:
+        if transforms():
+            raise NotImplementedError("recompute=True does not work under torch.func transforms; use recompute=False")
+        self.take, self.field, self.length = take, field, 1
+        self._open(y)
+
+    def _open(self, y: Any) -> None:
+        self.start, self.stand_ins, self.random = y, StandIns(), torch.get_rng_state()
         self.spans: list[Span] = []
         self.leaves: dict[int, Tensor] = {}
-        self.length = 1
 
-    def loose(self, y: Factored) -> Factored:
-        """``y`` with no history, to step from."""
-        return _rebuilt(y, *(x.detach() for x in _tensors(y)))
-
-    def record(self, y: Factored, spans: list[Span], close: bool) -> Factored:
-        """Note a step's result. It has a gradient if ``close`` is set or its segment is full."""
+    def step(self, advance: Callable[[Any], tuple[Any, list[Span]]], y: Any, until: float) -> tuple[Any, list[Span]]:
+        """``advance(y)``. The result has a gradient if its segment is full, or if it has reached ``until``."""
+        # With a gradient of its own the state takes the very path that it will take again.
+        parts = [x.detach().requires_grad_() for x in y.parts()]
+        with self.stand_ins.active(parts):
+            y, spans = advance(y.rebuilt(parts))
         self.spans += spans
         self._collect_leaves(y)
-        y = self.loose(y)
-        if not close and len(self.spans) < self.length:
-            return y
-        spaces, spans, take = (self.start.left.space, self.start.right.space), self.spans, self.take
+        y = y.rebuilt([x.detach() for x in y.parts()])
+        if spans[-1].end != until and len(self.spans) < self.length:
+            return y, spans
+        spans_taken, take, shape = self.spans, self.take, self.start
+        slots, random = _slots(self.field), self.random
 
-        def again(left: Tensor, core: Tensor, right: Tensor) -> tuple[Tensor, ...]:
-            state = Factored(Basis(left, spaces[0]), core, Basis(right, spaces[1]))
-            for span in spans:
-                state = take(state, span)
-            return _tensors(state)
+        def again(*parts: Tensor) -> tuple[Tensor, ...]:
+            with _restored(slots), torch.random.fork_rng(devices=[]), settled():
+                torch.set_rng_state(random)
+                state = shape.rebuilt(parts)
+                for span in spans_taken:
+                    state = take(state, span)
+            return state.parts()
 
-        results = _Segment.apply(again, list(_tensors(y)), *_tensors(self.start), *self.leaves.values())
-        self.length += len(spans) >= self.length
-        self.start, self.spans, self.leaves = _rebuilt(y, *results), [], {}
-        return self.start
+        start, outer = self.start.parts(), self.stand_ins.originals()
+        results = _Segment.apply(again, list(y.parts()), len(start), len(outer), *start, *outer, *self.leaves.values())
+        self.length += len(self.spans) >= self.length
+        self._open(y.rebuilt(results))
+        return self.start, spans
 
-    def _collect_leaves(self, y: Factored) -> None:
-        """Find what the step was differentiable in. A field may use tensors that no module lists."""
-        pending: list[Any] = [x.grad_fn for x in _tensors(y)]
+    def _collect_leaves(self, y: Any) -> None:
+        """Find the leaves that reached the step past the stand-ins, as through a user's `autograd.Function`."""
+        pending: list[Any] = [x.grad_fn for x in y.parts()]
         seen = {None}
         while pending:
             if (node := pending.pop()) not in seen:
                 seen.add(node)
-                if hasattr(node, "variable"):
+                if hasattr(node, "variable") and not self.stand_ins.made(node.variable):
                     self.leaves[id(node.variable)] = node.variable
                 pending += [following for following, _ in node.next_functions]
 
 
+def _slots(field: nn.Module) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    modules = [x for x in contents(field) if isinstance(x, nn.Module)]
+    return [(table, dict(table)) for x in modules for table in (x._parameters, x._buffers, x._modules) if table]
+
+
+@contextmanager
+def _restored(slots: list[tuple[dict[str, Any], dict[str, Any]]]) -> Iterator[None]:
+    """The field with the tensors that it had. `torch.func.functional_call` has put its own back since."""
+    present = [dict(table) for table, _ in slots]
+    for table, earlier in slots:
+        table.update(earlier)
+    try:
+        yield
+    finally:
+        for (table, _), now in zip(slots, present, strict=True):
+            table.update(now)
+
+
+@contextmanager
+def _unhooked(leaves: tuple[Tensor, ...]) -> Iterator[None]:
+    """A leaf's hooks are to run once, when the outer pass reaches it."""
+    tables = [hooks for leaf in leaves if (hooks := getattr(leaf, "_backward_hooks", None))]
+    saved = [dict(hooks) for hooks in tables]
+    for hooks in tables:
+        hooks.clear()
+    try:
+        yield
+    finally:
+        for hooks, earlier in zip(tables, saved, strict=True):
+            hooks.update(earlier)
+
+
 class _Segment(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, again: Callable[..., Any], results: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
-        context.again, context.leaves = again, inputs[3:]
-        context.save_for_backward(*inputs)
-        return tuple(x.detach() for x in results)
+    def forward(
+        context: Any, again: Callable[..., Any], results: list[Tensor], own: int, outer: int, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        context.again, context.own = again, own
+        context.outer, context.leaves = inputs[own : own + outer], inputs[own + outer :]
+        outputs = tuple(x.detach() for x in results)
+        context.save_for_backward(*inputs, *outputs)
+        return outputs
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        start = [x.detach().requires_grad_() for x in context.saved_tensors[:3]]
-        with torch.enable_grad():
+        saved, stand_ins = context.saved_tensors, StandIns()
+        start = [x.detach().requires_grad_() for x in saved[: context.own]]
+        with torch.enable_grad(), stand_ins.active(start):
             results = context.again(*start)
+        if not all(map(_same, results, saved[-len(gradients) :])):
+            raise RuntimeError(_CHANGED)
+        inputs = [*start, *map(stand_ins.of, context.outer), *context.leaves]
+        pairs = [(x, gradient) for x, gradient in zip(results, gradients, strict=True) if x.requires_grad]
         # The graph that leads from the leaves to the field's tensors is shared by all segments.
-        found = torch.autograd.grad(results, [*start, *context.leaves], gradients, retain_graph=True, allow_unused=True)
-        return None, None, *(final_gradient(x, *context.saved_tensors, *gradients) for x in found)
+        with _unhooked(context.leaves):
+            found = torch.autograd.grad(
+                [x for x, _ in pairs], inputs, [x for _, x in pairs], retain_graph=True, allow_unused=True
+            )
+        if stand_ins.strangers(context.outer, found[context.own :]):
+            raise RuntimeError(_CHANGED)
+        return None, None, None, None, *(final_gradient(x, *saved[: len(inputs)], *gradients) for x in found)
+
+
+def _same(again: Tensor, before: Tensor) -> bool:
+    """To the rounding of a device that sums in no fixed order, in a basis's weakest directions."""
+    bound = torch.finfo(before.dtype).eps ** 0.35 * before.norm()
+    return again.shape == before.shape and bool((again.detach() - before).norm() <= bound)

@@ -1,6 +1,6 @@
 """A run in progress: what `solve` advances, and what callbacks see."""
 
-import bisect
+import math
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -18,8 +18,11 @@ from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..storage.folder import StoredStates
 from ..substeps import Span
+from ..support.derived import contents, version
 from ..support.errors import Breakdown, warn
+from . import timing
 from .replay import Replay
+from .schedule import Schedule
 from .stepping import ControlledStep, FixedStep
 
 
@@ -34,20 +37,15 @@ class Run:
         self,
         field: Field,
         y0: LowRank,
-        times: list[float],
+        schedule: Schedule,
         integrator: Integrator,
         stepper: FixedStep | ControlledStep,
         states: list[LowRank] | StoredStates,
         keep_all: bool,
     ) -> None:
-        self.field, self.initial, self.times, self.integrator, self.stepper = (
-            field,
-            y0,
-            times,
-            integrator,
-            stepper,
-        )
-        self.t, self.steps, self.max_rank, self.resumed = times[0], 0, y0.rank, False
+        self.field, self.initial, self.integrator, self.stepper = field, y0, integrator, stepper
+        self.schedule, self.times = schedule, schedule.times
+        self.t, self.steps, self.max_rank, self.resumed = self.times[0], 0, y0.rank, False
         self.output_times: list[float] = []
         self.states, self.keep_all = states, keep_all
         self.failures: list[dict[str, Any]] = []
@@ -56,12 +54,13 @@ class Run:
         self._started, self._tally = time.perf_counter(), Tally()
         self._state: LowRank | None = None
         self._replay: Replay | None = None
+        self._marks: list[tuple[int, int]] = []
         integrator.tally = self._tally
+        integrator.new_run()
 
     def begin(self, y: LowRank, recompute: bool) -> None:
         self.factored: Factored = self.integrator.start(y, "y0", self.steps)
-        if recompute and torch.is_grad_enabled():
-            self._replay = Replay(partial(self.integrator.take, self.field), self.factored)
+        self._recompute = recompute and torch.is_grad_enabled()
 
     @property
     def state(self) -> LowRank:
@@ -87,22 +86,50 @@ class Run:
 
     def advance(self) -> bool:
         """Take one step, and say whether it reached an output time."""
-        following = bisect.bisect_right(self.times, self.t)
-        origin, target = self.times[following - 1], self.times[following]
-        y = self.factored if self._replay is None else self._replay.loose(self.factored)
-        take = partial(self.integrator.take, self.field)
-        while True:
-            rest = Span(self.t, target, self.steps, self._active())
-            try:
-                result, spans = self.stepper.advance(take, y, rest, origin, self.integrator.order)
-                break
-            except Breakdown as failure:
-                self._freeze(failure, rest.active)
-        if self._replay is not None:
-            result = self._replay.record(result, spans, close=spans[-1].end == target)
+        origin, target, smooth = self.schedule.around(self.t)
+        rest, y = Span(self.t, target, self.steps, self._active(), smooth), self.factored
+        self._notice_changes()
+        if self.schedule.trained is not None and self.steps == 0:
+            y, rest = timing.from_start(
+                self.integrator, self.field, y, self.schedule.trained[0], rest, self._sliver(rest)
+            )
+        if self._recompute and self._replay is None:
+            self._replay = Replay(partial(self.integrator.take, self.field), self.field, y)
+
+        def advance(y: Factored) -> tuple[Factored, list[Span]]:
+            while True:
+                try:
+                    return self.stepper.advance(
+                        self._take, y, rest._replace(active=self._active()), origin, self.integrator.order
+                    )
+                except Breakdown as failure:
+                    self._freeze(failure, self._active())
+
+        result, spans = advance(y) if self._replay is None else self._replay.step(advance, y, target)
         self.factored, self._state, self.t, self.steps = result, None, spans[-1].end, self.steps + 1
         self.max_rank = max(self.max_rank, result.rank)
-        return self.t == target
+        if self.t == target and self.t in self.schedule.outputs and self.schedule.trained is not None:
+            time, last = self.schedule.trained[self.schedule.outputs[self.t]], spans[-1]
+            self._state = LowRank.from_factored(
+                timing.at_end(self.integrator, self.field, result, time, last, self._sliver(last))
+            )
+        return self.t == target and self.t in self.schedule.outputs
+
+    def _take(self, y: Factored, span: Span) -> Factored:
+        return self.integrator.hastened(
+            partial(self.integrator.take, self.field, y, span), self.initial.distributed, y.forget
+        )
+
+    def _sliver(self, span: Span) -> float:
+        step = self.stepper.dt if isinstance(self.stepper, FixedStep) else self.stepper.proposal
+        return max(1e-4 * min(span.length, step or span.length), 16 * math.ulp(span.end))
+
+    def _notice_changes(self) -> None:
+        """A callback may have changed the field, and the bases remember its restrictions."""
+        marks = [(id(x), version(x) if isinstance(x, Tensor) else 0) for x in contents(self.field)]
+        if marks != self._marks:
+            self._marks = marks
+            self.factored.forget()
 
     def _freeze(self, failure: Breakdown, active: Tensor | None) -> None:
         """Take the members that are to blame out of an ensemble, or pass the failure on."""

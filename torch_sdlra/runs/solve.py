@@ -11,12 +11,14 @@ from ..integrators import BUG, Integrator
 from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..storage.folder import StoredStates
+from ..support.derived import settled
 from ..support.errors import Breakdown, IntegrationError
 from ..support.memory import require_memory
 from . import resumption
 from .callbacks import Callback, as_callbacks
 from .run import Run
-from .stepping import AdaptiveStep, make_stepper, time_grid
+from .schedule import Schedule
+from .stepping import AdaptiveStep, make_stepper
 
 
 def solve(
@@ -30,6 +32,7 @@ def solve(
     store: str | os.PathLike[str] | bool | None = True,
     resume: str | os.PathLike[str] | None = None,
     recompute: bool = False,
+    jumps: Any = None,
 ) -> Solution:
     """Integrate Ẏ = field(t, Y) from ``y0`` at ``t[0]``, and return the states at all the times ``t``.
 
@@ -42,21 +45,23 @@ def solve(
             the first and the last.
         resume: a file that `Checkpoint` wrote during the same call, from which to go on.
         recompute: recompute steps in the backward pass, so that memory grows as √steps.
+        jumps: the times at which the field jumps. Steps end there, and each sees only its own side.
 
     A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
     carries what was computed as ``.solution``.
     """
     field, integrator = as_field(field), checked_integrator(integrator)
     integrator.check(field, y0, "y0")
-    times, slack = time_grid(t)
-    stepper, listeners = make_stepper(dt, times, slack), as_callbacks(callbacks)
+    schedule = Schedule(t, jumps)
+    times = schedule.times
+    stepper, listeners = make_stepper(dt, times, schedule.slack), as_callbacks(callbacks)
     store = True if store is None else store
     if store is True:
         entries = len(times) * sum(factor.numel() for factor in y0.factors())
         instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
         require_memory(entries, y0.dtype, y0.device, f"keeping {len(times)} states", instead)
     states: list[LowRank] | StoredStates = [] if isinstance(store, bool) else StoredStates(store, y0.device)
-    run = Run(field, y0, times, integrator, stepper, states, keep_all=store is not False)
+    run = Run(field, y0, schedule, integrator, stepper, states, keep_all=store is not False)
     # One process looks and all learn the answer, or a slow one could find the first state of this very run.
     if (
         resume is None
@@ -72,7 +77,8 @@ def solve(
     except Breakdown as failure:
         raise IntegrationError(failure.describe(run.t), Solution.of(times[:1], [y0], run.stats)) from None
     try:
-        _loop(run, listeners)
+        with settled():
+            _loop(run, listeners)
     except Breakdown as failure:
         raise IntegrationError(failure.describe(run.t), run.solution()) from None
     except BaseException as error:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..blocks import tall
@@ -15,23 +14,6 @@ from ..support import checks
 from ..support.errors import Breakdown
 
 Take = Callable[[Factored, Span], Factored]
-
-
-def time_grid(t: Any) -> tuple[list[float], float]:
-    """The times as floats, and the uncertainty that their dtype leaves in them."""
-    if isinstance(t, list | tuple | range):
-        t = np.array([checks.real(value, "each entry of t") for value in t])
-    tensor = checks.as_tensor(t, "t").detach()
-    if tensor.ndim != 1 or len(tensor) < 2 or tensor.is_complex():
-        raise ValueError(
-            f"t has shape {tuple(tensor.shape)}; pass a real vector of the start and at least one output time"
-        )
-    checks.check_finite(tensor, "t")
-    if (tensor.diff() <= 0).any():
-        raise ValueError("t must be strictly increasing; sort it, and negate the field to go backward in time")
-    times = tensor.double().tolist()
-    eps = torch.finfo(tensor.dtype if tensor.is_floating_point() else torch.float64).eps
-    return times, 2 * eps * max(abs(times[0]), abs(times[-1]))
 
 
 class FixedStep:

@@ -14,8 +14,8 @@ from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..support import checks
 from ..support.errors import IntegrationError
+from .schedule import Schedule
 from .solve import checked_integrator
-from .stepping import time_grid
 
 
 class Tracker:
@@ -54,7 +54,7 @@ def track(
     """
     if callable(A) and t is None:
         raise ValueError("t is missing; a function A needs the times at which to track it")
-    times: Iterable[float] = itertools.count(0.0) if t is None else time_grid(t)[0]
+    times: Iterable[float] = itertools.count(0.0) if t is None else _plain_times(t)
     pairs = ((time, A(as_time(time))) for time in times) if callable(A) else zip(times, A, strict=t is not None)
     done: list[float] = []
     states: list[LowRank] = []
@@ -76,3 +76,10 @@ def track(
 
 def _first_state(snapshot: Any, rank: int) -> LowRank:
     return snapshot.truncate(rank) if isinstance(snapshot, LowRank) else LowRank.from_dense(snapshot, rank)
+
+
+def _plain_times(t: Any) -> list[float]:
+    schedule = Schedule(t)
+    if schedule.trained is not None:
+        raise ValueError("t gets no gradient in track; pass t.detach()")
+    return schedule.times

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..blocks import tall
 from ..blocks.rows import Rows
 from ..support import checks
+from ..support.modes import precise
 
 
 class Sketch(nn.Module):
@@ -52,6 +53,7 @@ class Sketch(nn.Module):
         """The local rows of Θᵀ·block."""
         raise NotImplementedError
 
+    @precise
     def forward(self, block: Any) -> Tensor:
         """Θ·block: ``(..., dim, r)`` to ``(..., size, r)``, or a vector to a vector. One reduction."""
         block = checks.as_tensor(block, "block")
@@ -68,9 +70,15 @@ class Sketch(nn.Module):
         """`embed`, and the squared norms of the block's columns if the same pass yields them."""
         return self.embed(block), None
 
-    def adjoint(self, block: Tensor) -> Tensor:
+    @precise
+    def adjoint(self, block: Any) -> Tensor:
         """Θᵀ·block: ``(..., size, r)`` to ``(..., dim, r)``."""
-        return _on_real_parts(self.multiply_transposed, block)
+        block = checks.as_tensor(block, "block")
+        if block.ndim == 1:
+            return self.adjoint(block[:, None])[..., 0]
+        return _on_real_parts(
+            self.multiply_transposed, block if checks.is_inexact(block) else block.to(self.anchor.dtype)
+        )
 
     def dense(self) -> Tensor:
         """Θ as a ``(size, dim)`` matrix."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,11 @@ class EnsembleSketch(Sketch):
             raise ValueError(f"members must be {math.prod(batch)} sketches of one shape, to fill the batch {batch}")
         super().__init__(first.dim, first.size, first.seed, first.anchor.dtype, first.anchor.device, first.rows)
         self.members, self.batch = nn.ModuleList(members), tuple(batch)
-        self._members, self._tables = list(members), Derived()
+        self._tables = Derived()
+
+    @property
+    def _members(self) -> list[Any]:
+        return list(self.members)
 
     @classmethod
     def like(cls, first: Sketch, batch: Sequence[int]) -> Self:
@@ -39,7 +43,7 @@ class EnsembleSketch(Sketch):
         """Small sketches as one dense batch, which takes one product instead of a loop."""
         if self.rows.count * self.size > _DENSE_ENTRIES:
             return None
-        sources = [x for member in self._members for x in member._buffers.values() if x is not None]
+        sources = [x for member in self._members for x in member._buffers.values() if x is not None and len(x)]
         return self._tables.get("dense", sources, lambda: self._stack([x.dense() for x in self._members]))
 
     def _stack(self, parts: list[Tensor]) -> Tensor:

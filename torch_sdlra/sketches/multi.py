@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..blocks import draws
+from ..blocks import draws, tall
 from ..blocks.buffers import recording
 from ..blocks.compiler import Kernel
 from ..blocks.rows import Rows
@@ -27,7 +27,7 @@ class MultiSketch(Sketch):
     gaussian: Tensor
 
     def draw(self) -> dict[str, Tensor]:
-        self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), Derived(1)
+        self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), Derived(2)
         shifts = draws.generator(self.seed).integers(self.panel, size=-(-self.dim // self.panel))
         gaussian = draws.normal((self.seed, 1), Rows.whole(self.size), self.anchor.dtype, self.panel)
         return {
@@ -77,8 +77,6 @@ class MultiSketch(Sketch):
             members = wanted.clamp(0, self.rows.count - 1)
             signs = (self.signs[members] * (members == wanted)).to(torch.int8)
             launches.append((members.int() if self.rows.count < 2**31 else members, signs))
-        if self.signs.is_cuda:  # The other branch may read the tables at once, on its own stream.
-            torch.cuda.current_stream(device).synchronize()
         return launches
 
     def _fold_eagerly(self, block: Tensor) -> Tensor:
@@ -86,33 +84,27 @@ class MultiSketch(Sketch):
         folded = block.new_zeros(*block.shape[:-2], panel, block.shape[-1])
         head = min(count, -self.rows.start % panel)
         tail = count - (count - head) % panel
-        if tail - head < 8 * panel or recording(block):
+        # The loop over panels reads their shifts, which would stall a GPU and break a compiled graph.
+        if tail - head < 8 * panel or recording(block) or not block.is_cpu or torch.compiler.is_dynamo_compiling():
             head = tail = count
         else:
             folded = self._fold_panels(block[..., head:tail, :], self.signs[head:tail], self.rows.start + head)
         for first, last in ((0, head), (tail, count)):
             if first < last:
                 signed = block[..., first:last, :] * self.signs[first:last, None]
-                folded = _scatter(folded, self._buckets(first, last), signed)
+                folded = tall.scatter(folded, self._buckets(first, last), signed)
         return folded
 
     def _fold_panels(self, block: Tensor, signs: Tensor, start: int) -> Tensor:
         panels, signs = block.unflatten(-2, (-1, self.panel)), signs.view(-1, self.panel)
-        shifts = self.shifts.narrow(0, start // self.panel, len(signs))
+        listed = self._derived.get("shifts", [self.shifts], self.shifts.tolist)[start // self.panel :][: len(signs)]
         doubled = block.new_zeros(*block.shape[:-2], 2 * self.panel, block.shape[-1])
-        for part, sign, shift in zip(panels.unbind(-3), signs[..., None], shifts.tolist(), strict=True):
+        for part, sign, shift in zip(panels.unbind(-3), signs[..., None], listed, strict=True):
             doubled.narrow(-2, self.panel - shift, self.panel).addcmul_(part, sign)
         return doubled.unflatten(-2, (2, -1)).sum(-3)
 
     def multiply_transposed(self, block: Tensor) -> Tensor:
         return (self.gaussian.mT @ block)[..., self._buckets(0, self.rows.count), :] * self.signs[:, None]
-
-
-def _scatter(folded: Tensor, buckets: Tensor, signed: Tensor) -> Tensor:
-    """``index_add`` along the rows, in the form that is deterministic on a GPU too."""
-    if signed.is_cpu:
-        return folded.index_add(-2, buckets, signed)
-    return folded.movedim(-2, 0).index_put((buckets,), signed.movedim(-2, 0), accumulate=True).movedim(0, -2)
 
 
 def _fold(folded: Tensor, squares: Tensor, block: Tensor, members: Tensor, signs: Tensor) -> None:

@@ -38,6 +38,11 @@ class SparseSignSketch(Sketch):
         return checks.sparse_matrix(indices, self.weights.flatten(), (self.size, count), csr=True)
 
     def multiply(self, block: Tensor) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():  # It cannot trace a sparse tensor.
+            total = block.new_zeros(*block.shape[:-2], self.size, block.shape[-1])
+            for targets, weights in zip(self.targets.mT.long(), self.weights.mT, strict=True):
+                total = tall.scatter(total, targets, block * weights[:, None])
+            return total
         return tall.sparse_times(self._tables.get("csr", [self.targets, self.weights], self._matrix), block)
 
     def multiply_transposed(self, block: Tensor) -> Tensor:

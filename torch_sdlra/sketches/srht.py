@@ -1,7 +1,5 @@
 """The subsampled randomized Hadamard transform."""
 
-import functools
-
 import scipy.linalg
 import torch
 from torch import Tensor
@@ -12,6 +10,7 @@ from .base import Sketch
 
 _RADIX = 16
 _PANEL = _RADIX**2
+_FACTOR = scipy.linalg.hadamard(_RADIX).tolist()
 
 
 class SRHTSketch(Sketch):
@@ -55,17 +54,12 @@ class SRHTSketch(Sketch):
     def multiply_transposed(self, block: Tensor) -> Tensor:
         spread = block[..., None, :, :] * self._panel_weights()
         panels = spread.new_zeros(*spread.shape[:-2], _PANEL, spread.shape[-1])
-        padded = _hadamard(panels.index_add(-2, self.samples % _PANEL, spread)).flatten(-3, -2)
+        padded = _hadamard(tall.scatter(panels, self.samples % _PANEL, spread)).flatten(-3, -2)
         return padded.narrow(-2, self.rows.start % _PANEL, self.rows.count) * self.signs
 
 
 def _hadamard(panels: Tensor) -> Tensor:
     """The unnormalized transform of ``(..., 256, r)`` panels, as H₁₆ ⊗ H₁₆."""
-    factor, width = panels.new_tensor(_factor()), panels.shape[-1]
+    factor, width = panels.new_tensor(_FACTOR), panels.shape[-1]
     result = tall.left_times(factor, panels.reshape(-1, _RADIX, width))
     return tall.left_times(factor, result.view(-1, _RADIX, _RADIX * width)).view(panels.shape)
-
-
-@functools.cache
-def _factor() -> list[list[int]]:
-    return scipy.linalg.hadamard(_RADIX).tolist()

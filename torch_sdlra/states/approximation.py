@@ -95,7 +95,7 @@ def cross(entries: Entries, rank: int, seed: int) -> Factors:
         if sweep < _SWEEPS - 1:
             columns = pivot_rows(_range(sample), Rows.whole(n))
             del left, sample
-    return left, torch.linalg.inv(left[rows]), sample.conj()
+    return left, torch.linalg.inv_ex(left[rows]).inverse, sample.conj()
 
 
 @torch.no_grad()

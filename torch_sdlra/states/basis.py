@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +20,9 @@ from ..orthogonalize.factorize import factorize
 from ..orthogonalize.gradient import with_subspace_gradient
 from ..orthogonalize.padding import directions
 from ..sketches import Sketch
-from ..support import checks
+from ..support import ahead, checks, linalg
 from ..support.errors import Breakdown
+from ..support.streams import Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +63,7 @@ class Space:
         if block.shape[-1] <= self.rows.total:
             block = block.resolve_conj().contiguous()
             gram = conditioning.gram_matrix(block.detach(), self.rows)
-            if conditioning.acceptable(*conditioning.extremes(gram)):
+            if conditioning.acceptable(gram):
                 return Basis(block, self, None if recording(block) else gram), None
         return self.factor(block, columnwise=True)
 
@@ -76,7 +78,7 @@ class Basis:
     def __init__(self, vectors: Tensor, space: Space, gram: Tensor | None = None) -> None:
         self.vectors, self.space, self.rows, self.side = vectors, space, space.rows, space.side
         self.gram = conditioning.gram_matrix(vectors, space.rows) if gram is None else gram
-        self._memo: dict[Hashable, Tensor] = {}
+        self._memo: dict[Hashable, Shared] = {}
         self._test: Tensor | None = vectors
         self._sketched: Tensor | None = None
         self._origin: Basis | None = None
@@ -93,7 +95,7 @@ class Basis:
         """Correct the dual basis so that uᴴ·P·coordinates(Z) = uᴴZ for each functional u."""
         dual = tall.times(self.test, self.mix.mH)
         seen = self.rows.sum(tall.inner(self.vectors, functionals))
-        self._test = dual + (functionals - dual @ seen) @ torch.linalg.pinv(seen, atol=1e-6)
+        self._test = dual + (functionals - dual @ seen) @ linalg.pinv(seen, atol=1e-6)
         self._sketched, self.mix = None, tall.identity(self.width, dual)
 
     @property
@@ -115,10 +117,11 @@ class Basis:
 
     @property
     def test(self) -> Tensor:
-        if self._test is None:
-            assert self.space.sketch is not None and self._sketched is not None
-            self._test = self.space.sketch.adjoint(self._sketched)
-        return self._test
+        if self._test is not None:
+            return self._test
+        sketch, sketched = self.space.sketch, self._sketched
+        assert sketch is not None and sketched is not None
+        return self.remember("test", lambda: sketch.adjoint(sketched))
 
     @property
     def dual(self) -> Tensor:
@@ -133,8 +136,12 @@ class Basis:
     def remember(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """A value that depends on this basis and ``key`` alone. Consecutive substeps share many."""
         if key not in self._memo:
-            self._memo[key] = compute()
-        return self._memo[key]
+            self._memo[key] = Shared(compute())
+        return self._memo[key].get()
+
+    def forget(self) -> None:
+        """Drop what `remember` holds, once the operators may have changed."""
+        self._memo.clear()
 
     def coordinates(self, block: Tensor) -> Tensor:
         """``(..., m, k)`` to ``(..., r, k)``. One pass and one reduction."""
@@ -169,7 +176,7 @@ class Basis:
         if self._sketched is None:
             wanted = [operator for operator in dict.fromkeys(operators) if operator not in self._memo]
             for operator, paired in joint_pairings(self.test, wanted, self.vectors, self.rows).items():
-                self._memo[operator] = self._mixed(operator, paired)
+                self._memo[operator] = Shared(self._mixed(operator, paired))
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
@@ -210,17 +217,28 @@ class Basis:
         return basis
 
     def tensors(self) -> Iterator[Tensor]:
-        held = (self.vectors, self.gram, self.mix, self._test, self._sketched, *self._memo.values())
+        held = (
+            self.vectors,
+            self.gram,
+            self.mix,
+            self._test,
+            self._sketched,
+            *(x.value for x in list(self._memo.values())),
+        )
         return (tensor for tensor in held if tensor is not None)
 
 
 def _check_embedded(metric: Tensor) -> None:
-    if checks.has_values(metric):
-        values = torch.linalg.eigvalsh(metric.detach())
-        lost = values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps ** 0.75
-        if lost.any():
-            raise Breakdown(
-                "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",
-                "Use projection='orthogonal', a larger sketch_size or another seed.",
-                lost,
-            )
+    floor = torch.finfo(metric.dtype).eps ** 0.75
+
+    def kept(metric: np.ndarray) -> np.ndarray:
+        values = linalg.singular_values(metric)
+        return ~(values[..., -1] <= values[..., 0] * floor)
+
+    if checks.has_values(metric) and not ahead.holds(lambda metric: kept(metric).all(), metric):
+        lost = torch.as_tensor(~kept(*ahead.read(metric)))
+        raise Breakdown(
+            "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",
+            "Use projection='orthogonal', a larger sketch_size or another seed.",
+            lost,
+        )

@@ -1,5 +1,6 @@
 """The state as the integrators see it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -32,6 +33,18 @@ class Factored(NamedTuple):
     @property
     def rank(self) -> int:
         return min(self.core.shape[-2:])
+
+    def parts(self) -> tuple[Tensor, ...]:
+        """The tensors that make up the state."""
+        return self.left.vectors, self.core, self.right.vectors
+
+    def rebuilt(self, parts: Sequence[Tensor]) -> "Factored":
+        """A state like this one from other `parts`."""
+        return Factored(Basis(parts[0], self.left.space), parts[1], Basis(parts[2], self.right.space))
+
+    def forget(self) -> None:
+        self.left.forget()
+        self.right.forget()
 
     def factor(self, side: int) -> Tensor:
         """K = P S for side 0, and L = V Sᵀ for side 1."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -12,8 +13,9 @@ from torch import Tensor, nn
 from ..blocks import tall
 from ..blocks.rows import Rows
 from ..orthogonalize.padding import negligible
-from ..support import checks
+from ..support import checks, linalg
 from ..support.memory import require_memory
+from ..support.modes import precise
 from . import approximation, truncation
 from .basis import Space
 from .factored import Factored
@@ -33,6 +35,7 @@ class LowRank(nn.Module):
     core: Tensor
     right: Tensor
     estimated_error: float | None = None
+    __array_ufunc__ = None
 
     def __init__(self, left: Any, core: Any, right: Any, partition: Partition | None = None) -> None:
         super().__init__()
@@ -57,6 +60,7 @@ class LowRank(nn.Module):
         return cls.unchecked(y.left.vectors, y.core, y.right.vectors.conj().resolve_conj(), (y.left.rows, y.right.rows))
 
     @classmethod
+    @precise
     def from_dense(cls, A: Any, rank: int, *, seed: int = 0) -> LowRank:
         """The best approximation of ``A`` ``(..., m, n)``; a near-best one, by a range finder, if A is large."""
         matrix = checks.as_matrix(A, "A")
@@ -65,6 +69,7 @@ class LowRank(nn.Module):
         return cls.unchecked(*approximation.from_dense(matrix, rank, seed))._fitted(rank)
 
     @classmethod
+    @precise
     def from_function(
         cls,
         f: Callable[[Tensor, Tensor], Any],
@@ -150,9 +155,10 @@ class LowRank(nn.Module):
         return self.map(lambda factor: factor.expand(*batch, -1, -1))
 
     def __getitem__(self, members: Any) -> LowRank:
-        if len(members if isinstance(members, tuple) else (members,)) > len(self.batch):
+        index = members if isinstance(members, tuple) else (members,)
+        if len(index) > len(self.batch):
             raise TypeError("indexing selects members of an ensemble; use .entries(i, j) for matrix entries")
-        return self.map(lambda factor: factor[members])
+        return self.map(lambda factor: factor[(*index, slice(None), slice(None))])
 
     def shard(self, granule: int | tuple[int, int] = 1, group: Any = None) -> LowRank:
         """This process's share of the rows, cut at multiples of ``granule`` (for a grid, one slab)."""
@@ -166,6 +172,7 @@ class LowRank(nn.Module):
         right = self.partition[1].gather(self.right).to(self.device)
         return LowRank.unchecked(self.partition[0].gather(self.left), self.core, right)
 
+    @precise
     def dense(self) -> Tensor:
         """The m × n matrix."""
         instead = "Work with the factors: .entries(i, j), .norm(), .inner(other), .distance(other) or y @ vectors."
@@ -178,13 +185,16 @@ class LowRank(nn.Module):
         spaces = Space(0, self.partition[0]), Space(1, self.partition[1])
         return Factored.adopt(*self.factors(), spaces)
 
+    @precise
     def norm(self) -> Tensor:
         """The Frobenius norm, in O((m + n) r²)."""
         return tall.safe_norm(self.factored().euclidean_core())[..., 0, 0]
 
+    @precise
     def singular_values(self) -> Tensor:
-        return torch.linalg.svdvals(self.factored().euclidean_core())
+        return linalg.svdvals(self.factored().euclidean_core())
 
+    @precise
     def truncate(self, rank: int | None = None, tol: float | None = None) -> LowRank:
         """The best approximation of the given ``rank``, or of the least rank with relative error ``tol``.
 
@@ -205,6 +215,7 @@ class LowRank(nn.Module):
             y = truncation.orthonormal(y)
         return LowRank.from_factored(y)
 
+    @precise
     def inner(self, other: LowRank) -> Tensor:
         """The Frobenius inner product tr(Yᴴ Z), in O((m + n) r²)."""
         self._check_compatible(other)
@@ -212,6 +223,7 @@ class LowRank(nn.Module):
         right = self.partition[1].sum(tall.inner(other.right.to(self.right.device), self.right))
         return (self.core.conj() * (left @ other.core @ right.to(self.device))).sum((-2, -1))
 
+    @precise
     def distance(self, other: LowRank | Tensor) -> Tensor:
         """The Frobenius norm of the difference, accurate for nearly equal states too."""
         if isinstance(other, LowRank):
@@ -221,10 +233,13 @@ class LowRank(nn.Module):
             raise ValueError(f"other has shape {tuple(matrix.shape)}; it must match {tuple(self.shape)}")
         return tall.safe_norm(self.dense() - matrix.to(self.device))[..., 0, 0]
 
+    @precise
     def entries(self, i: Any, j: Any) -> Tensor:
         """Y[i, j], for integer indices that broadcast against each other."""
         sides = []
         for name, index, factor, rows in zip("ij", (i, j), (self.left, self.right), self.partition, strict=True):
+            if str(getattr(index, "dtype", "")).endswith("bool"):
+                raise ValueError(f"{name} is a mask; pass integer indices, such as those of .nonzero()")
             index = checks.as_tensor(index, name)
             if checks.is_inexact(index) or ((index < -rows.total) | (index >= rows.total)).any():
                 raise ValueError(f"{name} must hold integer indices below {rows.total}")
@@ -240,10 +255,16 @@ class LowRank(nn.Module):
         i, j = (torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[-2:])
         return self.entries(i[:, None], j[None, :])
 
-    def __matmul__(self, block: Tensor) -> Tensor:
+    @precise
+    def __matmul__(self, block: Any) -> Tensor:
         """Y·block, for a vector or a tall block."""
+        block = checks.as_data(block, "block").to_dense()
         if block.ndim == 1:
             return (self @ block[:, None])[..., 0]
+        if block.ndim == 0 or block.shape[-2] != self.right.shape[-2]:
+            raise ValueError(f"block has shape {tuple(block.shape)}; it must have {self.right.shape[-2]} rows")
+        if block.is_complex() and not self.dtype.is_complex:
+            return torch.complex(self @ block.real, self @ block.imag)
         products = self.partition[1].sum(tall.inner(self.right, block.to(self.right)))
         return self.left @ (self.core @ products.to(self.device))
 
@@ -256,7 +277,16 @@ class LowRank(nn.Module):
         right = tall.join(self.right, other.right.to(self.right.device))
         return LowRank.unchecked(tall.join(self.left, other.left), core, right, self.partition)
 
-    def __mul__(self, scalar: complex | Tensor) -> LowRank:
+    def __mul__(self, scalar: Any) -> LowRank:
+        """Times a number, a scalar tensor, or ``(..., 1, 1)`` values for an ensemble."""
+        if isinstance(scalar, numbers.Complex):
+            scalar = float(scalar) if isinstance(scalar, numbers.Real) else complex(scalar)
+        else:
+            scalar = checks.as_tensor(scalar, "scalar")
+            if scalar.numel() > 1 and scalar.shape[-2:] != (1, 1):
+                raise ValueError(
+                    f"scalar has shape {tuple(scalar.shape)}; use a number, or (..., 1, 1) for one value a member"
+                )
         core = self.core * scalar
         return LowRank.unchecked(self.left.to(core.dtype), core, self.right.to(core.dtype), self.partition)
 

@@ -9,6 +9,7 @@ from ..blocks import tall
 from ..blocks.buffers import recording
 from ..blocks.placement import transfer
 from ..blocks.rows import Rows
+from ..support import linalg
 from ..support.first_order import increment, refuse_tangent
 from .basis import Basis, Space
 from .factored import Factored
@@ -65,7 +66,7 @@ def split(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Tens
     needs one between all singular values.
     """
     refuse_tangent(matrix)
-    left, values, right = torch.linalg.svd(matrix.detach())
+    left, values, right = linalg.svd(matrix.detach())
     right, rank = right.mH, choose(values)
     if recording(matrix) and rank:
         (m, n), size = matrix.shape[-2:], max(matrix.shape[-2:])

@@ -1,7 +1,6 @@
 """Saving and loading states and solutions."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -39,7 +38,7 @@ def load(path: files.PathLike, device: torch.device | str = "cpu") -> Any:
     A checkpoint, or a folder that ``solve(store=…)`` filled, loads as the solution so far.
     """
     device = checks.present_device(device, "device")
-    if Path(path).is_dir():
+    if checks.as_path(path).is_dir():
         stored = StoredStates.existing(path, device)
         if not len(stored):
             raise CheckpointError(f"{path} holds no stored states; pass the folder given to solve(store=…)")

@@ -3,7 +3,6 @@
 import json
 import os
 import zlib
-from pathlib import Path
 from typing import Any
 
 import safetensors
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..states.lowrank import LowRank
+from ..support import checks
 from ..support.errors import CheckpointError
 
 FORMAT = "torch-sdlra"
@@ -29,7 +29,7 @@ def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
 
 def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Replace ``path`` atomically: a crash at any moment leaves the old file or the new one."""
-    path, plain = Path(path), {}
+    path, plain = checks.as_path(path), {}
     for name, tensor in tensors.items():
         copy = tensor.detach().resolve_conj().to("cpu", copy=True).contiguous()
         plain[name + _COMPLEX if copy.is_complex() else name] = torch.view_as_real(copy) if copy.is_complex() else copy
@@ -45,7 +45,8 @@ def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) ->
 
 
 def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    if not Path(path).is_file():
+    path = checks.as_path(path)
+    if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check the path")
     try:
         with safetensors.safe_open(path, "pt") as file:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..states.lowrank import LowRank
+from ..support import checks
 from . import files
 
 
@@ -15,7 +16,7 @@ class StoredStates(Sequence[LowRank]):
     """A list of states, one file each, that are read when they are indexed."""
 
     def __init__(self, folder: files.PathLike, device: torch.device, count: int = 0) -> None:
-        self.folder, self.device, self.length = Path(folder), device, count
+        self.folder, self.device, self.length = checks.as_path(folder, "store").absolute(), device, count
         self._unstored: list[LowRank] = []
 
     @classmethod

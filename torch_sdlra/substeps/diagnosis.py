@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..blocks import tall
 from ..fields.restricted import Restricted
 from ..orthogonalize.padding import directions
+from ..support import ahead
 from ..support.errors import Breakdown
 from .base import Span
 
@@ -58,7 +60,7 @@ def stiffness(mode: Mode, block: Tensor, span: Span) -> Breakdown:
     failure = Breakdown(
         f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
         f"{mode.stable_steps(span):.1e} steps within dt",
-        "Use substeps=Exponential(), or a smaller dt.",
+        "Use substeps=Exponential(), or a smaller dt. If it fails there too, the solution blows up.",
         _only(mode.member, block),
     )
     failure.dissipative = mode.growth < -0.5
@@ -69,18 +71,19 @@ def refuse_if_stiff(equation: Restricted, block: Tensor, span: Span, max_steps: 
     """Fail now, and not after ``max_steps`` expensive steps, if stability alone will use them up."""
     mode = fastest_mode(equation, block, span.start)
     if mode.growth < 0.5 and max_steps / 4 < mode.stable_steps(span) < math.inf:
-        raise explain(equation, block, span, stalled(f"its fastest rate is {mode.rate:.1e}", _only(mode.member, block)))
+        failure = stalled(f"its fastest rate is {mode.rate:.1e}", _only(mode.member, block))
+        raise explain(equation, block, span, failure, max_steps / 4)
 
 
-def explain(equation: Restricted, block: Tensor, span: Span, failure: Breakdown) -> Breakdown:
-    """``failure``, unless the stiffness of the linear part explains it better.
+def explain(equation: Restricted, block: Tensor, span: Span, failure: Breakdown, steps: float) -> Breakdown:
+    """``failure``, unless the linear part alone is too stiff for a solver that can take this many ``steps``.
 
     That part is seen at the zero state. A state that has blown up makes any nonlinear equation look stiff.
     """
     mode = fastest_mode(equation, torch.zeros_like(block), span.start)
     if not math.isfinite(mode.rate):
         mode = fastest_mode(equation, block, span.start)
-    if mode.growth < 0.5 and 1 < mode.stable_steps(span) < math.inf:
+    if mode.growth < 0.5 and steps < mode.stable_steps(span) < math.inf:
         return stiffness(mode, block, span)
     return failure
 
@@ -91,5 +94,8 @@ def stalled(how: str, members: Tensor | None) -> Breakdown:
 
 
 def non_finite(result: Tensor, equation: Restricted) -> Breakdown | None:
-    norms = tall.norms(result, equation.partition(result))
+    rows = equation.partition(result)
+    if ahead.holds(np.isfinite, rows.sum(result.detach().sum())):
+        return None
+    norms = tall.norms(result, rows)
     return None if math.isfinite(sum(norms)) else Breakdown.non_finite(blame(norms, result))

@@ -3,21 +3,25 @@
 import torch
 from torch import Tensor
 
+from ..blocks import tall
 from ..fields.restricted import Product, Restricted
 from ..support import checks
+from ..support.errors import Breakdown
 from . import diagnosis
 from .base import InnerSolver, Span
 from .flows import Flow
 from .splitting import Flows, Part, split
+
+_MOST_STEPS = 512
 
 
 class Exponential(InnerSolver):
     """Treats the field's `Linear` terms exactly and the rest explicitly. Second order, in ``steps`` steps.
 
     Periodic stencils and spectral operators go through the FFT, dense matrices through their eigenbasis,
-    and large sparse ones through an L-stable rational approximation. Linear parts with no common
-    eigenbasis, such as transport along several axes, are joined by Strang splitting. A time-dependent
-    weight is taken at the midpoint. There is no error control: the explicit rest must be resolved by dt.
+    and large sparse ones through a rational approximation whose error is controlled. Linear parts with no common
+    eigenbasis, such as transport along several axes, are joined by Strang splitting. A time-dependent weight is
+    taken at the midpoint. That splitting and the explicit rest must be resolved by dt.
     """
 
     def __init__(self, steps: int = 1) -> None:
@@ -30,9 +34,9 @@ class Exponential(InnerSolver):
                 "Exponential cannot split field: it has no Linear term to treat exactly. Write the stiff part "
                 "as Linear(A, None) + Linear(None, B) and add the rest to it, or use substeps=RungeKutta()"
             )
-        h, result = span.length / self.steps, block
-        for step in range(self.steps):
-            result = self._step(equation, result, span.start + step * h, h)
+        result, inexact = self._steps(equation, block, span, self.steps)
+        if inexact:
+            result = self._refined(equation, block, span, result)
         if span.active is not None:
             result = torch.where(span.active[..., None, None], result, block)
         if failure := diagnosis.non_finite(result, equation):
@@ -40,12 +44,39 @@ class Exponential(InnerSolver):
             raise failure
         return result
 
-    def _step(self, equation: Restricted, block: Tensor, t: float, h: float) -> Tensor:
+    def _steps(self, equation: Restricted, block: Tensor, span: Span, count: int) -> tuple[Tensor, bool]:
+        """The result, and whether a linear term had to be taken explicitly."""
+        h = span.length / count
+        explicit: list[list[Product]] = []
+        for step in range(count):
+            explicit.append([])
+            block = self._step(equation, block, span.start + step * h, h, explicit[-1])
+        return block, any(explicit)
+
+    def _refined(self, equation: Restricted, block: Tensor, span: Span, coarse: Tensor) -> Tensor:
+        """Halve the steps until the result settles, for a small matrix that has no eigenbasis."""
+        rows, count = equation.partition(block), self.steps
+        tolerance = 1e-5 if block.dtype.to_real() == torch.float64 else 1e-4
+        while (count := 2 * count) <= _MOST_STEPS * self.steps:
+            fine, _ = self._steps(equation, block, span, count)
+            changes, sizes = tall.norms_of([fine - coarse, fine], rows)
+            ratios = [change / (size or 1) for change, size in zip(changes, sizes, strict=True)]
+            live = [True] * len(ratios) if span.active is None else span.active.flatten().tolist()
+            if all(ratio <= tolerance for ratio, alive in zip(ratios, live, strict=True) if alive):
+                return fine
+            coarse = fine
+        raise Breakdown(
+            "Exponential cannot resolve a restricted operator that is too far from normal to have an eigenbasis",
+            "Reduce dt, or use substeps=RungeKutta(). If it fails there too, the solution blows up.",
+            diagnosis.blame(ratios, block),
+        )
+
+    def _step(self, equation: Restricted, block: Tensor, t: float, h: float, explicit: list[Product]) -> Tensor:
         *outer_parts, inner_part = split([product.at(t + h / 2) for product in equation.products], block)
-        explicit: list[Product] = []
         flows = [self._flow(part, h / 2, block, equation, explicit) for part in outer_parts]
         inner = self._flow(inner_part, h, block, equation, explicit)
         rest = Restricted(explicit, equation.terms, equation.rows)
+        rest.window = equation.window
         outer = [flow for flow in flows if flow is not None]
         for flow in outer:
             block = flow.advance(block)

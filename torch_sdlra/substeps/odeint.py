@@ -17,6 +17,7 @@ from .base import InnerSolver, Span, default_rtol
 
 # These test for convergence on local data, so processes could leave their loops at different times.
 _SERIAL_ONLY = ("implicit_adams", "fixed_adams", "scipy_solver")
+_ONE_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
 
 
 class Odeint(InnerSolver):
@@ -45,6 +46,24 @@ class Odeint(InnerSolver):
 
     def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
         equation = equation.masked(span.active)
+        direct = self.method in _ONE_STEP and not self.options
+        result = self._fixed_steps(equation, block, span) if direct else self._odeint(equation, block, span)
+        if failure := diagnosis.non_finite(result, equation):
+            raise diagnosis.explain(equation, block, span, failure, self.steps)
+        return result
+
+    def _fixed_steps(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+        """torchdiffeq's own step, under our loop. Its loop keeps the times on the device, and reads them often."""
+
+        def function(t: float, block: Tensor, perturb: Any = None) -> Tensor:
+            return equation(t, block)
+
+        solver, h = SOLVERS[self.method](function, block, atol=0), span.length / self.steps
+        for start in (span.start + k * h for k in range(self.steps)):
+            block = tall.combine(block, (1, solver._step_func(function, start, h, start + h, block)[0]))
+        return block
+
+    def _odeint(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
         rows, kind = equation.partition(block), SOLVERS[self.method]
         if rows.distributed and self.method in _SERIAL_ONLY:
             raise ValueError(f"method={self.method!r} cannot run row-distributed; use 'dopri5' or 'rk4'")
@@ -70,7 +89,7 @@ class Odeint(InnerSolver):
             grid = torch.linspace(0, span.length, self.steps + 1, dtype=times.dtype, device=times.device)
             options = {"grid_constructor": lambda *_: grid}
         try:
-            result = torchdiffeq.odeint(
+            return torchdiffeq.odeint(
                 function,
                 block,
                 times,
@@ -84,10 +103,9 @@ class Odeint(InnerSolver):
             if not how.startswith(("underflow in dt", "max_num_steps", "non-finite values")):
                 raise
             members = diagnosis.blame(function.errors, block) if function.errors else None
-            raise diagnosis.explain(equation, block, span, diagnosis.stalled(how, members)) from None
-        if failure := diagnosis.non_finite(result, equation):
-            raise diagnosis.explain(equation, block, span, failure)
-        return result
+            raise diagnosis.explain(
+                equation, block, span, diagnosis.stalled(how, members), self.max_steps / 4
+            ) from None
 
 
 class _Function:
@@ -104,7 +122,7 @@ class _Function:
         self.rejections = 0
 
     def __call__(self, t: Tensor, block: Tensor) -> Tensor:
-        return self.equation(self.span.start + t.item(), block)
+        return self.equation(self.span.start + min(max(t.item(), 0), self.span.length), block)
 
     def typical_entries(self) -> Tensor:
         sizes = tall.norms(self.block, self.rows)

@@ -73,7 +73,7 @@ class RungeKutta(InnerSolver):
                 t, z, slope = t + h, result, following
             else:
                 if worst == math.inf and (failure := diagnosis.non_finite(slope, f)):
-                    raise diagnosis.explain(f, block, span, failure)
+                    raise diagnosis.explain(f, block, span, failure, self.max_steps / 4)
                 rejections += 1
                 if rejections == 2:
                     diagnosis.refuse_if_stiff(f, block, span, self.max_steps)
@@ -85,7 +85,8 @@ class RungeKutta(InnerSolver):
                 break
         members = diagnosis.blame(errors.tolist(), block) if not planned else None
         failure = diagnosis.stalled(f"its step fell to {h:.1e}", members)
-        raise diagnosis.explain(f, block, span, Breakdown.non_finite(members) if worst == math.inf else failure)
+        failure = Breakdown.non_finite(members) if worst == math.inf else failure
+        raise diagnosis.explain(f, block, span, failure, self.max_steps / 4)
 
 
 def _count(ratio: float) -> int:
@@ -141,6 +142,6 @@ def _fourth_order(f: Restricted, t: float, h: float, z: Tensor, k1: Tensor | Non
         t + h, inner, Blend([(1, z), (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, None)])
     )
     error = _measured((1, k1), (-3, k2), (3, k3), (3, k4), (-4, None))
-    blends = error, _measured((1, z)), _measured((1, k1)), _measured((1, k3))
+    blends = error, _measured((1, z)), _measured((1, k1), (1, k3)), _measured((1, None))
     stage = f.stage(t + h, inner, *blends)
     return Attempt(inner, k1, stage.total, f.sizes(stage, *blends))

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..blocks import tall
 from ..blocks.buffers import recording
 from ..operators.base import Symbol
+from ..support import linalg
 from ..support.first_order import increment, refuse_tangent
 
 
@@ -32,16 +33,19 @@ def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
         return None
     eps = torch.finfo(value.dtype).eps
     metric = tall.identity(value.shape[-1], value) if metric is None else metric.detach()
-    back = torch.linalg.inv(metric)
+    back = torch.linalg.inv_ex(metric).inverse
     similar = metric @ value @ back
     for phase in (1, 1j):
         mirror = similar.mH if phase == 1 else -similar.mH
         if (tall.safe_norm(similar - mirror) <= 200 * eps * tall.safe_norm(similar)).all():
-            values, vectors = torch.linalg.eigh((similar + mirror) / (2 * phase))
+            values, vectors = linalg.eigh((similar + mirror) / (2 * phase))
             values, inverse = values * phase, vectors.mH
             break
     else:
-        values, vectors = torch.linalg.eig(similar)
+        try:
+            values, vectors = torch.linalg.eig(similar)
+        except torch.linalg.LinAlgError:
+            return None
         if not value.is_complex() and not values.imag.any():
             values, vectors = values.real, vectors.real
         inverse = torch.linalg.inv_ex(vectors).inverse

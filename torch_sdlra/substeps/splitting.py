@@ -17,7 +17,8 @@ from ..operators.base import Symbol
 from ..support.derived import Derived
 from .flows import DiagonalFlow, Flow
 from .long_fourier import fourier_spectrum
-from .rational import RationalFlow, ShiftedSystems
+from .rational import RationalFlow
+from .shifted import ShiftedSystems
 from .spectra import MatrixSpectrum, Spectrum, diagonalize
 
 _LARGEST_DENSE = 4096
@@ -94,7 +95,7 @@ class Flows:
         left_metric, right_metric = (
             None if basis is None else transfer(basis.cholesky, block.device) for basis in equation.frozen
         )
-        right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv(right_metric).mT)
+        right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv_ex(right_metric).inverse.mT)
         if right is None:
             return None
         if not part.lefts:
@@ -117,9 +118,9 @@ class Flows:
         return self._cache.get(key, _sources(lefts), lambda: _prepare(lefts, block, rows))
 
 
-def _sources(lefts: list[Product]) -> list[Tensor]:
+def _sources(lefts: list[Product]) -> list[Any]:
     weights = [x.weight for x in lefts if isinstance(x.weight, Tensor)]
-    return weights + [tensor for x in lefts if isinstance(x.left, Operator) for tensor in x.left.tensors()]
+    return weights + [tensor for x in lefts if isinstance(x.left, Operator) for tensor in x.left.sources()]
 
 
 def _total(lefts: list[Product], like: Tensor, form: Callable[[Any], Any]) -> Any:

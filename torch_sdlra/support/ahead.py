@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .first_order import transforms
+
 Check = Callable[..., Any]
-pending: ContextVar[list[tuple[Check, Sequence[Tensor]]] | None] = ContextVar("pending checks", default=None)
+pending: ContextVar[list[tuple[Check, Sequence[Tensor], bool]] | None] = ContextVar("pending checks", default=None)
+_failures: ContextVar[list[bool] | None] = ContextVar("failed checks", default=None)
+T = TypeVar("T")
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -17,6 +21,11 @@ def _array(tensor: Tensor) -> np.ndarray:
     try:
         return tensor.numpy(force=True).astype(dtype)
     except RuntimeError:  # Under torch.func a tensor has values but no storage.
+        if unsupported := {"vmap", "functionalize"} & set(transforms()):
+            raise NotImplementedError(
+                f"torch.func.{unsupported.pop()} does not pass through steps that depend on values; "
+                "call it directly, and for a batch use an ensemble: y.expand(count) or LowRank.stack(states)"
+            ) from None
         return np.array(tensor.tolist(), dtype)
 
 
@@ -38,7 +47,72 @@ def read(*tensors: Tensor) -> list[np.ndarray]:
 def holds(check: Check, *tensors: Tensor) -> bool:
     """``check`` of the tensors' values; or, while a step runs ahead, True on trust."""
     checks = pending.get()
+    if checks is not None:
+        checks.append((check, [tensor.detach() for tensor in tensors], True))
+        return True
+    return noted(bool(check(*read(*tensors))))
+
+
+def noted(passed: bool) -> bool:
+    """For a check that a careful step makes by other means than `holds`."""
+    if not passed and (failures := _failures.get()) is not None:
+        failures.append(True)
+    return passed
+
+
+def later(action: Check, *tensors: Tensor) -> None:
+    """Call ``action`` with the tensors' values: now, or when the step that runs ahead has proved good."""
+    checks = pending.get()
     if checks is None:
-        return bool(check(*read(*tensors)))
-    checks.append((check, [tensor.detach() for tensor in tensors]))
+        action(*read(*tensors))
+    else:
+        checks.append((action, [tensor.detach() for tensor in tensors], False))
+
+
+class Runner:
+    """Runs steps ahead of their checks, and again with care if one fails. Both ways give the same bits.
+
+    It does not try at the first step, nor after two steps in a row that met a failed check, as those of a
+    rank-deficient state do.
+    """
+
+    def __init__(self) -> None:
+        self._troubled, self._first = 0, True
+
+    def __call__(self, step: Callable[[], T], undo: Callable[[], None]) -> T:
+        first, self._first = self._first, False
+        if self._troubled < 2 and not first:
+            checks: list[tuple[Check, Sequence[Tensor], bool]] = []
+            try:
+                result = _with(pending, checks, step)
+            except Exception:
+                if _settle([entry for entry in checks if entry[2]]):  # No bad value led to it.
+                    raise
+            else:
+                if _settle(checks):
+                    self._troubled = 0
+                    return result
+            undo()
+        failures: list[bool] = []
+        result = _with(_failures, failures, step)
+        self._troubled = self._troubled + 1 if failures and not first else 0
+        return result
+
+
+def _with(variable: ContextVar[Any], value: Any, step: Callable[[], T]) -> T:
+    token = variable.set(value)
+    try:
+        return step()
+    finally:
+        variable.reset(token)
+
+
+def _settle(checks: list[tuple[Check, Sequence[Tensor], bool]]) -> bool:
+    arrays = iter(read(*(tensor for _, tensors, _ in checks for tensor in tensors)) if checks else ())
+    calls = [(call, [next(arrays) for _ in tensors], binding) for call, tensors, binding in checks]
+    if not all(call(*values) for call, values, binding in calls if binding):
+        return False
+    for call, values, binding in calls:
+        if not binding:
+            call(*values)
     return True

@@ -1,9 +1,12 @@
 """Conversion and validation of what users pass in."""
 
+import functools
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,24 +14,76 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from . import ahead
+from .errors import warn
+
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A tensor from a tensor, an array, a SciPy sparse matrix or nested lists. Integers stay integers."""
+    """The one conversion: from a tensor, an array, a SciPy sparse array or nested lists. All integers become int64."""
     if isinstance(value, Tensor):
-        return value
+        return value if is_inexact(value) or value.dtype == torch.int64 else _widened(value)
     if scipy.sparse.issparse(value):
         entries = value.tocoo()
-        indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
-        return sparse_matrix(indices, torch.tensor(entries.data), entries.shape)
+        if entries.ndim == 1:
+            return as_tensor(value.astype(_native(entries.data, name).dtype).toarray(), name)
+        indices = torch.from_numpy(np.stack(entries.coords).astype(np.int64))
+        return sparse_matrix(indices, torch.from_numpy(_native(entries.data, name)), entries.shape)
+    if isinstance(value, list | tuple) and (tensors := _tensors_in(value)):
+        if any(isinstance(x, torch.nn.Parameter) for x in tensors) and name != "t":
+            raise ValueError(
+                f"{name} lists Parameters, which could not be trained there; pass one Parameter of them all"
+            )
+        parts = [as_tensor(item, name) for item in value]
+        dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
+        try:
+            return torch.stack([part.to(tensors[0].device, dtype) for part in parts])
+        except RuntimeError:
+            raise TypeError(f"{name} lists tensors of different shapes; pass one tensor") from None
+    return torch.from_numpy(_native(value, name))
+
+
+def _tensors_in(items: Any) -> list[Tensor]:
+    nested = (
+        _tensors_in(x) if isinstance(x, list | tuple) else [x] for x in items if isinstance(x, list | tuple | Tensor)
+    )
+    return [tensor for tensors in nested for tensor in tensors]
+
+
+def _widened(integers: Tensor) -> Tensor:
+    return integers.double() if integers.dtype == torch.uint64 else integers.long()
+
+
+def _native(value: Any, name: str) -> np.ndarray:
+    """A private copy that PyTorch can share: in C order, this machine's byte order, and a dtype that it computes in."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; say what they stand for, as in {name}.filled(0)")
     try:
-        return torch.from_numpy(np.array(value, order="C"))
-    except (TypeError, ValueError, RuntimeError) as error:
+        array = np.asarray(value)
+        kind, size = array.dtype.kind, array.dtype.itemsize
+        if kind in "biu":
+            dtype = "f8" if kind == "u" and array.max(initial=0) >= 2**63 else "i8"
+        else:
+            dtype = {"f": f"f{min(size, 8)}", "c": f"c{min(size, 16)}"}[kind]
+        return np.array(array, dtype, order="C")
+    except (TypeError, ValueError, RuntimeError, KeyError) as error:
         raise TypeError(f"{name} must be a tensor or a numeric array, not {type(value).__name__}") from error
 
 
-def sparse_matrix(indices: Tensor, values: Tensor, shape: tuple[int, int], csr: bool = False) -> Tensor:
+def as_data(value: Any, name: str) -> Tensor:
+    """`as_tensor`, for numbers to compute with. Integers become float64."""
+    tensor = as_tensor(value, name)
+    return tensor if is_inexact(tensor) else tensor.double()
+
+
+def as_path(value: Any, name: str = "path") -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f"{name} must be a string or a Path, not {type(value).__name__}")
+    return Path(value).expanduser()
+
+
+def sparse_matrix(indices: Tensor, values: Tensor, shape: tuple[int, ...], csr: bool = False) -> Tensor:
     """A coalesced COO matrix, or its CSR form."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
@@ -63,15 +118,15 @@ def has_values(tensor: Tensor) -> bool:
 def check_finite(tensor: Tensor, name: str) -> None:
     if not has_values(tensor) or not is_inexact(tensor):
         return
-    tensor = tensor.detach()
+    tensor = tensor.detach() if tensor.layout == torch.strided else tensor.detach().to_sparse_coo().coalesce().values()
     # A finite sum proves it in one pass, with no temporary.
-    if not torch.isfinite(tensor.sum()) and not torch.isfinite(tensor).all():
+    if not ahead.holds(np.isfinite, tensor.sum()) and not torch.isfinite(tensor).all():
         raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
 
 
-def check_matches(tensor: Tensor, name: str, like: Tensor, other: str, device: bool = True) -> None:
+def check_matches(tensor: Tensor, name: str, like: Any, other: str, device: bool = True, dtype: bool = True) -> None:
     """Require the precision and the device of ``like``. Real data may act on complex data."""
-    if is_inexact(tensor) and tensor.dtype.to_real() != like.dtype.to_real():
+    if dtype and is_inexact(tensor) and tensor.dtype.to_real() != like.dtype.to_real():
         raise TypeError(f"{name} has dtype {tensor.dtype} but {other} has {like.dtype}; convert one with .to(dtype)")
     if device and tensor.device != like.device:
         raise ValueError(f"{name} is on {tensor.device} but {other} is on {like.device}; move one with .to(device)")
@@ -88,6 +143,8 @@ def integer(value: Any, name: str, least: int = 1) -> int:
 
 
 def real(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        warn(f"{name} is taken as a plain number and gets no gradient; pass {name}.item() to say so", UserWarning)
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -137,7 +194,12 @@ def present_device(value: Any, name: str) -> torch.device:
 
 
 def register(module: torch.nn.Module, name: str, tensor: Tensor) -> None:
-    """Make ``tensor`` follow ``module.to()``: as a parameter if it is one, and else as a buffer."""
+    """Make ``tensor`` follow ``module.to()``: as a parameter if it is one, and else as a buffer.
+
+    Integers are held as float64. They suit a state of any precision, which ``any_precision`` records.
+    """
+    if not is_inexact(tensor):
+        tensor, vars(module)["any_precision"] = tensor.double(), True
     if isinstance(tensor, torch.nn.Parameter):
         module.register_parameter(name, tensor)
     else:

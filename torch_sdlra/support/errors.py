@@ -33,6 +33,10 @@ class ObliqueWarning(UserWarning):
     """An oblique run no longer follows classical DLRA."""
 
 
+class StabilityWarning(RuntimeWarning):
+    """The method, and not the equation, makes the solution grow."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause lies."""
     frame, level = inspect.currentframe(), 1
@@ -58,5 +62,5 @@ class Breakdown(Exception):
 
     @classmethod
     def non_finite(cls, members: Tensor | None) -> Breakdown:
-        cure = "Check that the solution exists this long and that the field is finite, or reduce dt."
+        cure = "The solution probably blows up here. If not, check that the field is finite, or reduce dt."
         return cls("the values are no longer finite", cure, members)

@@ -20,6 +20,14 @@ def final_gradient(gradient: Tensor | None, *sources: Tensor) -> Tensor | None:
     return _Final.apply(gradient, *sources) if gradient is not None and torch.is_grad_enabled() else gradient
 
 
+def transforms() -> list[str]:
+    """The transforms of `torch.func` that are active. PyTorch has no public way to ask, so none if that changes."""
+    try:
+        return [level.key().name.lower() for level in torch._C._functorch.get_interpreter_stack() or ()]
+    except AttributeError:
+        return []
+
+
 def has_tangent(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 

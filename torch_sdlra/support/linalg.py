@@ -4,6 +4,7 @@ PyTorch calls LAPACK's divide-and-conquer routines, which now and then do not co
 singular values. The slower QR iteration then takes over.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -60,3 +61,24 @@ def singular_values(matrix: Array) -> Array:
         return np.linalg.svd(matrix, compute_uv=False)
     except np.linalg.LinAlgError:
         return svdvals(torch.from_numpy(matrix)).numpy()
+
+
+def eigenvalues(matrix: Array, hermitian: bool = False) -> Array:
+    """Of an array that was read from its device. NaN unless it is finite."""
+    if np.isfinite(matrix).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.eigvalsh(matrix) if hermitian else np.linalg.eigvals(matrix)
+    return np.full(matrix.shape[:-1], np.nan)
+
+
+def pinv(matrix: Tensor, atol: float) -> Tensor:
+    try:
+        return torch.linalg.pinv(matrix, atol=atol)
+    except torch.linalg.LinAlgError:
+        left, values, right = svd(matrix.detach(), full_matrices=False)
+        return (right.mH * torch.where(values > atol, 1 / values, 0)[..., None, :]) @ left.mH
+
+
+def solve(matrix: Tensor, other: Tensor, left: bool = True) -> Tensor:
+    """`torch.linalg.solve` without its check, which reads from the device."""
+    return torch.linalg.solve_ex(matrix, other, left=left).result

@@ -1,14 +1,21 @@
 """PyTorch's thread-local modes: carried into branches, and kept away from the linear algebra."""
 
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
-from typing import Any
+from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar, cast
 
 import torch
 
+from . import precision
+from .streams import branch
+
 Autocasts = list[tuple[str, torch.dtype]]
 _suspended: ContextVar[Autocasts | None] = ContextVar("suspended autocast", default=None)
+_exact: ContextVar[bool] = ContextVar("suspended TF32", default=False)
+function_mode: ContextVar[Any] = ContextVar("function mode", default=None)
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _autocasts() -> Autocasts:
@@ -24,44 +31,84 @@ def _autocast(modes: Autocasts, enabled: bool = True) -> Iterator[None]:
 
 
 class Modes:
-    """The grad, inference and autocast modes of the thread that creates it."""
+    """The grad, inference and autocast modes, the current GPU and the context of the thread that creates it."""
 
     def __init__(self) -> None:
         self.grad, self.inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-        self.autocasts, self.suspended = _autocasts(), _suspended.get()
+        self.autocasts, self.context = _autocasts(), copy_context()
+        self.gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else None
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        _suspended.set(self.suspended)
-        with (
-            torch.inference_mode(self.inference),
-            torch.set_grad_enabled(self.grad),
-            _autocast(self.autocasts),
-        ):
-            yield
+    def run(self, task: Callable[[], Any], streams: list[torch.cuda.Stream]) -> Any:
+        """``task()`` in these modes and on ``streams``."""
+
+        def applied() -> Any:
+            with ExitStack() as stack:
+                for mode in (torch.inference_mode(self.inference), torch.set_grad_enabled(self.grad)):
+                    stack.enter_context(mode)
+                stack.enter_context(_autocast(self.autocasts))
+                for stream in streams:
+                    stack.enter_context(torch.cuda.stream(stream))
+                if self.gpu is not None:  # Entering a stream has made its device the current one.
+                    stack.enter_context(torch.cuda.device(self.gpu))
+                if (mode := function_mode.get()) is not None:
+                    stack.enter_context(mode)
+                with precision.claimed(True) if _exact.get() else nullcontext():
+                    return task()
+
+        return self.context.copy().run(applied)
+
+
+@contextmanager
+def waiting() -> Iterator[None]:
+    """While this thread only waits for others, it has no wish about the precision."""
+    with precision.claimed(None) if _exact.get() else nullcontext():
+        yield
 
 
 @contextmanager
 def full_precision(dtype: torch.dtype) -> Iterator[None]:
-    """Suspend autocast, which would round float32 bases to 16 bits. `call_user` brings it back."""
-    modes = _autocasts() if dtype.to_real() == torch.float32 else []
-    if not modes:
+    """Suspend autocast and TF32, which would round float32 bases to three digits. `call_user` brings them back."""
+    with ExitStack() as stack:
+        if dtype.to_real() == torch.float32:
+            if modes := _autocasts():
+                stack.callback(_suspended.reset, _suspended.set(modes))
+                stack.enter_context(_autocast(modes, enabled=False))
+            if precision.lowered():
+                stack.callback(_exact.reset, _exact.set(True))
+                stack.enter_context(precision.claimed(True))
         yield
-        return
-    token = _suspended.set(modes)
-    try:
-        with _autocast(modes, enabled=False):
-            yield
-    finally:
-        _suspended.reset(token)
+
+
+def precise(function: F) -> F:
+    """Run ``function`` in `full_precision`, if one of its arguments has a dtype that needs it."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return function(*arguments, **keywords)
+        dtypes = [getattr(x, "dtype", None) for x in (*arguments, *keywords.values())]
+        if any(isinstance(dtype, torch.dtype) and dtype.to_real() == torch.float64 for dtype in dtypes[:1]):
+            return function(*arguments, **keywords)
+        with full_precision(torch.float32):
+            return function(*arguments, **keywords)
+
+    return cast(F, wrapped)
 
 
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's function in the autocast mode that the user chose."""
-    modes = _suspended.get()
-    if not modes:
+    """Call a user's function in the modes that the user chose, with the GPU of its data as the current one."""
+    modes, exact = _suspended.get(), _exact.get()
+    gpu = (
+        next((x.device for x in arguments if isinstance(x, torch.Tensor) and x.is_cuda), None) if branch.get() else None
+    )
+    if not (modes or exact or gpu):
         return function(*arguments)
-    with _autocast(modes):
+    with ExitStack() as stack:
+        stack.enter_context(_autocast(modes or []))
+        if exact:
+            stack.enter_context(precision.claimed(False))
+        if gpu:
+            stack.enter_context(torch.cuda.device(gpu))
         result = function(*arguments)
-    low = isinstance(result, torch.Tensor) and result.dtype in (torch.float16, torch.bfloat16)
+    low = modes and isinstance(result, torch.Tensor) and result.dtype in (torch.float16, torch.bfloat16)
     return result.float() if low else result

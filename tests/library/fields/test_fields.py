@@ -67,6 +67,7 @@ def assert_restrictions_match(field, m, n, r, dtype, oblique, batch=(), toleranc
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_each_term_restricts_as_its_dense_form(name, dtype, oblique, batch):
     assert_restrictions_match(terms(31, 18, dtype)[name], 31, 18, 3, dtype, oblique, batch)
+    sd.check_field(terms(31, 18, dtype)[name], random_state(31, 18, 3, dtype=dtype, batch=batch))
 
 
 @pytest.mark.parametrize("name", ["hadamard", "polynomial", "pointwise", "self-consistent"])

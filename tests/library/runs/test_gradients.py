@@ -174,3 +174,54 @@ def test_torch_func_gives_reverse_mode_and_refuses_forward_mode():
     assert torch.func.jacrev(norm_at_the_end)(weight).item() == pytest.approx(expected, rel=1e-5)
     with pytest.raises(NotImplementedError, match="forward-mode"):
         torch.func.jvp(lambda block: sd.orthogonalize(block)[0], (randn(9, 3),), (randn(9, 3, seed=1),))
+
+
+class Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x, weight):
+        context.save_for_backward(x, weight)
+        return 2 * x * weight
+
+    @staticmethod
+    def backward(context, gradient):
+        x, weight = context.saved_tensors
+        return 2 * gradient * weight, 2 * (gradient * x).sum()
+
+
+@pytest.mark.parametrize("devices", [None, ("cpu", "cpu")])
+def test_recomputation_reaches_inner_tensors_and_runs_each_hook_once(devices):
+    def gradients(recompute):
+        leaf, other = (torch.tensor(x, dtype=F64, requires_grad=True) for x in (0.3, -0.2))
+        inner, hidden, calls = leaf.exp(), leaf.sin(), []
+        for tensor in (leaf, other, inner, hidden):
+            tensor.register_hook(lambda gradient: calls.append(1) or 2 * gradient)
+        field = inner * sd.Linear(LAPLACIAN) + (lambda t, x: hidden * x.sin() + Doubled.apply(x, other))
+        y = final(field, random_state(12, 10, 2), 0.3, 0.05, sd.BUG(devices=devices), recompute=recompute)
+        return torch.stack(torch.autograd.grad(y.norm(), (leaf, other, inner, hidden))), len(calls)
+
+    (found, calls), (expected, _) = gradients(True), gradients(False)
+    assert calls == 4 and error(found, expected) < 1e-10
+
+
+def test_recomputation_replays_random_numbers_and_refuses_a_field_that_has_changed():
+    rate, y0, scale = torch.tensor(0.3, dtype=F64, requires_grad=True), random_state(12, 10, 2), [1.0]
+
+    def loss(recompute):
+        torch.manual_seed(0)
+        field = (lambda t: scale[0] * torch.rand((), dtype=F64)) * (rate * sd.Linear(LAPLACIAN))
+        return final(field, y0, 0.3, 0.05, sd.KSL(substeps=sd.Odeint("rk4")), recompute=recompute).norm()
+
+    assert error(*(torch.autograd.grad(loss(recompute), rate)[0] for recompute in (True, False))) < 1e-10
+    value, scale[0] = loss(True), 2.0
+    with pytest.raises(RuntimeError, match="recompute=True needs"):
+        value.backward()
+
+
+def test_unsupported_transforms_are_refused_by_name():
+    weight = torch.tensor(0.5, dtype=F64)
+    with pytest.raises(NotImplementedError, match="vmap"):
+        torch.func.vmap(norm_at_the_end)(weight.expand(2))
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(norm_at_the_end, (weight,), (weight,))
+    with pytest.raises(NotImplementedError, match="recompute"):
+        torch.func.grad(lambda x: norm_at_the_end(x, recompute=True))(weight)

@@ -48,6 +48,12 @@ def lowered(images: Sequence[Image], block: Tensor) -> tuple[list[Term], list[Te
     local, along = [], []
     for number, (pieces, source) in enumerate(images):
         source = block if source is None else real_view(source)
+        fitting = (
+            len(x.values) == len(block) if isinstance(x, Scale) else len(block) % (x.length * x.inner) == 0
+            for x in pieces
+        )
+        if source.shape != block.shape or not all(fitting):  # The passes check no bounds.
+            raise ValueError(f"an operator does not fit a block of {len(block)} rows; build it on the state's grid")
         along += [Term(number, piece.weight, [piece], source) for piece in pieces if isinstance(piece, Matrix)]
         for unit in (1.0, 1j):
             taps = [x._replace(weight=(x.weight / unit).real) for x in pieces if not isinstance(x, Matrix)]

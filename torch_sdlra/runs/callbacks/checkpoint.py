@@ -3,7 +3,6 @@
 import signal
 import threading
 import time
-from pathlib import Path
 from typing import Any
 
 from ...storage.files import PathLike
@@ -24,7 +23,7 @@ class Checkpoint(Callback):
     """
 
     def __init__(self, path: PathLike, every: int | None = None, seconds: float = 60.0, notes: Any = None) -> None:
-        self.path, self.notes = Path(path), notes
+        self.path, self.notes = checks.as_path(path), notes
         self.every = None if every is None else checks.integer(every, "every")
         self.seconds = checks.positive(seconds, "seconds")
         if self.path.is_dir():

@@ -1,5 +1,6 @@
 """A TensorBoard event file that is read after those already in its folder."""
 
+import itertools
 import os
 import re
 import time
@@ -51,3 +52,15 @@ class EventFile:
 
     def close(self) -> None:
         self._records.close()
+
+
+def set_aside(folder: Path) -> None:
+    """Move the files of earlier runs to a new subfolder. Two runs in one folder would be drawn as one curve."""
+    # Those of a `SummaryWriter` in the same folder have longer names, and stay.
+    if ours := [
+        path for path in folder.glob(f"{_PREFIX}*") if re.fullmatch(rf"{re.escape(_PREFIX)}\d+\.\d+", path.name)
+    ]:
+        target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+        for path in ours:
+            target.mkdir(exist_ok=True)
+            path.rename(target / path.name)

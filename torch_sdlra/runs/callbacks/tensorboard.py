@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,11 +9,11 @@ from torch import Tensor
 
 from ...states.lowrank import LowRank
 from ...storage.files import PathLike
-from ...support import checks
+from ...support import checks, linalg
 from ..run import Run
 from ..stepping import FixedStep
 from .base import Callback
-from .event_file import EventFile
+from .event_file import EventFile, set_aside
 
 Observables = Callable[[LowRank], Mapping[str, Any]]
 _PIXELS = 256
@@ -25,7 +24,8 @@ class TensorBoardLogger(Callback):
     """Writes curves and a picture at each output time, on the first process.
 
     TensorBoard's step is the simulated time in multiples of ``time_unit``: thousandths by default, or the
-    next power of ten below a shorter step. An ensemble is logged by its median and its first member.
+    next power of ten below a shorter step. An ensemble is logged by its median and its first member. The
+    curves of an earlier run in ``log_dir`` move to a subfolder, where TensorBoard shows them beside the new ones.
 
     Args:
         observables: a function from a state to a dict of scalars.
@@ -47,10 +47,11 @@ class TensorBoardLogger(Callback):
     ) -> None:
         if observables is not None and not callable(observables):
             raise TypeError(f"observables must be a function from a state to a dict, not {type(observables).__name__}")
-        self.log_dir, self.observables, self.conserved = Path(log_dir), observables, conserved
+        self.log_dir, self.observables, self.conserved = checks.as_path(log_dir, "log_dir"), observables, conserved
         self.reference, self.picture = getattr(reference, "states", reference), picture
         self.time_unit = None if time_unit is None else checks.positive(time_unit, "time_unit")
         self._writer: Any = None
+        self._ended: tuple[float, float] | None = None
 
     @torch.no_grad()
     def on_start(self, run: Run) -> None:
@@ -66,9 +67,13 @@ class TensorBoardLogger(Callback):
         self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
         self._spent = run.steps, run.stats["phase_seconds"]
         if run.leader:
+            # A run that starts where this logger's last one ended, as in a loop of solves, continues its curves.
+            continues = run.resumed or self._ended == (run.t, self._unit)
+            if not continues:
+                set_aside(self.log_dir)
             self._writer = EventFile(self.log_dir)
-            if run.resumed:  # What the interrupted run logged after its checkpoint is logged again.
-                self._writer.hide_from(self._step(run) + 1)
+            if continues:  # What an interrupted run logged after its checkpoint is logged again.
+                self._writer.hide_from(self._step(run) + run.resumed)
             else:
                 text = f"One step of the horizontal axis is {self._unit:g} in simulated time.\n\n`{run.integrator!r}`"
                 self._writer.text("settings", text, self._step(run))
@@ -78,13 +83,19 @@ class TensorBoardLogger(Callback):
 
     def _observe(self, y: LowRank) -> dict[str, Tensor]:
         values = {} if self.observables is None else self.observables(y)
-        return {name: checks.as_tensor(value, name).cpu() for name, value in values.items()}
+        observed: dict[str, Tensor] = {}
+        for name, value in values.items():
+            value = checks.as_data(value, name).cpu()
+            observed |= (
+                {f"{name}_real": value.real, f"{name}_imag": value.imag} if value.is_complex() else {name: value}
+            )
+        return observed
 
     def log(self, run: Run, scalars: Mapping[str, Any]) -> None:
         """Add scalars, by tag, at the run's present time."""
         if self._writer is not None:
             for tag, value in scalars.items():
-                self._writer.scalar(tag, torch.as_tensor(value).double().quantile(0.5).item(), self._step(run))
+                self._writer.scalar(tag, checks.as_data(value, tag).double().quantile(0.5).item(), self._step(run))
 
     @torch.no_grad()
     def on_output(self, run: Run) -> None:
@@ -92,7 +103,7 @@ class TensorBoardLogger(Callback):
         observed = self._observe(y)
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
         scalars |= self._drifts(observed) | self._error(run) | self._phases(run)
-        values = torch.linalg.svdvals(run.factored.euclidean_core())
+        values = linalg.svdvals(run.factored.euclidean_core())
         scalars |= {
             "rank/rank": y.rank,
             "rank/smallest_over_largest": (values[..., -1] / values[..., 0]).nan_to_num(),
@@ -122,6 +133,8 @@ class TensorBoardLogger(Callback):
             if isinstance(truth, LowRank)
             else torch.linalg.matrix_norm(checks.as_matrix(truth, "reference"))
         )
+        if isinstance(truth, LowRank):  # With devices=, the run's state is not where y0 was.
+            truth = truth.map(lambda factor: factor.to(run.state.device))
         error = run.state.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}
 
@@ -137,7 +150,7 @@ class TensorBoardLogger(Callback):
     def on_end(self, run: Run) -> None:
         if self._writer is not None:
             self._writer.close()
-            self._writer = None
+            self._writer, self._ended = None, (run.t, self._unit)
 
 
 def _coloured(matrix: Tensor) -> Any:

@@ -1,0 +1,61 @@
+"""The times at which steps must end: the outputs, and the jumps of the field."""
+
+import bisect
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support import checks
+from ..support.first_order import refuse_tangent
+
+
+class Schedule:
+    """``times`` are the output times, and ``slack`` the uncertainty that their dtype leaves in them.
+
+    ``trained`` is the tensor of the times, if they are to have a gradient.
+    """
+
+    def __init__(self, t: Any, jumps: Any = None) -> None:
+        tensor = checks.as_data(t, "t")
+        if tensor.ndim != 1 or len(tensor) < 2 or tensor.is_complex():
+            raise ValueError(
+                f"t has shape {tuple(tensor.shape)}; pass a real vector of the start and at least one output time"
+            )
+        checks.check_finite(tensor, "t")
+        refuse_tangent(tensor)
+        self.times: list[float] = tensor.tolist()
+        if any(b <= a for a, b in zip(self.times, self.times[1:], strict=False)):
+            raise ValueError("t must be strictly increasing; sort it, and negate the field to go backward in time")
+        self.trained = tensor if tensor.requires_grad and torch.is_grad_enabled() else None
+        largest = max(abs(self.times[0]), abs(self.times[-1]))
+        self.slack = 2 * torch.finfo(tensor.dtype).eps * largest
+        self._sides = {time: (time, time) for time in self.times}
+        for jump, blur in _jumps(jumps):
+            nearest = min(
+                self.times[max(0, (k := bisect.bisect(self.times, jump)) - 1) : k + 1], key=lambda x: abs(x - jump)
+            )
+            stop = nearest if abs(nearest - jump) <= 1e4 * math.ulp(largest) else jump
+            if self.times[0] <= stop <= self.times[-1]:
+                before, after = self._sides.get(stop, (stop, stop))
+                self._sides[stop] = min(before, jump - blur), max(after, jump + blur)
+        self._stops = sorted(self._sides)
+        self.outputs = {time: index for index, time in enumerate(self.times)}
+
+    def around(self, t: float) -> tuple[float, float, tuple[float, float]]:
+        """The stop at or before ``t``, the next one, and the interval between them in which the field is smooth."""
+        following = bisect.bisect_right(self._stops, t)
+        origin, target = self._stops[following - 1], self._stops[following]
+        return origin, target, (self._sides[origin][1], self._sides[target][0])
+
+
+def _jumps(jumps: Any) -> list[tuple[float, float]]:
+    """Each jump, and how near to it a comparison in its dtype may fall on the wrong side."""
+    tensor: Tensor = checks.as_data([] if jumps is None else jumps, "jumps")
+    if tensor.ndim > 1 or tensor.is_complex():
+        raise ValueError(f"jumps has shape {tuple(tensor.shape)}; list the real times at which the field jumps")
+    if tensor.requires_grad and torch.is_grad_enabled():
+        raise ValueError("jumps get no gradient; pass jumps.detach(), and list a time that is to be trained in t")
+    checks.check_finite(tensor, "jumps")
+    return [(jump, 2 * torch.finfo(tensor.dtype).eps * abs(jump)) for jump in tensor.flatten().tolist()]
