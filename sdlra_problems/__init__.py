@@ -5,17 +5,23 @@ from .base import Problem
 from .fokker_planck import FokkerPlanck
 from .landau import LandauDamping
 from .lyapunov import Lyapunov
+from .plane_source import PlaneSource
+from .riccati import Riccati
 from .schrodinger import Schrodinger
 from .two_stream import TwoStream
 from .vlasov import VlasovPoisson
+from .weibel import Weibel
 
 __all__ = [
     "AllenCahn",
     "FokkerPlanck",
     "LandauDamping",
     "Lyapunov",
+    "PlaneSource",
     "Problem",
+    "Riccati",
     "Schrodinger",
     "TwoStream",
     "VlasovPoisson",
+    "Weibel",
 ]

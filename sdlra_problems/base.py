@@ -38,6 +38,11 @@ class View(NamedTuple):
     extent: tuple[float, float, float, float]
     signed: bool = False
 
+    @classmethod
+    def departure(cls, plane: Tensor, extent: tuple[float, float, float, float]) -> "View":
+        """Of a plasma from its equilibrium, which is too small to see in f itself."""
+        return cls(plane - plane.mean(-2, keepdim=True), "f less its mean over x", extent, signed=True)
+
 
 class Problem(nn.Module):
     """An equation with its initial state and observables. It is float64 on the CPU until ``.to()`` moves it.
@@ -49,7 +54,8 @@ class Problem(nn.Module):
     t_end: ClassVar[float]
     axes: ClassVar[tuple[str, str]] = ("x", "y")
     extent: tuple[float, float, float, float] = (0, 1, 0, 1)
-    field: sd.Field
+    state_weights: Any = None
+    field: Any
     anchor: Tensor
 
     def __init__(self, rows: int, columns: int) -> None:
@@ -68,9 +74,11 @@ class Problem(nn.Module):
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
         """The initial value at ``rank``. With ``distributed``, only this process's rows of it."""
         if max(self.shape) <= _DENSE_START:
-            y = sd.LowRank.from_dense(self._initial_matrix(), rank)
+            y = sd.LowRank.from_dense(self._initial_matrix(), rank, weights=self.state_weights)
         else:
-            y = sd.LowRank.from_function(self.initial_entries, self.shape, rank, device="cpu")
+            y = sd.LowRank.from_function(
+                self.initial_entries, self.shape, rank, device="cpu", weights=self.state_weights
+            )
         placed = (y.shard() if distributed else y).map(self.placed)
         placed.estimated_error = y.estimated_error
         return placed
@@ -95,7 +103,7 @@ class Problem(nn.Module):
         start = self.placed(self._initial_matrix())
         times = torch.as_tensor(t, dtype=torch.float64, device=start.device)
         rtol = rtol or 500 * torch.finfo(start.dtype).eps
-        atol = rtol * start.abs().max().item()
+        atol = rtol * (start.abs().max().item() or 1.0)
         return torchdiffeq.odeint(
             self.field, start, times, rtol=rtol, atol=atol, method="dopri8", options={"step_t": times[1:]}
         )

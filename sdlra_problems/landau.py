@@ -29,9 +29,7 @@ class LandauDamping(VlasovPoisson):
         return (torch.exp(-(v**2) / 2) / math.sqrt(2 * math.pi)).prod(-1)
 
     def view(self, y: sd.LowRank) -> View:
-        """The departure from equilibrium, which is too small to see in f itself."""
-        plane = self.picture(y)
-        return View(plane - plane.mean(-2, keepdim=True), "f less its mean over x", self.extent, signed=True)
+        return View.departure(self.picture(y), self.extent)
 
     @staticmethod
     def damping_rate(t: Any, electric_energy: Any) -> float | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 
 import torch_sdlra as sd
@@ -77,7 +78,22 @@ def _compound(make, n):
     return weight * a - b @ c, weight * A - B @ C
 
 
+def _inverse(make, n):
+    operator, matrix = make.operator(n, make.rng.choice(["Dense", "Sparse", "Diagonal", "Stencil"]))
+    shift = {sd.Stencil: sd.Stencil(n, [6.0]), sd.Diagonal: sd.Diagonal(np.full(n, 6))}.get(
+        type(operator), sd.Sparse(6 * scipy.sparse.eye_array(n, dtype=int))
+    )
+    return 5 * sd.Inverse(operator + shift), 5 * np.linalg.inv(matrix + 6 * np.eye(n))
+
+
+def _pencil(make, n):
+    (mass, M), (a, A) = _sparse(make, n), _sparse(make, n)
+    return sd.Inverse(0.1 * mass + sd.Stencil(n, [1.0])) @ a, np.linalg.solve(0.1 * M + np.eye(n), A)
+
+
 OPERATORS = {
+    "Inverse": _inverse,
+    "pencil": _pencil,
     "Dense": _dense,
     "Sparse": _sparse,
     "Diagonal": _diagonal,
@@ -136,7 +152,73 @@ def _composed(make, m, n):
     return outer @ inner, lambda t, x: f(t, g(t, x))
 
 
+def _varying(make, m, n):
+    A, b, (inner, g) = make.array(m, m), make.array(n), _hadamard(make, m, n)
+    outer = sd.Linear(lambda t: A * A.dtype.type(1 + t), lambda t: sd.Diagonal(torch.tensor(b) * t.cos().item()))
+    field = (lambda t: 1 - t) * outer + outer @ inner + inner @ outer
+
+    def linear(t, x):
+        return (1 + t) * np.cos(t) * A @ x * b
+
+    return field, lambda t, x: (1 - t) * linear(t, x) + linear(t, g(t, x)) + g(t, linear(t, x))
+
+
+def _product(make, m, n):
+    (a, f), (b, g), (c, h), (d, k) = (term(make, m, n) for term in (_one_sided, _hadamard, _polynomial, _pointwise))
+    return a * b + d * (c + b), lambda t, x: f(t, x) * g(t, x) + k(t, x) * (h(t, x) + g(t, x))
+
+
+def _nested(make, m, n):
+    (a, f), (b, g), (c, h), (d, k) = (term(make, m, n) for term in (_self_consistent, _closure, _quadratic, _source))
+    outer, p = _linear(make, m, n)
+    return outer @ ((a + d) * b * (c @ outer)), lambda t, x: p(t, (f(t, x) + k(t, x)) * g(t, x) * h(t, p(t, x)))
+
+
+def _precomposed(make, m, n):
+    (inner, f), parts = (
+        _linear(make, m, n),
+        [term(make, m, n) for term in (_polynomial, _pointwise, _self_consistent, _one_sided)],
+    )
+    return sum(term for term, _ in parts) @ inner, lambda t, x: sum(g(t, f(t, x)) for _, g in parts)
+
+
+def _quadratic(make, m, n):
+    y, Y = make.low_rank(n, m)
+    if m != n:
+        return sd.Quadratic(y), lambda t, x: x @ Y @ x
+    b, B = make.operator(n)
+    return sd.Quadratic(y) + 0.3 * sd.Quadratic(b), lambda t, x: x @ (Y + 0.3 * B) @ x
+
+
+def _closure(make, m, n):
+    w, shapes = make.array(n, 2), torch.tensor(make.array(n, 2))
+    term = sd.Closure(
+        lambda t, moments, rows: sd.LowRank(moments.sin() * (1 + t), np.eye(2, dtype=int), shapes), make.given(w)
+    )
+    return term, lambda t, x: (1 + t) * np.sin(x @ w) @ shapes.numpy().conj().T
+
+
+def _moments(make, m, n):
+    w, (b, B) = make.array(n, 2), make.operator(n)
+    term = sd.SelfConsistent(lambda t, moments, rows: moments.prod(-1)[..., None, :], make.given(w), [b])
+    return term, lambda t, x: (x @ w).prod(-1)[:, None] * (x @ B.T)
+
+
+def _linear_operator(make, m, n):
+    A, (y, Y) = make.array(m, m), make.low_rank(m, n)
+    term = sd.Linear(scipy.sparse.linalg.aslinearoperator(A), None)
+    return term + term @ sd.Hadamard(y), lambda t, x: A @ (x + Y * x)
+
+
 TERMS = {
+    "timed operators": _varying,
+    "product": _product,
+    "nested": _nested,
+    "precomposed": _precomposed,
+    "Quadratic": _quadratic,
+    "Closure": _closure,
+    "moments": _moments,
+    "LinearOperator": _linear_operator,
     "Linear": _linear,
     "one-sided": _one_sided,
     "Source": _source,

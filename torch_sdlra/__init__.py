@@ -5,10 +5,10 @@ from .blocks.buffers import empty_cache
 from .blocks.compiler import compiled_calls
 from .blocks.kernels import kernel_calls
 from .blocks.rows import Rows
-from .fields import Field, Hadamard, Linear, Pointwise, Polynomial, SelfConsistent, Source
+from .fields import Closure, Field, Hadamard, Linear, Pointwise, Polynomial, Quadratic, SelfConsistent, Source, System
 from .fields.verification import check_field
 from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
-from .operators import Axis, Dense, Diagonal, Fourier, Operator, Sparse, Stencil
+from .operators import Axis, Dense, Diagonal, Fourier, Inverse, Operator, Sparse, Stencil
 from .orthogonalize import orthogonalize
 from .runs.callbacks import Callback, Checkpoint, ObliqueMonitor, ProgressBar, TensorBoardLogger
 from .runs.launch import process_group
@@ -52,6 +52,7 @@ __all__ = [
     "Callback",
     "Checkpoint",
     "CheckpointError",
+    "Closure",
     "Dense",
     "Diagonal",
     "Exponential",
@@ -62,6 +63,7 @@ __all__ = [
     "IdentitySketch",
     "IntegrationError",
     "Integrator",
+    "Inverse",
     "KSL",
     "Linear",
     "LowRank",
@@ -75,6 +77,7 @@ __all__ = [
     "Pointwise",
     "Polynomial",
     "ProgressBar",
+    "Quadratic",
     "RankWarning",
     "Rows",
     "Run",
@@ -88,6 +91,7 @@ __all__ = [
     "SparseSignSketch",
     "StabilityWarning",
     "Stencil",
+    "System",
     "TensorBoardLogger",
     "TooLargeError",
     "Tracker",

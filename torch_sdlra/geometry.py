@@ -40,6 +40,13 @@ class Velocities(NamedTuple):
     right: Tensor
 
 
+def _refuse_weights(y: LowRank) -> None:
+    if any(y.metrics):
+        raise ValueError(
+            "y has weights, but this map is that of the Euclidean theory; pass LowRank(y.left, y.core, y.right)"
+        )
+
+
 def _root(gram: Tensor, power: float) -> Tensor:
     values, vectors = linalg.eigh(gram)
     if (values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps).any():
@@ -65,6 +72,7 @@ def phi(y: LowRank) -> LowRank:
 @precise
 def phi_inverse(y: LowRank, theta: Sketch | None, omega: Sketch | None) -> LowRank:
     """φ⁻¹: the same matrix with sketch-orthonormal factors, P = U ((ΘU)ᴴΘU)^(-1/2) and W alike."""
+    _refuse_weights(y)
     first, second = _gram(y.left, y.partition[0], theta), _gram(y.right, y.partition[1], omega)
     core = _root(first, 0.5) @ y.core @ transfer(_root(second, 0.5), y.device)
     return LowRank.unchecked(y.left @ _root(first, -0.5), core, y.right @ _root(second, -0.5), y.partition)
@@ -94,6 +102,7 @@ def projected_field(
 
 
 def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
+    _refuse_weights(y)
     left, core, right = y.factors()
     bases = (
         Basis(left, Space(0, y.partition[0])),
@@ -155,6 +164,7 @@ def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Te
     A problem is (η, r, k)-compatible if this stays below η near its solution. What lies beyond the range
     finder's reach is estimated from 32 fresh probes, to about 15%.
     """
+    _refuse_weights(y)
     k, state = checks.integer(k, "k", least=0), y.factored()
     residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
     probes = gaussian_probes(state, 32, seed + 1)

@@ -14,10 +14,13 @@ from .. import (
     FokkerPlanck,
     LandauDamping,
     Lyapunov,
+    PlaneSource,
     Problem,
+    Riccati,
     Schrodinger,
     TwoStream,
     VlasovPoisson,
+    Weibel,
 )
 
 PROBLEMS: dict[str, type[Problem]] = {
@@ -27,6 +30,19 @@ PROBLEMS: dict[str, type[Problem]] = {
     "schrodinger": Schrodinger,
     "two-stream": TwoStream,
     "landau": LandauDamping,
+    "weibel": Weibel,
+    "plane-source": PlaneSource,
+    "riccati": Riccati,
+}
+# Where a problem's defaults differ from BUG at rank 8 with the Runge–Kutta solver.
+DEFAULTS: dict[str, dict[str, Any]] = {
+    "lyapunov": {"substeps": "exponential"},
+    "schrodinger": {"integrator": "ksl"},
+    "two-stream": {"integrator": "ksl"},
+    "landau": {"integrator": "ksl"},
+    "weibel": {"integrator": "strang", "rank": 10},
+    "plane-source": {"integrator": "augmented", "rank": 1, "substeps": "exponential"},
+    "riccati": {"substeps": "exponential", "rank": 12},
 }
 INTEGRATORS: dict[str, type[sd.Integrator]] = {
     "ksl": sd.KSL,
@@ -58,14 +74,14 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("problem").add_argument
     add("--n", "--points", type=int, help="grid points on each side (default 64); under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
-    add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis")
+    add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis; plane-source: directions")
     add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")
-    add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default 8)")
+    add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default: about 8)")
     add("--dt", type=number, help="the step, such as 0.01 or 1/60 (default: the problem's)")
     add("--t-end", type=number, help="the final time (default: the problem's)")
     add("--output-every", type=number, help="time between outputs (default: about 100 outputs)")
     add = parser.add_argument_group("method").add_argument
-    add("--integrator", type=_name, choices=INTEGRATORS, help="default: ksl for waves and plasmas, else bug")
+    add("--integrator", type=_name, choices=INTEGRATORS, help="default: the problem's")
     add("--projection", choices=["orthogonal", "oblique"], help="default orthogonal")
     add(
         "--sketch",
@@ -77,7 +93,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--resample", action="store_true", help="draw new sketches at each step")
     add("--seed", type=int, help="seed of the sketches (default 0)")
     add("--substeps", choices=["runge-kutta", "exponential", *SOLVERS], metavar="SOLVER",
-        help="runge-kutta (the default), exponential (the default for lyapunov), or a torchdiffeq method")  # fmt: skip
+        help="runge-kutta (the default), exponential (that of stiff problems), or a torchdiffeq method")  # fmt: skip
     add("--rtol", type=number, help="tolerance of the inner solver")
     add("--tol", type=number, help="adaptive rank: truncation error per unit time")
     add("--max-rank", type=int, help="adaptive rank: the limit")
@@ -107,6 +123,13 @@ def _chosen(options: Options, *names: str) -> Options:
     return {name: options[name] for name in names if name in options}
 
 
+def setting(options: Options, name: str) -> Any:
+    """A flag's value, or the problem's default for it."""
+    return (
+        {"integrator": "bug", "substeps": "runge-kutta", "rank": 8} | DEFAULTS.get(options["problem"], {}) | options
+    )[name]
+
+
 def _refuse(options: Options, names: tuple[str, ...], why: str) -> None:
     for name in _chosen(options, *names):
         raise ValueError(f"--{name.replace('_', '-')} {why}")
@@ -118,6 +141,12 @@ def make_problem(options: Options, device: torch.device) -> Problem:
         nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
         count = max(len(nx), len(nv))  # A single number serves for every axis.
         problem = kind(*(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative"))
+    elif kind in (Weibel, PlaneSource):
+        _refuse(options, ("n", "derivative"), f"does not suit {options['problem']}, which takes --nx and --nv")
+        sizes = {name: x[0] if len(x) == 1 else tuple(x) for name, x in _chosen(options, "nx", "nv").items()}
+        problem = kind(
+            **{"directions" if name == "nv" and kind is PlaneSource else name: x for name, x in sizes.items()}
+        )
     else:
         _refuse(options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n")
         problem = kind(**_chosen(options, "n"))
@@ -125,7 +154,7 @@ def make_problem(options: Options, device: torch.device) -> Problem:
 
 
 def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
-    name = options.get("integrator", "ksl" if isinstance(problem, VlasovPoisson | Schrodinger) else "bug")
+    name = setting(options, "integrator")
     kind: Any = INTEGRATORS[name]
     settings = _chosen(
         options,
@@ -150,7 +179,7 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
         if not hasattr(problem, "moments"):
             raise ValueError(f"--conserve: {options['problem']} has no moments to conserve; leave the flag out")
         settings["conserve"] = problem.moments
-    solver = options.get("substeps", "exponential" if isinstance(problem, Lyapunov) else "runge-kutta")
+    solver = setting(options, "substeps")
     if solver == "exponential":
         _refuse(options, ("rtol",), "has no effect on the exponential solver; leave it out")
         return kind(substeps=sd.Exponential(), **settings)

@@ -11,6 +11,7 @@ from .. import LandauDamping, Problem
 from ..base import View
 
 History = list[dict[str, float]]
+_FIELDS = ("electric_energy", "magnetic_energy")
 _CONSERVED = ("mass", "total_energy", "l2_norm")
 
 
@@ -61,7 +62,7 @@ def write(folder: Path, problem: Problem, history: History, view: View, t: float
     columns = {key: [row[key] for row in history] for key in history[0]}
     times, ranks = columns.pop("t"), columns.pop("rank")
     conserved = {key: columns.pop(key) for key in _CONSERVED if key in columns}
-    shown = {"electric_energy": columns["electric_energy"]} if "electric_energy" in columns else columns
+    shown = {key: columns[key] for key in _FIELDS if key in columns} or columns
     shown |= {"rank": ranks} if len(set(ranks)) > 1 else {}
     count = 1 + len(shown) + bool(conserved)
     figure = Figure((4.2 * count, 3.4), layout="constrained")
@@ -73,7 +74,7 @@ def write(folder: Path, problem: Problem, history: History, view: View, t: float
     figure.colorbar(image)
     for axes, (key, values) in zip(others, shown.items(), strict=False):
         axes.plot(times, values)
-        axes.set(title=key.replace("_", " "), xlabel="t", yscale="log" if key == "electric_energy" else "linear")
+        axes.set(title=key.replace("_", " "), xlabel="t", yscale="log" if key in _FIELDS else "linear")
     if isinstance(problem, LandauDamping):
         _draw_linear_theory(others[0], times, shown["electric_energy"], problem.linear_rate)
     for key, values in conserved.items():

@@ -14,7 +14,7 @@ import torch_sdlra as sd
 
 from .. import Lyapunov, Problem
 from . import report
-from .options import FREE_ON_RESUME, PROBLEMS, Options, make_integrator, make_problem
+from .options import FREE_ON_RESUME, PROBLEMS, Options, make_integrator, make_problem, setting
 
 CHECKPOINT = "checkpoint.safetensors"
 _PRODUCTS = (
@@ -114,7 +114,7 @@ def _set_aside(folder: Path) -> None:
 def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool) -> int:
     problem = make_problem(options, device)
     integrator, times = make_integrator(options, problem), _output_times(options, problem)
-    y0, folder = problem.initial_state(options.get("rank", 8), distributed), Path(options["log_dir"]).expanduser()
+    y0, folder = problem.initial_state(setting(options, "rank"), distributed), Path(options["log_dir"]).expanduser()
     integrator.check(problem.field, y0, "the initial state")
     dt = sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"]) if "step_rtol" in options else options["dt"]
     reference: Any = None
@@ -122,7 +122,7 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
         reference = lambda t: problem.exact_state(t).shard() if distributed else problem.exact_state(t)  # noqa: E731
     elif options.get("reference"):
         reference = problem.full_solution(times)
-    leader, history = y0.partition[0].index == 0, History(problem, notes["history"])
+    leader, history = not distributed or torch.distributed.get_rank() == 0, History(problem, notes["history"])
     logger = sd.TensorBoardLogger(
         folder, history.observables, reference=reference, picture=lambda y: problem.view(y).values
     )

@@ -95,6 +95,11 @@ def join(*blocks: Tensor) -> Tensor:
     return torch.cat([block.expand(*shape, -1) for block in blocks], -1, out=out)
 
 
+def row_products(a: Tensor, b: Tensor) -> Tensor:
+    """Each column of ``a`` times each of ``b``, entry by entry."""
+    return (a[..., :, None] * b[..., None, :]).flatten(-2)
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``aᴴ b`` over the local rows."""
     m = a.shape[-2]

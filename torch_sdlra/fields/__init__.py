@@ -1,11 +1,26 @@
 """Vector fields: sums of terms, each of which can restrict itself to a frozen basis."""
 
 from .base import Field, as_field
+from .closure import Closure
 from .hadamard import Hadamard
 from .linear import Linear
 from .pointwise import Pointwise
 from .polynomial import Polynomial
+from .quadratic import Quadratic
 from .self_consistent import SelfConsistent
 from .source import Source
+from .system import System
 
-__all__ = ["Field", "Hadamard", "Linear", "Pointwise", "Polynomial", "SelfConsistent", "Source", "as_field"]
+__all__ = [
+    "Closure",
+    "Field",
+    "Hadamard",
+    "Linear",
+    "Pointwise",
+    "Polynomial",
+    "Quadratic",
+    "SelfConsistent",
+    "Source",
+    "System",
+    "as_field",
+]

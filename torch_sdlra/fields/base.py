@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,14 @@ from torch import Tensor, nn
 from ..blocks import tall
 from ..blocks.placement import complex_on_real, transfer
 from ..operators import Operator
-from ..operators.base import plain_number
 from ..states.basis import Basis, Space
 from ..states.lowrank import LowRank
 from ..support import checks
 from ..support.constants import HoldsNumbers
 from ..support.memory import require_memory
 from ..support.modes import call_user
-from .restricted import Restricted, Weight
+from .pairs import Pair
+from .restricted import Restricted
 
 Function = Callable[[float, Tensor], Tensor]
 
@@ -73,6 +72,15 @@ class Field(HoldsNumbers):
         """The equation of the S substep. By default it projects that of the K substep."""
         return projected(factor_equation(self, left, right), left)
 
+    @property
+    def has_factors(self) -> bool:
+        """Whether `in_factors` gives its value."""
+        return False
+
+    def in_factors(self, t: float, y: Pair) -> Pair:
+        """F(t, Y) as a pair of tall blocks, at a cost linear in m + n."""
+        raise NotImplementedError
+
     def operators_on(self, side: int) -> list[Operator]:
         """The operators that a restriction to a basis of ``side`` will ask for."""
         return []
@@ -86,7 +94,7 @@ class Field(HoldsNumbers):
     def __add__(self, other: Any) -> Field:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
             return self
-        return Sum([self, as_field(other)])
+        return _algebra().Sum([self, as_field(other)])
 
     def __radd__(self, other: Any) -> Field:
         return self + other
@@ -98,17 +106,37 @@ class Field(HoldsNumbers):
         return -self + other
 
     def __neg__(self) -> Field:
-        return Scaled(self, -1.0)
+        return self * -1.0
 
     def __mul__(self, weight: Any) -> Field:
-        return Scaled(self, weight)
+        return _algebra().product(self, weight)
 
     __rmul__ = __mul__
 
+    def __matmul__(self, inner: Any) -> Field:
+        """X ↦ self(inner(X)), for a linear ``inner`` term."""
+        if not hasattr(inner, "before"):
+            raise TypeError(f"only Linear(A, B) or Kronecker can follow a field and @, not {type(inner).__name__}")
+        return inner.before(self)
+
     def __truediv__(self, divisor: complex) -> Field:
         if isinstance(divisor, nn.Parameter):
-            return Scaled(self, _Reciprocal(divisor))
-        return Scaled(self, 1 / divisor)
+            return self * _algebra().Reciprocal(divisor)
+        return self * (1 / divisor)
+
+
+def _algebra() -> Any:
+    """The module of sums and products, which are fields themselves and so come after this one."""
+    from . import algebra
+
+    return algebra
+
+
+def __getattr__(name: str) -> Any:
+    """Release 0.1.0 had these here, and its pickles say so."""
+    if name in ("Sum", "Scaled"):
+        return getattr(_algebra(), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def as_time(t: float) -> Tensor:
@@ -187,103 +215,3 @@ class DenseFunction(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.function(t, A)
-
-
-class Sum(Field):
-    def __init__(self, terms: Sequence[Field]) -> None:
-        super().__init__()
-        self.terms = nn.ModuleList(x for term in terms for x in (term._terms if isinstance(term, Sum) else [term]))
-
-    @property
-    def _terms(self) -> list[Any]:
-        return list(self.terms)
-
-    def forward(self, t: Any, A: Tensor) -> Tensor:
-        return sum((term(t, A) for term in self._terms[1:]), self._terms[0](t, A))
-
-    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        frozen.expect(self.operators_on(frozen.side))
-        return Restricted.sum([factor_equation(term, moving, frozen) for term in self._terms])
-
-    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        for basis in (left, right):
-            basis.expect(self.operators_on(basis.side))
-        return Restricted.sum([core_equation(term, left, right) for term in self._terms])
-
-    def operators_on(self, side: int) -> list[Operator]:
-        return [operator for term in self._terms for operator in term.operators_on(side)]
-
-
-class Scaled(Field):
-    """A field times a number, a scalar tensor, a ``(..., 1, 1)`` tensor for an ensemble, or a function of t."""
-
-    weight: Any
-
-    def __init__(self, field: Field, weight: Any) -> None:
-        super().__init__()
-        self.field = field
-        if isinstance(weight, Field):
-            raise TypeError(
-                "fields cannot be multiplied; use Hadamard or Polynomial, or compose with Linear(A, B) @ field"
-            )
-        if isinstance(weight, numbers.Complex):
-            self.hold_numbers("weight", checks.as_data(plain_number(weight, "weight"), "weight"))
-        elif callable(weight):
-            self.weight = weight
-        else:
-            weight = _checked_weight(checks.as_tensor(weight, "weight"))
-            checks.check_finite(weight, "weight")
-            checks.register(self, "weight", weight)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if isinstance(self.weight, _Reciprocal) and f"{prefix}weight" in state:  # Version 1 held the quotient.
-            state[f"{prefix}weight.divisor"] = 1 / state.pop(f"{prefix}weight")
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def adopt_version_1(self) -> None:
-        if isinstance(vars(self).get("weight"), numbers.Complex):
-            self.hold_numbers("weight", checks.as_data(vars(self).pop("weight"), "weight"))
-
-    def _weight_at(self, t: Any) -> Weight:
-        if not callable(self.weight):
-            return self.listed("weight") if self._depths and self.numbers("weight").ndim == 0 else self.weight
-        weight = call_user(self.weight, t if isinstance(t, Tensor) else as_time(t))
-        if isinstance(weight, numbers.Complex):
-            return float(weight) if isinstance(weight, numbers.Real) else complex(weight)
-        return _checked_weight(checks.as_data(weight, "weight(t)"))
-
-    def forward(self, t: Any, A: Tensor) -> Tensor:
-        value, weight = self.field(t, A), self._weight_at(t)
-        return value * (weight.to(value.dtype) if getattr(self, "any_precision", False) else weight)  # type: ignore[union-attr]
-
-    def operators_on(self, side: int) -> list[Operator]:
-        return self.field.operators_on(side)
-
-    def _applied(self, equation: Restricted) -> Restricted:
-        return equation.scheduled(self._weight_at) if callable(self.weight) else equation.scaled(self._weight_at(0.0))
-
-    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        return self._applied(factor_equation(self.field, moving, frozen))
-
-    def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        return self._applied(core_equation(self.field, left, right))
-
-
-class _Reciprocal(HoldsNumbers):
-    """A weight that follows its parameter through training."""
-
-    def __init__(self, divisor: Tensor) -> None:
-        super().__init__()
-        self.hold_numbers("divisor", _checked_weight(divisor))
-
-    def forward(self, t: Tensor) -> Tensor:
-        return 1 / self.numbers("divisor")
-
-
-def _checked_weight(weight: Tensor) -> Tensor:
-    if weight.numel() > 1 and weight.shape[-2:] != (1, 1):
-        raise ValueError(
-            f"weight has shape {tuple(weight.shape)}; use a scalar, or (..., 1, 1) for one value a member. "
-            "For weights by row or entry, use Linear or Hadamard"
-        )
-    return weight

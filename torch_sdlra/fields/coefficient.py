@@ -5,17 +5,22 @@ from typing import Any
 
 from torch import Tensor
 
+from ..blocks import tall
 from ..blocks.placement import cast, resident
+from ..blocks.rows import Rows
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from ..support import checks
 from ..support.derived import Derived
 from ..support.modes import call_user
 from .base import Field, as_time, check_size
+from .pairs import Pair
 
 
 class LowRankTerm(Field):
     """A term that is built on a `LowRank`, or on a function from t to one."""
+
+    has_factors = True
 
     def __init__(self, matrix: LowRank | Callable[[Tensor], LowRank], name: str) -> None:
         super().__init__()
@@ -37,16 +42,19 @@ class LowRankTerm(Field):
 
     def tall_factor(self, matrix: LowRank, basis: Basis) -> Tensor:
         """The local rows of U or V in matrix = U · core · Vᵀ, on the side and the device of ``basis``."""
-        check_size(self.name, matrix.shape[basis.side - 2], (basis.rows.total, basis.rows.total), basis.side)
-        checks.check_matches(matrix.core, self.name, basis.vectors, "the state", device=False)
-        factor = resident(
-            self._resident,
-            str(basis.side),
-            (matrix.left, matrix.right)[basis.side],
-            basis.rows,
-            basis.vectors,
-        )
-        return factor.conj() if basis.side else factor
+        return self._local(matrix, basis.side, basis.rows, basis.vectors)
+
+    def _local(self, matrix: LowRank, side: int, rows: Rows, like: Tensor) -> Tensor:
+        check_size(self.name, matrix.shape[side - 2], (rows.total, rows.total), side)
+        checks.check_matches(matrix.core, self.name, like, "the state", device=False)
+        factor = resident(self._resident, str(side), (matrix.left, matrix.right)[side], rows, like)
+        return factor.conj() if side else factor
+
+    def pair(self, t: float, y: Pair) -> Pair:
+        """The matrix at ``t``, placed as ``y`` is."""
+        matrix = self.at(t)
+        left, right = (self._local(matrix, side, y.rows[side], y.side(side)) for side in (0, 1))
+        return y.with_factors(tall.times(left, cast(matrix.core, left)), right)
 
     def core(self, matrix: LowRank, basis: Basis) -> Tensor:
         """The core as the side of ``basis`` sees it: transposed for the right one."""

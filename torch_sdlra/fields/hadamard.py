@@ -10,6 +10,7 @@ from ..blocks.products import Diagonals
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from .coefficient import LowRankTerm
+from .pairs import Pair
 from .restricted import Product, Restricted
 
 
@@ -21,6 +22,9 @@ class Hadamard(LowRankTerm):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() * A
+
+    def in_factors(self, t: float, y: Pair) -> Pair:
+        return self.pair(t, y).times(y)
 
     def _coefficients(self, matrix: LowRank, moving: Basis, frozen: Basis) -> Tensor:
         """The Cₖ in Σₖ diag(uₖ) · Z · Cₖ, where uₖ are the columns of M's factor on the moving side."""

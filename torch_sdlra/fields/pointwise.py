@@ -131,7 +131,7 @@ def _interpolation_rule(
     function: Entrywise, block: Tensor, moving: Basis, frozen: Basis, samples: int
 ) -> tuple[Tensor, Tensor]:
     """Nodes and weights that are exact on the frozen basis and on ``samples`` telling rows of fn(X)."""
-    with torch.no_grad():
+    with torch.no_grad(), ahead.paused():
         spread = (2 * torch.arange(samples) + 1) * frozen.rows.total // (2 * samples)
         columns = function(block @ transfer(frozen.rows.select(frozen.vectors, spread), moving.device).mT)
         telling = pivot_rows(Space(moving.side, moving.rows).factor(columns)[0].vectors, moving.rows)

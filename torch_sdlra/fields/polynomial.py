@@ -17,6 +17,7 @@ from ..support import checks
 from ..support.memory import require_memory
 from .base import Field, projected
 from .linear import Linear
+from .pairs import Pair
 from .pointwise import exact_term
 from .restricted import Restricted, Weight, fitted
 
@@ -50,6 +51,19 @@ class Polynomial(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return sum((c * A**degree for degree, c in self._terms().items()), torch.zeros_like(A))
+
+    has_factors = True
+
+    def in_factors(self, t: float, y: Pair) -> Pair:
+        terms, width = self._terms() or {0: 0.0}, y.left.shape[-1]
+        left, right = (_monomials(y.side(side), max(1, *terms)) for side in (0, 1))
+        parts = [
+            y.with_factors(
+                left[k].mT, right[k].mT * torch.from_numpy(_multinomials(width, k)).to(y.right).mT * fitted(c, y.right)
+            )
+            for k, c in terms.items()
+        ]
+        return Pair.joined(*parts)
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
         return self._linear(_IDENTITY.restrict_factor(moving, frozen)) + self._nonlinear(moving, frozen)

@@ -21,22 +21,33 @@ from ..blocks.sizes import Sizes
 from ..operators import Operator
 from ..states.basis import Basis
 
+_SPARE_OPERATORS = 16
 Weight = float | complex | Tensor
 
 
 class Product(NamedTuple):
-    """The term Z ↦ weight · schedule(t) · left · Z · right. None stands for the identity, or for 1."""
+    """The term Z ↦ weight · schedule(t) · left · Z · right. None stands for the identity, or for 1.
+
+    If the matrices depend on time too, the schedule gives the whole product.
+    """
 
     left: Operator | Diagonals | Tensor | None
     right: Tensor | None
     weight: Weight = 1.0
-    schedule: Callable[[float], Weight] | None = None
+    schedule: Callable[[float], Weight | Product] | None = None
 
     def times(self, weight: Weight) -> Product:
         return self._replace(weight=self.weight * weight)
 
     def at(self, t: float) -> Product:
-        return self if self.schedule is None else Product(self.left, self.right, self.weight * self.schedule(t))
+        if self.schedule is None:
+            return self
+        value = self.schedule(t)
+        return (
+            value.times(self.weight)
+            if isinstance(value, Product)
+            else Product(self.left, self.right, self.weight * value)
+        )
 
 
 # A term returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
@@ -127,6 +138,8 @@ class Restricted:
         if not isinstance(left, Operator):
             return left, right, weight
         if left not in self._bound:
+            if len(self._bound) > len(self.products) + _SPARE_OPERATORS:  # Functions of time make ever new ones.
+                self._bound.clear()
             self._bound[left] = Bound(left, block, self.partition(block))
         return self._bound[left], right, weight
 
@@ -146,10 +159,12 @@ class Restricted:
     def scheduled(self, schedule: Callable[[float], Weight]) -> Restricted:
         """Multiplied by a function of time."""
 
-        def joint(first: Callable[[float], Weight] | None) -> Callable[[float], Weight]:
-            return schedule if first is None else lambda t: first(t) * schedule(t)
+        def joint(product: Product) -> Product:
+            if product.schedule is None:
+                return product._replace(schedule=schedule)
+            return Product(None, None, schedule=lambda t: product.at(t).times(schedule(t)))
 
-        products = [product._replace(schedule=joint(product.schedule)) for product in self.products]
+        products = [joint(product) for product in self.products]
         return Restricted(products, [partial(_scaled_term, term, schedule) for term in self.terms], self.rows)
 
     def masked(self, active: Tensor | None) -> Restricted:
@@ -178,8 +193,8 @@ class Restricted:
             values = [tall_products.blended(each, slope) for each in blends if not each.kept]
             if right is None or plain:
                 return values
-            stacked = torch.stack(values) @ transfer(right.cholesky, slope.device).mT
-            return stacked if left is None else left.cholesky @ stacked
+            stacked = torch.stack(values) @ transfer(right.upper, slope.device).mT
+            return stacked if left is None else left.upper @ stacked
 
         return Sizes(blocks, self.partition(slope), slope.dtype, stage.squares if plain or right is None else None)
 

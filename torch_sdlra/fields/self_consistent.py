@@ -16,6 +16,7 @@ from ..support import checks
 from ..support.derived import Derived
 from ..support.modes import call_user
 from .base import Field, as_time, check_size
+from .pairs import Pair
 from .restricted import Product, Restricted
 
 Response = Callable[[Tensor, Tensor, Rows], Tensor]
@@ -25,21 +26,28 @@ class SelfConsistent(Field):
     """X ↦ Σₖ diag(eₖ) · X · Bₖᵀ, where e = response(t, X · weights, rows).
 
     ``response`` maps the moment ``(..., m)`` to one vector for each of the ``operators`` Bₖ, as
-    ``(..., k, m)``. ``rows`` tells it which rows this process holds. It is called at every evaluation of
+    ``(..., k, m)``. With ``weights`` ``(n, j)`` it gets j moments, as ``(..., m, j)``. ``rows`` tells it which rows
+    this process holds. It is called at every evaluation of
     the inner solver, so the coupling does not limit the order of an integrator.
     """
 
     weights: Tensor
+    has_factors, several = True, False
 
     def __init__(self, response: Response, weights: Any, operators: Sequence[Any]) -> None:
         super().__init__()
         weights = checks.as_tensor(weights, "weights")
         if not callable(response):
             raise TypeError(f"response must be a function (t, moment, rows), not {type(response).__name__}")
-        if weights.ndim != 1 or not len(operators):
-            raise ValueError("weights must be a vector with one entry a column, and operators a non-empty list")
+        if weights.ndim not in (1, 2) or not len(operators):
+            raise ValueError(
+                "weights must be (n,) or (n, moments) for a state of n columns, and operators a non-empty list"
+            )
         checks.check_finite(weights, "weights")
-        checks.register(self, "weights", weights.unsqueeze(-1) if not isinstance(weights, nn.Parameter) else weights)
+        self.several = weights.ndim == 2
+        checks.register(
+            self, "weights", weights if self.several or isinstance(weights, nn.Parameter) else weights[:, None]
+        )
         self.response, self._resident = response, Derived()
         self.operators = nn.ModuleList(as_operator(operator, "operators") for operator in operators)
 
@@ -51,7 +59,9 @@ class SelfConsistent(Field):
         return self.weights if self.weights.ndim == 2 else self.weights[:, None]
 
     def _respond(self, t: Any, moment: Tensor, rows: Rows) -> Tensor:
-        values = call_user(self.response, t if isinstance(t, Tensor) else as_time(t), moment[..., 0], rows)
+        values = call_user(
+            self.response, t if isinstance(t, Tensor) else as_time(t), moment if self.several else moment[..., 0], rows
+        )
         expected = (len(self._operators), rows.count)
         if not isinstance(values, Tensor) or values.shape[-2:] != expected:
             raise ValueError(
@@ -63,6 +73,11 @@ class SelfConsistent(Field):
         values = self._respond(t, A @ cast(self._column(), A), Rows.whole(A.shape[-2]))
         parts = [e[..., None] * B(A.mT).mT for e, B in zip(values.unbind(-2), self._operators, strict=True)]
         return sum(parts[1:], parts[0])
+
+    def in_factors(self, t: float, y: Pair) -> Pair:
+        weights = resident(self._resident, "weights", self._column(), y.rows[1], y.right, self.weights)
+        pairs = zip(self._respond(t, y.moments(weights), y.rows[0]).unbind(-2), self._operators, strict=True)
+        return Pair.joined(*(y.with_factors(e[..., None] * y.left, B.multiply(y.right, y.rows[1])) for e, B in pairs))
 
     def _weighted_sums(self, block: Tensor, right: Basis, left: Basis) -> Tensor:
         """blockᵀ · weights, on the left device."""

@@ -10,6 +10,7 @@ from ..blocks.placement import transfer
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from .coefficient import LowRankTerm
+from .pairs import Pair
 from .restricted import Restricted
 
 
@@ -21,6 +22,9 @@ class Source(LowRankTerm):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() + A.new_zeros(()).expand(A.shape)
+
+    def in_factors(self, t: float, y: Pair) -> Pair:
+        return self.pair(t, y)
 
     def _small(self, matrix: LowRank, moving: Basis, frozen: Basis) -> Tensor:
         seen = transfer(frozen.coordinates(self.tall_factor(matrix, frozen)), moving.device)

@@ -16,7 +16,7 @@ def under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
     for basis, sketch in ((y.left, theta), (y.right, omega)):
         if sketch is not None:
             sketch.check(basis.vectors, "y")
-        bases.append(basis.under(Space(basis.side, basis.rows, sketch, oblique=True)))
+        bases.append(basis.under(Space(basis.side, basis.rows, sketch, oblique=True, metric=basis.space.metric)))
     return Factored(bases[0], y.core, bases[1])
 
 
@@ -34,7 +34,7 @@ def tangent(field: Field, t: float, y: Factored) -> LowRank:
     """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
     left = tall.join(slope(field, t, y, 0), y.left.vectors)
     right = tall.join(y.right.vectors, outside(y.right, slope(field, t, y, 1)))
-    return LowRank.unchecked(left, tall.identity(left.shape[-1], left), right.conj(), (y.left.rows, y.right.rows))
+    return LowRank.beside(y, left, tall.identity(left.shape[-1], left), right)
 
 
 def gaussian_probes(y: Factored, count: int, seed: int) -> Tensor:
@@ -49,16 +49,15 @@ def gaussian_probes(y: Factored, count: int, seed: int) -> Tensor:
 
 def perpendicular_times(field: Field, t: float, y: Factored, side: int, block: Tensor) -> Tensor:
     moving, frozen = y.bases(side)
-    return outside(moving, slope(field, t, y, side, outside(frozen, block)))
+    return outside(moving, slope(field, t, y, side, frozen.space.weighted(outside(frozen, block))))
 
 
 def perpendicular(field: Field, t: float, y: Factored, rank: int | None = None, seed: int = 0) -> LowRank:
     """F(t, Y) less its tangent part, by a range finder with ``rank`` probes."""
     probes = gaussian_probes(y, rank or 3 * y.rank + 8, seed)
-    left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0].vectors
-    right = perpendicular_times(field, t, y, 1, left)
-    partition = y.left.rows, y.right.rows
-    return LowRank.unchecked(outside(y.left, left), tall.identity(left.shape[-1], left), right.conj(), partition)
+    left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0]
+    right = perpendicular_times(field, t, y, 1, left.vectors)
+    return LowRank.beside(y, outside(y.left, left.vectors), left.mix, right)
 
 
 def oblique_excess(field: Field, t: float, y: Factored, theta: Sketch | None, omega: Sketch | None) -> LowRank:

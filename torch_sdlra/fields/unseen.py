@@ -52,12 +52,15 @@ def unseen(
         return tall.add_times(tall.scaled(block, 1), basis.vectors, -small)
 
     like, rows, eps = y.right.vectors, y.left.rows, torch.finfo(y.core.dtype).eps
-    image = slope(field, t, y, 0, outside(1, noise(y.right.rows, probes, like).expand(*like.shape[:-2], -1, -1)))
+    # What one set of probes has left over is hidden from that very set, so they change with the directions in use.
+    draw = y.rank if busy is None else int((busy[0] != 0).any(-2).sum(-1).max())
+    test = outside(1, y.right.space.spread(noise(y.right.rows, probes, like, draw)).expand(*like.shape[:-2], -1, -1))
+    image = slope(field, t, y, 0, y.right.space.weighted(test))
     image = _finite(image, active)
     rounding, image = 64 * eps * tall.lengths(image, rows), outside(0, image)
     scale = tall.lengths(image, rows)
     image = tall.scaled(image, 1 / scale)
-    gram = rows.sum(tall.inner(image, image))
+    gram = y.left.space.gram(image)
     values = linalg.svdvals(gram.detach()).sqrt()[..., None, :]
     least = torch.maximum(rate * probes**0.5 * tall.safe_norm(y.euclidean_core().detach()), rounding) / scale
     # The Gram matrix blurs directions that are much weaker than the first. A later search finds them.
@@ -66,7 +69,7 @@ def unseen(
         return None
     left = tall.times(image, split(gram, lambda _: width)[0] * found[..., :width])
     left = _orthonormal(y.left, outside(0, left))
-    right = outside(1, _finite(slope(field, t, y, 1, left), active))
+    right = outside(1, _finite(slope(field, t, y, 1, y.left.space.weighted(left)), active))
     return [left, _orthonormal(y.right, outside(1, right * transfer(found[..., :width], right.device)))]
 
 
@@ -83,7 +86,7 @@ def _projector(basis: Basis, busy: Tensor) -> Tensor:
 def _orthonormal(basis: Basis, block: Tensor) -> Tensor:
     """From nearly orthogonal columns of any length. Zero columns stay zero."""
     block = tall.scaled(block, 1 / tall.lengths(block, basis.rows))
-    gram = basis.rows.sum(tall.inner(block, block))
+    gram = basis.space.gram(block)
     squares = gram.diagonal(dim1=-2, dim2=-1).real.detach()
     shift = torch.where(squares == 0, 1, 16 * torch.finfo(squares.dtype).eps * squares)
     upper = torch.linalg.cholesky_ex(gram + shift.diag_embed(), upper=True).L
@@ -102,7 +105,7 @@ def _weighty_directions(y: Factored) -> tuple[Busy, Tensor]:
             inverse = torch.where(values > eps**0.5 * values[..., :1], 1 / values, 0)
             frame = frame + frame @ (change * idle[..., None] * inverse[..., None, :])
         frame = transfer(frame * ~idle[..., None, :], basis.device)
-        busy.append(torch.linalg.solve_triangular(basis.cholesky, frame, upper=True))
+        busy.append(torch.linalg.solve_triangular(basis.upper, frame, upper=True))
     return busy, idle
 
 

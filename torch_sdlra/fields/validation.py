@@ -9,7 +9,8 @@ from ..operators import Operator
 from ..states.lowrank import LowRank
 from ..support import checks
 from ..support.first_order import refuse_tangent
-from .base import Field, Scaled
+from .algebra import Scaled
+from .base import Field
 
 
 def check_fit(field: Field, y: LowRank, name: str, placed: bool) -> None:

@@ -17,7 +17,8 @@ from ..support import checks
 from ..support.derived import settled
 from ..support.memory import require_memory
 from ..support.modes import precise
-from .base import Field, Scaled, Sum, as_field, as_time, core_equation, factor_equation
+from .algebra import Scaled, Sum
+from .base import Field, as_field, as_time, core_equation, factor_equation
 from .validation import check_fit
 
 

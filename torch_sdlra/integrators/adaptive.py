@@ -1,6 +1,6 @@
 """What the rank-adaptive integrators share: augmentation, truncation and conservation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +14,7 @@ from ..states import truncation
 from ..states.basis import Basis
 from ..states.factored import Factored
 from ..states.lowrank import LowRank
+from ..states.metric import Metric
 from ..substeps import Span
 from ..support import checks, linalg
 from ..support.errors import RankWarning, warn
@@ -52,13 +53,17 @@ class RankAdaptive(BUG):
         super().new_run()
         self._warned = False
 
-    def check(self, field: Field, y: LowRank, name: str) -> None:
+    def check(self, field: Any, y: Any, name: str) -> None:
         super().check(field, y, name)
+        if not isinstance(y, LowRank) and self.functionals is not None:
+            raise ValueError(f"conserve works on one LowRank, and {name} is a {type(y).__name__}; leave it out")
+        if isinstance(y, Mapping):
+            return
         if self.max_rank is not None and y.rank > self.max_rank:
             raise ValueError(f"{name} has rank {y.rank}, above max_rank={self.max_rank}; truncate it or raise max_rank")
         if self.functionals is not None:
             self.functionals.check(y, name)
-            needed = self.functionals.vectors(1, y.partition[1], y.right).shape[-1]
+            needed = self.functionals.vectors(1, y.partition[1], y.right, y.metrics[1]).shape[-1]
             if needed > min(self.max_rank or needed, y.shape[-2]):
                 raise ValueError(
                     f"conserve takes up {needed} ranks, more than max_rank or the shape allows; raise max_rank"
@@ -68,18 +73,21 @@ class RankAdaptive(BUG):
         conserved = 0 if self.functionals is None else sum(weight.rank for weight in self.functionals.weights)
         return self.growth * (rank + conserved + 1)
 
-    def conserved(self, side: int, rows: Rows, like: Tensor) -> Tensor | None:
-        return None if self.functionals is None else self.functionals.vectors(side, rows, like)
+    def conserved(self, side: int, rows: Rows, like: Tensor, metric: Metric | None) -> Tensor | None:
+        return None if self.functionals is None else self.functionals.vectors(side, rows, like, metric)
 
     def with_functionals(self, y: Factored) -> Factored:
         """The same Y in bases that contain the functionals, so that a Galerkin step moves them as the field does."""
         if self.functionals is None:
             return y
         with self.tally.phase("basis update"):
-            left, right = (
-                x.space.span(x.vectors, self.functionals.vectors(x.side, x.rows, x.vectors)) for x in (y.left, y.right)
-            )
-            return y.expressed_in(left, right)
+            bases = []
+            for x in (y.left, y.right):
+                kept = self.functionals.vectors(x.side, x.rows, x.vectors, x.space.metric)
+                bases.append(
+                    x.space.span(x.vectors, kept if x.space.metric is None else x.space.metric.solve(kept, x.rows))
+                )
+            return y.expressed_in(*bases)
 
     def extend(self, basis: Basis, block: Tensor) -> Extension:
         with self.tally.phase("basis update"):

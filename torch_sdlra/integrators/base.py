@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,22 +12,27 @@ from torch import Tensor
 
 from ..blocks.placement import transfer
 from ..blocks.rows import Rows
-from ..fields import Field, as_field
+from ..fields import Field
 from ..fields.base import core_equation, factor_equation
 from ..fields.restricted import Restricted
+from ..fields.system import System, as_equation
 from ..fields.unseen import has_idle_directions, informed
 from ..fields.validation import check_fit
 from ..orthogonalize import METHODS, SKETCHED
 from ..states import truncation
 from ..states.basis import Basis, Space
+from ..states.bundle import Bundle, Coupled
 from ..states.factored import Factored
-from ..states.lowrank import LowRank, Partition
+from ..states.formats import as_state, published
+from ..states.lowrank import Partition
+from ..states.metric import Metric, Metrics
 from ..states.solution import Solution
 from ..substeps import InnerSolver, RungeKutta, Span
 from ..support import ahead, checks
 from ..support.derived import settled, unsettle
 from ..support.errors import Breakdown, IntegrationError
 from ..support.modes import full_precision
+from . import coupled
 from .branches import Branches
 from .sketching import Sketching
 from .tally import Tally
@@ -77,6 +83,16 @@ class Integrator:
     def new_run(self) -> None:
         """Forget what was seen and said in earlier steps. No result depends on it."""
         self.watch, self._runner = Watch(), ahead.Runner()
+        self._members: dict[str, Integrator] = {}
+
+    def member(self, name: str) -> Integrator:
+        """This integrator for one unknown of a system, with a watch of its own."""
+        if name not in self._members:
+            self._members[name] = copy.copy(self)
+        vars(self._members[name]).update(
+            {k: x for k, x in vars(self).items() if k != "watch" and not k.startswith("_")}
+        )
+        return self._members[name]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -85,23 +101,24 @@ class Integrator:
     def advance(self, field: Field, y: Factored, span: Span) -> Factored:
         raise NotImplementedError
 
-    def step(self, field: Any, t: float, y: LowRank, dt: float) -> LowRank:
+    def step(self, field: Any, t: float, y: Any, dt: float) -> Any:
         """The state at ``t + dt``. ``y`` is left as it is. ``steps_taken`` numbers the redrawn sketches."""
-        field, t, dt = as_field(field), checks.real(t, "t"), checks.positive(dt, "dt")
+        y = as_state(y, "y")
+        field, t, dt = as_equation(field), checks.real(t, "t"), checks.positive(dt, "dt")
         if t + dt == t:
             raise ValueError(f"dt = {dt} is lost in rounding at t = {t}; use a larger step")
 
-        def whole() -> Factored:
+        def whole() -> Any:
             self.check(field, y, "y")
             return self.take(field, self.start(y, "y", self.steps_taken), Span(t, t + dt, self.steps_taken))
 
         try:
             with settled():
-                result = self.hastened(whole, getattr(y, "distributed", False))
+                result = self.hastened(whole, y.distributed)
         except Breakdown as failure:
             raise IntegrationError(failure.describe(t), Solution.of([t], [y], {})) from None
         self.steps_taken += 1
-        return LowRank.from_factored(result)
+        return published(result)
 
     def hastened(self, step: Callable[[], T], distributed: bool, forget: Callable[[], None] = lambda: None) -> T:
         """``step()``, run ahead of its checks. A rank that may change needs them at once, and so do processes."""
@@ -116,10 +133,11 @@ class Integrator:
 
         return self._runner(step, undo)
 
-    def check(self, field: Field, y: LowRank, name: str) -> None:
+    def check(self, field: Any, y: Any, name: str) -> None:
         """Refuse a field, a state and settings that do not fit together."""
-        if not isinstance(y, LowRank):
-            raise TypeError(f"{name} must be a LowRank, not {type(y).__name__}; use LowRank.from_dense(A, rank)")
+        y = as_state(y, name)
+        if isinstance(y, Bundle) or isinstance(field, System):
+            return coupled.check(field, y, name)
         checks.check_dtype(y.dtype, name)
         placed = self.branches.devices is not None
         if placed and y.distributed:
@@ -129,15 +147,17 @@ class Integrator:
         for side, rows in enumerate(y.partition):
             self.sketching.check(side, rows, min(y.rank, rows.total), y.core, placed)
 
-    def start(self, y: LowRank, name: str, number: int = 0) -> Factored:
+    def start(self, y: Any, name: str, number: int = 0) -> Any:
         """Bases for any factors. Those that a step has made are taken over bit for bit."""
+        if isinstance(y, Bundle):
+            return coupled.start(self, y, name, number)
         left, core, right = y.factors()
         first, second = self.branches.devices or (core.device, core.device)
         left, core, right = transfer(left, first), transfer(core, first), transfer(right, second)
         checks.check_finite(core, name)
         try:
             with full_precision(core.dtype):
-                state = Factored.adopt(left, core, right, self._spaces(y.partition, (left, right), number))
+                state = Factored.adopt(left, core, right, self._spaces(y.partition, y.metrics, (left, right), number))
                 if state.left.width != state.right.width:
                     state = truncation.truncate(state, lambda values, *_: values.shape[-1])
         except Breakdown:
@@ -148,8 +168,10 @@ class Integrator:
             raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
         return state
 
-    def take(self, field: Field, y: Factored, span: Span) -> Factored:
+    def take(self, field: Any, y: Any, span: Span) -> Any:
         """`advance` with this step's sketches."""
+        if isinstance(y, Coupled):
+            return coupled.take(self, field, y, span)
         try:
             with full_precision(y.core.dtype):
                 y = self.sketched(y, span)
@@ -169,7 +191,8 @@ class Integrator:
 
     def sketched(self, y: Factored, span: Span) -> Factored:
         """``y`` with the sketches that suit its width at this step."""
-        left, right = self._spaces((y.left.rows, y.right.rows), (y.left.vectors, y.right.vectors), span.number)
+        metrics = y.left.space.metric, y.right.space.metric
+        left, right = self._spaces((y.left.rows, y.right.rows), metrics, (y.left.vectors, y.right.vectors), span.number)
         return Factored(y.left.under(left), y.core, y.right.under(right))
 
     def advice(self, failure: Breakdown) -> str:
@@ -182,11 +205,13 @@ class Integrator:
         """How wide a basis can get within a step, if wider than the rank."""
         return None
 
-    def conserved(self, side: int, rows: Rows, like: Tensor) -> Tensor | None:
+    def conserved(self, side: int, rows: Rows, like: Tensor, metric: Metric | None) -> Tensor | None:
         """The vectors whose products with the state the projection on ``side`` must preserve."""
         return None
 
-    def _spaces(self, partition: Partition, blocks: tuple[Tensor, Tensor], number: int) -> tuple[Space, Space]:
+    def _spaces(
+        self, partition: Partition, metrics: Metrics, blocks: tuple[Tensor, Tensor], number: int
+    ) -> tuple[Space, Space]:
         left, right = (
             Space(
                 side,
@@ -194,7 +219,8 @@ class Integrator:
                 self.sketching.sketch(side, rows, block, self.widest(block.shape[-1]), number),
                 self.orthogonalizer,
                 self.projection == "oblique",
-                self.conserved(side, rows, block),
+                self.conserved(side, rows, block, metrics[side]),
+                metrics[side],
             )
             for side, (rows, block) in enumerate(zip(partition, blocks, strict=True))
         )

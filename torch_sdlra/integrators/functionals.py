@@ -10,12 +10,13 @@ from ..blocks.placement import cast
 from ..blocks.rows import Rows
 from ..states.basis import Space
 from ..states.lowrank import LowRank
+from ..states.metric import Metric
 from ..support import checks
 from ..support.derived import Derived
 
 
 class Functionals:
-    """The maps Y ↦ ⟨W, Y⟩, each given by a `LowRank` W or by vectors (u, v) that stand for uᴴ Y v."""
+    """The maps Y ↦ ``W.inner(Y)`` for a `LowRank` W, and Y ↦ uᴴ Y v, with no weights, for vectors (u, v)."""
 
     def __init__(self, conserve: Any) -> None:
         items = list(conserve.values()) if isinstance(conserve, Mapping) else conserve
@@ -26,6 +27,7 @@ class Functionals:
             or not all(isinstance(x, LowRank) or _is_pair(x) for x in items)
         ):
             raise TypeError("conserve must be a LowRank, a pair of vectors (u, v), or a list or dict of those")
+        self._plain = [not isinstance(x, LowRank) for x in items]
         self.weights = [x if isinstance(x, LowRank) else _outer(*x) for x in items]
         self._spans = Derived()
 
@@ -37,16 +39,19 @@ class Functionals:
                     "build both on the same grid"
                 )
 
-    def vectors(self, side: int, rows: Rows, like: Tensor) -> Tensor:
-        """An orthonormal basis of what the basis of ``side`` must contain."""
+    def vectors(self, side: int, rows: Rows, like: Tensor, metric: Metric | None) -> Tensor:
+        """An orthonormal basis of the vectors whose plain products with this side of the state are kept."""
         factors = [x.right if side else x.left for x in self.weights]
 
         def compute() -> Tensor:
-            blocks = [(x.conj() if side else x).detach() for x in factors]
-            columns = [column for x in blocks for column in (rows.take(x) if len(x) == rows.total else x).split(1, -1)]
-            return Space(side, rows).span(*(cast(column, like) for column in columns)).vectors
+            columns: list[Tensor] = []
+            for x, plain in zip(factors, vars(self).get("_plain", [True] * len(factors)), strict=True):
+                x = cast((x.conj() if side else x).detach(), like)
+                x = rows.take(x) if len(x) == rows.total else x
+                columns += (x if plain or metric is None else metric.multiply(x, rows)).split(1, -1)
+            return Space(side, rows).span(*columns).vectors
 
-        return self._spans.get((side, rows, like.dtype, like.device), factors, compute)
+        return self._spans.get((side, rows, like.dtype, like.device), [*factors, metric and metric.values], compute)
 
     def __repr__(self) -> str:
         return f"{sum(weight.rank for weight in self.weights)} functionals"

@@ -11,6 +11,7 @@ from ..sketches import KINDS, EnsembleSketch, IdentitySketch, Sketch, make_sketc
 from ..sketches.choice import default_size
 from ..support import checks
 
+_MOST_KEPT = 64
 SketchChoice = str | Sketch | None
 
 
@@ -32,7 +33,8 @@ class Sketching:
         self.choices: tuple[SketchChoice, ...] = choices
         self.size = None if size is None else checks.integer(size, "sketch_size")
         self.resample, self.seed = resample, checks.integer(seed, "seed", least=0)
-        self._drawn: dict[int, tuple[tuple[Any, ...], Sketch]] = {}
+        self._drawn: dict[Any, tuple[tuple[Any, ...], Sketch]] = {}
+        self._latest: dict[int, Sketch] = {}
 
     def check(self, side: int, rows: Rows, rank: int, like: Tensor, placed: bool) -> None:
         choice = self.choices[side]
@@ -61,9 +63,13 @@ class Sketching:
         size = size or default_size(width)
         seed = draws.child_seed(self.seed, side, number) if self.resample else None
         key = size, seed, rows, like.shape[:-2], like.dtype, like.device
-        if side not in self._drawn or self._drawn[side][0] != key:
-            self._drawn[side] = key, self._draw(choice, side, rows, like, size, seed)
-        return self._drawn[side][1]
+        slot = side, rows.total, size  # The unknowns of a system and the nodes of a tree take turns.
+        if slot not in self._drawn or self._drawn[slot][0] != key:
+            if len(self._drawn) >= _MOST_KEPT:
+                self._drawn.clear()
+            self._drawn[slot] = key, self._draw(choice, side, rows, like, size, seed)
+        self._latest[side] = self._drawn[slot][1]
+        return self._latest[side]
 
     def _draw(self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None) -> Sketch:
         if isinstance(choice, str):
@@ -79,10 +85,10 @@ class Sketching:
 
     def current(self) -> dict[int, Sketch]:
         """The latest sketch of each side."""
-        return {side: sketch for side, (_, sketch) in self._drawn.items()}
+        return dict(self._latest)
 
-    def forget(self) -> None:
-        self._drawn.clear()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _drawn={}, _latest={})
 
     def settings(self) -> dict[str, Any]:
         choices = [x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices]

@@ -6,6 +6,7 @@ from .convert import as_operator
 from .dense import Dense
 from .diagonal import Diagonal
 from .fourier import Fourier
+from .inverse import Inverse
 from .sparse import Sparse
 from .stencil import Stencil
 
@@ -16,6 +17,7 @@ __all__ = [
     "Dense",
     "Diagonal",
     "Fourier",
+    "Inverse",
     "Operator",
     "Sparse",
     "Stencil",

@@ -32,6 +32,26 @@ class Symbol(NamedTuple):
     values: Tensor
 
 
+class Pencil(NamedTuple):
+    """The operator mass⁻¹ · matrix, of SciPy sparse matrices. A missing ``mass`` is the identity."""
+
+    matrix: Any
+    mass: Any = None
+
+    @staticmethod
+    def sum(weights: Sequence[complex], pencils: Sequence[Pencil | None]) -> Pencil | None:
+        """None unless all exist, and have one mass or none."""
+        known = [x for x in pencils if x is not None]
+        mass = next((x.mass for x in known if x.mass is not None), None)
+        if len(known) < len(pencils) or any(x.mass is not None and (x.mass != mass).nnz for x in known):
+            return None
+        parts = (
+            w * (mass @ x.matrix if x.mass is None and mass is not None else x.matrix)
+            for w, x in zip(weights, known, strict=True)
+        )
+        return Pencil(functools.reduce(operator.add, parts), mass)
+
+
 class Operator(HoldsNumbers):
     """A ``size × size`` matrix that is applied to tall blocks ``(..., size, r)``.
 
@@ -41,6 +61,7 @@ class Operator(HoldsNumbers):
 
     __array_ufunc__ = None
     batch: tuple[int, ...] = ()
+    described = True  # Whether its tensors are all that defines it, if it is one of the library's classes.
 
     def __init__(self, size: int) -> None:
         super().__init__()
@@ -100,6 +121,10 @@ class Operator(HoldsNumbers):
     def sparse(self) -> scipy.sparse.sparray | None:
         return None
 
+    def pencil(self) -> Pencil | None:
+        matrix = self.sparse()
+        return None if matrix is None else Pencil(matrix)
+
     def tensors(self) -> list[Tensor]:
         return [x for x in contents(self) if isinstance(x, Tensor)]
 
@@ -147,7 +172,7 @@ class Operator(HoldsNumbers):
 
 
 def _ours(item: Any) -> bool:
-    return not isinstance(item, Operator) or type(item).__module__.startswith("torch_sdlra.")
+    return not isinstance(item, Operator) or (item.described and type(item).__module__.startswith("torch_sdlra."))
 
 
 def plain_number(value: Any, name: str) -> float | complex:
@@ -235,6 +260,10 @@ class Combination(_Compound):
             return None
         return [piece for weight, x in zip(self._numbers, found, strict=True) for piece in weighted(x or [], weight)]
 
+    def pencil(self) -> Pencil | None:
+        with torch.no_grad():
+            return Pencil.sum(self._numbers, [part.pencil() for part in self.parts])
+
     def adjoint(self) -> Operator:
         return Combination([weight.conjugate() for weight in self._numbers], [part.adjoint() for part in self.parts])
 
@@ -252,6 +281,12 @@ class Chain(_Compound):
     def bind(self, like: Tensor, rows: Rows) -> Action:
         actions = [part.bind(like, rows) for part in reversed(self.parts)]
         return lambda block: functools.reduce(lambda result, action: action(result), actions, block)
+
+    def pencil(self) -> Pencil | None:
+        first, rest = self.parts[0].pencil(), [part.sparse() for part in self.parts[1:]]
+        if first is None or any(x is None for x in rest):
+            return None
+        return first._replace(matrix=functools.reduce(operator.matmul, rest, first.matrix * 1.0))
 
     def adjoint(self) -> Operator:
         return Chain([part.adjoint() for part in reversed(self.parts)])

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import scipy.sparse.linalg
 import torch
 
 from ..support import checks
 from .base import Operator
 from .dense import Dense
 from .diagonal import Diagonal
+from .host import Foreign
 from .sparse import Sparse
 
 
@@ -15,6 +17,10 @@ def as_operator(value: Any, name: str) -> Operator:
     """An operator as it is, a vector as a `Diagonal`, and a dense or sparse matrix as such."""
     if isinstance(value, Operator):
         return value
+    if isinstance(value, scipy.sparse.linalg.LinearOperator):
+        return Foreign(value)
+    if callable(value):
+        raise TypeError(f"{name} is a function; only Linear takes a function of t for an operator")
     tensor = checks.as_tensor(value, name)
     try:
         if tensor.layout != torch.strided:

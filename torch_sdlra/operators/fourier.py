@@ -76,7 +76,7 @@ class Fourier(Operator):
 
     @property
     def hermitian(self) -> bool:
-        return self.derived("hermitian", lambda: not self._symbol.imag.any())
+        return self.derived("hermitian", lambda: checks.has_values(odd := self._symbol.imag.any()) and not odd)
 
     def symbol(self) -> Symbol:
         return Symbol((self.size,), self._symbol)

@@ -45,6 +45,8 @@ class Stencil(Operator):
         offsets = [checks.integer(offset, "an offset", -self.size) for offset in given]
         self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.int64, device=values.device))
         self.hold_numbers("weights", values)
+        if not checks.has_values(self.offsets):  # On the meta device the given numbers are all that there is.
+            self._given = dict(zip(offsets, weights.values() if isinstance(weights, Mapping) else weights, strict=True))
 
     def adopt_version_1(self) -> None:
         self._hold(vars(self).pop("weights"))
@@ -52,6 +54,8 @@ class Stencil(Operator):
     @property
     def _taps(self) -> dict[int, Any]:
         """The weights by offset: tensors while they are trained, and else the numbers that are not zero."""
+        if not checks.has_values(self.offsets):
+            return vars(self).get("_given", {})
         offsets, weights = self.cache.get("offsets", [self.offsets], self.offsets.tolist), self.listed("weights")
         return {k: weight for k, weight in zip(offsets, weights, strict=True) if isinstance(weight, Tensor) or weight}
 

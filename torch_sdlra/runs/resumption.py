@@ -16,12 +16,17 @@ from .run import Run
 def _settings(run: Run) -> dict[str, Any]:
     y0, stored = run.initial, isinstance(run.states, StoredStates)
     state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": run.times[0], "store": stored}
+    state |= {"weights": [x is not None for x in y0.metrics]} if isinstance(y0, LowRank) else {}
     return {
         "integrator": type(run.integrator).__name__,
         **run.integrator.settings(),
         "dt": run.stepper.settings(),
         **state,
     }
+
+
+def _keeps_sketches(run: Run) -> bool:
+    return isinstance(run.initial, LowRank) and not run.initial.distributed
 
 
 def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
@@ -32,8 +37,8 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
     tensors["random.cpu"] = torch.get_rng_state()
     if run.state.device.type == "cuda":
         tensors["random.cuda"] = torch.cuda.get_rng_state(run.state.device)
-    # Redrawn sketches follow from the seed and the step number, and distributed ones from the seed.
-    if not run.integrator.sketching.resample and not run.state.distributed:
+    # Redrawn sketches follow from the seed and the step number, and those that are not kept from the seed.
+    if not run.integrator.sketching.resample and _keeps_sketches(run):
         for side, sketch in run.integrator.sketching.current().items():
             tensors |= {f"sketch.{side}.{sketch.size}.{name}": x for name, x in sketch.state_dict().items()}
     header = {
@@ -68,9 +73,12 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
     if header["t"] > run.times[-1]:
         raise CheckpointError(f"resume={path} is at t = {header['t']}, beyond the last time in t; extend t")
 
-    def local(prefix: str) -> LowRank:
-        y, (rows, columns) = files.unpack_state(prefix, tensors, run.initial.device), run.initial.partition
-        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
+    def local(prefix: str) -> Any:
+        y = files.unpack_state(prefix, tensors, run.initial.device)
+        if not run.initial.distributed:
+            return y
+        rows, columns = run.initial.partition
+        return y.with_factors(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
     run.resumed, run.t, run.output_times, run.earlier = True, header["t"], header["times"], header["stats"]
     run.steps, run.max_rank, run.failures = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
@@ -82,7 +90,7 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
     else:
         run.states += [local(f"states.{index}") for index in range(len(run.output_times))]
     run.begin(local("state"), recompute)
-    if not run.initial.distributed and _restore_sketches(run, tensors):
+    if _keeps_sketches(run) and _restore_sketches(run, tensors):
         run.begin(local("state"), recompute)
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":

@@ -10,11 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..fields import Field
 from ..integrators import Integrator
 from ..integrators.tally import Tally
-from ..states.factored import Factored
-from ..states.lowrank import LowRank
+from ..states.formats import published
 from ..states.solution import Solution
 from ..storage.folder import StoredStates
 from ..substeps import Span
@@ -35,12 +33,12 @@ class Run:
 
     def __init__(
         self,
-        field: Field,
-        y0: LowRank,
+        field: Any,
+        y0: Any,
         schedule: Schedule,
         integrator: Integrator,
         stepper: FixedStep | ControlledStep,
-        states: list[LowRank] | StoredStates,
+        states: list[Any] | StoredStates,
         keep_all: bool,
     ) -> None:
         self.field, self.initial, self.integrator, self.stepper = field, y0, integrator, stepper
@@ -52,20 +50,20 @@ class Run:
         self.leader = not y0.distributed or dist.get_rank(y0.partition[0].group) == 0
         self.earlier: dict[str, Any] = {}
         self._started, self._tally = time.perf_counter(), Tally()
-        self._state: LowRank | None = None
+        self._state: Any = None
         self._replay: Replay | None = None
         self._marks: list[tuple[int, int]] = []
         integrator.tally = self._tally
         integrator.new_run()
 
-    def begin(self, y: LowRank, recompute: bool) -> None:
-        self.factored: Factored = self.integrator.start(y, "y0", self.steps)
+    def begin(self, y: Any, recompute: bool) -> None:
+        self.factored: Any = self.integrator.start(y, "y0", self.steps)
         self._recompute = recompute and torch.is_grad_enabled()
 
     @property
-    def state(self) -> LowRank:
+    def state(self) -> Any:
         if self._state is None:
-            self._state = LowRank.from_factored(self.factored)
+            self._state = published(self.factored)
         return self._state
 
     @property
@@ -74,13 +72,13 @@ class Run:
 
     def agree(self, value: int) -> int:
         """The largest ``value`` among the processes, for decisions that all must take alike."""
-        rows = self.initial.partition[0]
-        return int(rows.max(torch.tensor(int(value), device=self.initial.device))) if rows.distributed else value
+        y = self.initial
+        return int(y.partition[0].max(torch.tensor(int(value), device=y.device))) if y.distributed else value
 
     def _active(self) -> Tensor | None:
         if not self.failures:
             return None
-        active = torch.ones(self.initial.batch, dtype=torch.bool, device=self.factored.core.device)
+        active = torch.ones(self.initial.batch, dtype=torch.bool, device=self.factored.parts()[0].device)
         active.view(-1)[[failure["member"] for failure in self.failures]] = False
         return active
 
@@ -96,7 +94,7 @@ class Run:
         if self._recompute and self._replay is None:
             self._replay = Replay(partial(self.integrator.take, self.field), self.field, y)
 
-        def advance(y: Factored) -> tuple[Factored, list[Span]]:
+        def advance(y: Any) -> tuple[Any, list[Span]]:
             while True:
                 try:
                     return self.stepper.advance(
@@ -110,12 +108,10 @@ class Run:
         self.max_rank = max(self.max_rank, result.rank)
         if self.t == target and self.t in self.schedule.outputs and self.schedule.trained is not None:
             time, last = self.schedule.trained[self.schedule.outputs[self.t]], spans[-1]
-            self._state = LowRank.from_factored(
-                timing.at_end(self.integrator, self.field, result, time, last, self._sliver(last))
-            )
+            self._state = published(timing.at_end(self.integrator, self.field, result, time, last, self._sliver(last)))
         return self.t == target and self.t in self.schedule.outputs
 
-    def _take(self, y: Factored, span: Span) -> Factored:
+    def _take(self, y: Any, span: Span) -> Any:
         return self.integrator.hastened(
             partial(self.integrator.take, self.field, y, span), self.initial.distributed, y.forget
         )
@@ -135,7 +131,7 @@ class Run:
         """Take the members that are to blame out of an ensemble, or pass the failure on."""
         if not self.initial.batch or failure.members is None:
             raise failure
-        blamed = failure.members.to(self.factored.core.device).expand(self.initial.batch)
+        blamed = failure.members.to(self.factored.parts()[0].device).expand(self.initial.batch)
         members = (blamed if active is None else blamed & active).flatten().nonzero().flatten().tolist()
         reason = failure.describe(self.t)
         self.failures += [{"member": member, "t": self.t, "reason": reason} for member in members]
@@ -143,7 +139,7 @@ class Run:
             raise failure
         warn(f"members {members} of the ensemble are frozen: {reason}", RuntimeWarning)
 
-    def _at_home(self) -> LowRank:
+    def _at_home(self) -> Any:
         return self.state.map(lambda factor: factor.to(self.initial.device))
 
     def keep(self) -> None:
@@ -178,6 +174,6 @@ class Run:
         times, states = self.output_times, self.states
         if times and times[-1] != self.t:
             last = self._at_home()
-            extended: Sequence[LowRank] = [*states, last] if isinstance(states, list) else states.followed_by(last)
+            extended: Sequence[Any] = [*states, last] if isinstance(states, list) else states.followed_by(last)
             return Solution.of([*times, self.t], extended, self.stats)
         return Solution.of(times, states, self.stats)

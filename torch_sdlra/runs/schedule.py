@@ -18,6 +18,8 @@ class Schedule:
     """
 
     def __init__(self, t: Any, jumps: Any = None) -> None:
+        if isinstance(t, list | tuple | range) and not any(getattr(x, "requires_grad", False) for x in t):
+            t = [checks.real(value, "each entry of t") for value in t]
         tensor = checks.as_data(t, "t")
         if tensor.ndim != 1 or len(tensor) < 2 or tensor.is_complex():
             raise ValueError(

@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..blocks import buffers
-from ..fields import as_field
+from ..fields.system import as_equation
 from ..integrators import BUG, Integrator
-from ..states.lowrank import LowRank
+from ..states.formats import as_state
 from ..states.solution import Solution
 from ..storage.folder import StoredStates
 from ..support.derived import settled
@@ -23,7 +23,7 @@ from .stepping import AdaptiveStep, make_stepper
 
 def solve(
     field: Any,
-    y0: LowRank,
+    y0: Any,
     t: Any,
     dt: float | AdaptiveStep | None = None,
     integrator: Integrator | None = None,
@@ -37,7 +37,7 @@ def solve(
     """Integrate Ẏ = field(t, Y) from ``y0`` at ``t[0]``, and return the states at all the times ``t``.
 
     Args:
-        field: a `Field`, or any function ``f(t, A)`` of dense matrices.
+        field: a `Field`, or any function ``f(t, A)`` of dense matrices; or a `System`, for a dict ``y0``.
         dt: the longest step, or an `AdaptiveStep`, which is the default. Steps end on the output times.
         integrator: by default ``BUG()``.
         callbacks: `Callback` objects, or functions ``f(t, y)`` to call at each output time.
@@ -50,17 +50,17 @@ def solve(
     A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
     carries what was computed as ``.solution``.
     """
-    field, integrator = as_field(field), checked_integrator(integrator)
+    field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     integrator.check(field, y0, "y0")
     schedule = Schedule(t, jumps)
     times = schedule.times
     stepper, listeners = make_stepper(dt, times, schedule.slack), as_callbacks(callbacks)
     store = True if store is None else store
     if store is True:
-        entries = len(times) * sum(factor.numel() for factor in y0.factors())
+        entries = len(times) * sum(factor.numel() for factor in y0.parts())
         instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
         require_memory(entries, y0.dtype, y0.device, f"keeping {len(times)} states", instead)
-    states: list[LowRank] | StoredStates = [] if isinstance(store, bool) else StoredStates(store, y0.device)
+    states: list[Any] | StoredStates = [] if isinstance(store, bool) else StoredStates(store, y0.device)
     run = Run(field, y0, schedule, integrator, stepper, states, keep_all=store is not False)
     # One process looks and all learn the answer, or a slow one could find the first state of this very run.
     if (

@@ -6,14 +6,12 @@ from typing import Any
 
 import torch
 
-from ..blocks import tall
-from ..states.factored import Factored
-from ..states.lowrank import LowRank
+from ..states.formats import published
 from ..substeps import Span, diagnosis
 from ..support import checks
 from ..support.errors import Breakdown
 
-Take = Callable[[Factored, Span], Factored]
+Take = Callable[[Any, Span], Any]
 
 
 class FixedStep:
@@ -24,7 +22,7 @@ class FixedStep:
         self.proposal: float | None = None
         self.rejected = 0
 
-    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
+    def advance(self, take: Take, y: Any, rest: Span, origin: float, order: int) -> tuple[Any, list[Span]]:
         """One step into ``rest``, the remainder of the output interval that began at ``origin``."""
         count = max(1, math.ceil((rest.end - origin - self.slack) / self.dt))
         length = (rest.end - origin) / count
@@ -73,7 +71,7 @@ class ControlledStep:
         self.smallest = control.min_step or 1e-9 * duration
         self.proposal: float | None = control.first_step or min(duration / 100, control.max_step or math.inf)
 
-    def advance(self, take: Take, y: Factored, rest: Span, origin: float, order: int) -> tuple[Factored, list[Span]]:
+    def advance(self, take: Take, y: Any, rest: Span, origin: float, order: int) -> tuple[Any, list[Span]]:
         assert self.proposal is not None
         proposal, breakdowns = self.proposal, 0
         while True:
@@ -100,13 +98,13 @@ class ControlledStep:
                     raise Breakdown(
                         f"step control asks for a step below {self.smallest:.1e}",
                         "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step.",
-                        diagnosis.blame(ratios, y.core),
+                        diagnosis.blame(ratios, torch.empty(*published(y).batch, 1, 1, device="cpu")),
                     )
             self.rejected += 1
 
-    def _errors(self, fine: Factored, coarse: Factored, order: int) -> list[float]:
-        error = LowRank.from_factored(fine).distance(LowRank.from_factored(coarse)) / (2**order - 1)
-        allowed = self.control.atol + self.control.rtol * tall.safe_norm(fine.euclidean_core())[..., 0, 0]
+    def _errors(self, fine: Any, coarse: Any, order: int) -> list[float]:
+        error = published(fine).distance(published(coarse)) / (2**order - 1)
+        allowed = self.control.atol + self.control.rtol * published(fine).norm()
         return torch.where(error == 0, 0, error / allowed).flatten().tolist()
 
     def settings(self) -> Any:

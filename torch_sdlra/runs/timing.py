@@ -4,12 +4,11 @@ Moving a time by δ adds δ times the projected field to the state. A sliver of 
 by a weight that carries the derivative of the time.
 """
 
-import copy
 from typing import Any
 
 from torch import Tensor
 
-from ..integrators import Integrator
+from ..integrators import BUG, Integrator
 from ..substeps import Odeint, Span
 from ..support.first_order import increment
 
@@ -24,6 +23,7 @@ def from_start(integrator: Integrator, field: Any, y: Any, time: Tensor, rest: S
 
 def at_end(integrator: Integrator, field: Any, y: Any, time: Tensor, last: Span, length: float) -> Any:
     """``y``, with its derivative in the end of the step ``last``. The field is zero, so Euler's rule is exact."""
-    sliver, exact = last._replace(start=last.end - length), copy.copy(integrator)
-    exact.substeps = Odeint("euler")
+    # A rank-adaptive step would drop the derivative of the bases, since its field shows no direction to add.
+    sliver, exact = last._replace(start=last.end - length), BUG(substeps=Odeint("euler"))
+    exact.sketching, exact.projection, exact.branches = integrator.sketching, integrator.projection, integrator.branches
     return exact.take(field * (increment(time) / sliver.length), y, sliver)

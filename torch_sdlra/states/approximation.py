@@ -26,18 +26,22 @@ def _range(block: Tensor) -> Tensor:
     return Space(0, Rows.whole(block.shape[-2])).factor(block)[0].vectors
 
 
-def from_dense(matrix: Tensor, rank: int, seed: int) -> Factors:
+def from_dense(matrix: Tensor, rank: int, seed: int, spaces: tuple[Space, Space]) -> Factors:
     """Factors that hold the leading ``rank`` singular triplets: of all of a small matrix, or of a sample."""
     (m, n), width = matrix.shape[-2:], 2 * rank + 10
     if min(m, n) <= max(_EXACT_SIZE, 4 * width):
+        if any(space.metric for space in spaces):  # Weights may magnify what an unweighted range drops as noise.
+            small = tall.identity(min(m, n), matrix)
+            return (matrix, small, small) if m > n else (small, small, matrix.mH)
         left = _range(matrix) if m > n else tall.identity(m, matrix)
         right = _range(matrix.mH) if n > m else tall.identity(n, matrix)
         return left, left.mH @ matrix @ right, right
-    right = draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device)
+    test = spaces[1].spread(draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device), 0.5)
     for _ in range(_SUBSPACE_ITERATIONS + 1):
-        left = _range(matrix @ right)
-        right = _range(matrix.mH @ left)
-    return left, left.mH @ (matrix @ right), right
+        first = spaces[0].factor(matrix @ test)[0]
+        second, core = spaces[1].factor(matrix.mH @ first.dual)
+        test = second.dual
+    return first.vectors, core.mH, second.vectors
 
 
 class Entries:

@@ -23,6 +23,7 @@ from ..sketches import Sketch
 from ..support import ahead, checks, linalg
 from ..support.errors import Breakdown
 from ..support.streams import Shared
+from .metric import Metric
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Space:
     """One side of the factorization (0: rows, 1: columns), and how bases are made on it.
 
     An oblique projection preserves the products with the columns of ``conserved``, as the orthogonal
-    one does by itself once they lie in the basis.
+    one does by itself once they lie in the basis. ``metric`` is the inner product, if not the Euclidean one.
     """
 
     side: int
@@ -39,30 +40,54 @@ class Space:
     method: str = "auto"
     oblique: bool = False
     conserved: Tensor | None = None
+    metric: Metric | None = None
+
+    def weighted(self, block: Tensor) -> Tensor:
+        """W · block, for the inner product xᴴ W y."""
+        return block if self.metric is None else self.metric.multiply(block, self.rows)
+
+    def spread(self, block: Tensor, power: float = -0.5) -> Tensor:
+        """A block of unit scale as one of unit scale in the inner product; with ``power=0.5``, the reverse."""
+        return block if self.metric is None else self.metric.scaled(block, self.rows, power)
+
+    def gram(self, block: Tensor) -> Tensor:
+        return self.rows.sum(tall.inner(self.weighted(block), block))
 
     def factor(self, block: Tensor, columnwise: bool = False) -> tuple[Basis, Tensor]:
         """A basis P with as many columns as ``block`` has (or as there are rows), and R with block = P R."""
+        block = self.spread(block, 0.5)
         if block.shape[-1] > self.rows.total:
             every = self.rows.take(tall.identity(self.rows.total, block))
-            return Basis(every.expand(*block.shape[:-2], -1, -1).contiguous(), self), self.rows.gather(block)
+            return self._basis(every.expand(*block.shape[:-2], -1, -1).contiguous(), self.rows.gather(block))
         factors = factorize(block, self.rows, self.sketch, self.method, columnwise=columnwise)
         vectors, coefficients = with_subspace_gradient(block, factors) if recording(block) else factors[:2]
-        return Basis(vectors, self, factors.gram), coefficients
+        return self._basis(vectors, coefficients, factors.gram)
+
+    def _basis(self, vectors: Tensor, coefficients: Tensor, gram: Tensor | None = None) -> tuple[Basis, Tensor]:
+        """From the factors of a block that was scaled for the inner product."""
+        if self.metric is None:
+            return Basis(vectors, self, gram), coefficients
+        basis = Basis(self.spread(vectors), self)
+        if conditioning.acceptable(basis.gram):
+            return basis, coefficients
+        inverse = torch.linalg.solve_triangular(basis.upper, tall.identity(basis.width, vectors), upper=True)
+        return Basis(tall.times(basis.vectors, inverse), self), basis.upper @ coefficients
 
     def span(self, *blocks: Tensor) -> Basis:
         """A basis of the joint range of ``blocks``, each of which counts at its own scale. Not padded."""
+        blocks = tuple(self.spread(block, 0.5) for block in blocks)
         joined = tall.join(*(tall.scaled(block, 1 / tall.lengths(block, self.rows)) for block in blocks))
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
         factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()
         vectors = with_subspace_gradient(joined, factors)[0] if recording(joined) else factors.basis
-        return Basis(vectors, self)
+        return self._basis(vectors, factors.coefficients)[0]
 
     def adopt(self, block: Tensor) -> tuple[Basis, Tensor | None]:
         """As `factor`, but a block that is a good basis already is taken as it is, with no R."""
         if block.shape[-1] <= self.rows.total:
             block = block.resolve_conj().contiguous()
-            gram = conditioning.gram_matrix(block.detach(), self.rows)
+            gram = self.gram(block.detach())
             if conditioning.acceptable(gram):
                 return Basis(block, self, None if recording(block) else gram), None
         return self.factor(block, columnwise=True)
@@ -73,22 +98,27 @@ class Basis:
 
     ``coordinates(Z)`` is ``mix · testᴴ Z``. The orthogonal projection has test = P and mix = (PᴴP)⁻¹;
     classical DLRA is its case PᴴP = I. The oblique one has test = ΘᵀΘP and mix = ((ΘP)ᴴΘP)⁻¹.
+    With an inner product W of diagonal D, the tests are W P and W D^(-1/2) ΘᵀΘ D^(1/2) P, and mix = (testᴴP)⁻¹.
     """
 
     def __init__(self, vectors: Tensor, space: Space, gram: Tensor | None = None) -> None:
         self.vectors, self.space, self.rows, self.side = vectors, space, space.rows, space.side
-        self.gram = conditioning.gram_matrix(vectors, space.rows) if gram is None else gram
+        self._test: Tensor | None = space.weighted(vectors)
+        self.gram = space.rows.sum(tall.inner(self._test, vectors)) if gram is None else gram
         self._memo: dict[Hashable, Shared] = {}
-        self._test: Tensor | None = vectors
         self._sketched: Tensor | None = None
         self._origin: Basis | None = None
-        metric = self.gram
-        if space.oblique and space.sketch is not None:
-            self._test, self._sketched = None, space.sketch.embed(vectors)
-            metric = self._sketched.mH @ self._sketched
-            _check_embedded(metric)
-        self.mix = torch.linalg.inv_ex(metric).inverse
-        if self._sketched is not None and space.conserved is not None:
+        paired, sketch = self.gram, space.sketch if space.oblique else None
+        if sketch is not None and space.metric is None:
+            self._test, self._sketched = None, sketch.embed(vectors)
+            paired = self._sketched.mH @ self._sketched
+        elif sketch is not None:
+            self._test = space.weighted(space.spread(sketch.adjoint(sketch.embed(space.spread(vectors, 0.5)))))
+            paired = space.rows.sum(tall.inner(self._test, vectors))
+        if sketch is not None:
+            _check_embedded(paired)
+        self.mix = torch.linalg.inv_ex(paired).inverse
+        if sketch is not None and space.conserved is not None:
             self._conserve(space.conserved)
 
     def _conserve(self, functionals: Tensor) -> None:
@@ -129,9 +159,17 @@ class Basis:
         return self.remember("dual", lambda: tall.times(self.test, self.mix.mH))
 
     @property
+    def upper(self) -> Tensor:
+        """The upper triangular U with UᴴU = ``gram``, so that P U⁻¹ is orthonormal in the state's inner product."""
+        return self.remember("upper", lambda: torch.linalg.cholesky_ex(self.gram, upper=True).L)
+
+    @property
     def cholesky(self) -> Tensor:
-        """The upper triangular U with PᴴP = UᴴU, so that P U⁻¹ is orthonormal."""
-        return self.remember("cholesky", lambda: torch.linalg.cholesky_ex(self.gram, upper=True).L)
+        """The upper triangular U with PᴴP = UᴴU, whatever weights the state has."""
+        if self.space.metric is None:
+            return self.upper
+        plain = Space(self.side, self.rows)
+        return self.remember("cholesky", lambda: torch.linalg.cholesky_ex(plain.gram(self.vectors), upper=True).L)
 
     def remember(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """A value that depends on this basis and ``key`` alone. Consecutive substeps share many."""
@@ -196,6 +234,22 @@ class Basis:
         test = self.remember(("through", operator), lambda: operator.adjoint().multiply(self.test, self.rows))
         return self.tested_by(test, self.mix)
 
+    def after(self, operator: Operator | None) -> Basis:
+        """The vectors ``operator`` · P, with the same coordinates."""
+        other = self if operator is None else self.forgetful()
+        if operator is not None:
+            other.vectors = self.remember(
+                ("after", operator), lambda: operator.multiply(self.vectors, self.rows).contiguous()
+            )
+            other._test, other._sketched, other._origin = self.test, None, self.untested
+        return other
+
+    def forgetful(self) -> Basis:
+        """The same basis with a memory of its own, for operators that are used once."""
+        other = copy.copy(self)
+        other._memo = {}
+        return other
+
     def under(self, space: Space) -> Basis:
         """The same vectors with the sketch of ``space``."""
         if space.sketch is self.space.sketch:
@@ -213,7 +267,7 @@ class Basis:
             if basis.width >= target:
                 break
             extra = directions(self.rows, target - basis.width, self.vectors, attempt)
-            basis = self.space.span(basis.vectors, extra)
+            basis = self.space.span(basis.vectors, self.space.spread(extra))
         return basis
 
     def tensors(self) -> Iterator[Tensor]:

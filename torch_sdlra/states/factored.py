@@ -71,4 +71,4 @@ class Factored(NamedTuple):
 
     def euclidean_core(self) -> Tensor:
         """The core in orthonormal bases, which has the norm and the singular values of Y."""
-        return self.left.cholesky @ self.core @ transfer(self.right.cholesky, self.core.device).mT
+        return self.left.upper @ self.core @ transfer(self.right.upper, self.core.device).mT

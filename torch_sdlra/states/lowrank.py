@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from ..support.modes import precise
 from . import approximation, truncation
 from .basis import Space
 from .factored import Factored
+from .metric import Metric, Metrics, checked_pair
 
 Partition = tuple[Rows, Rows]
 
@@ -29,6 +31,9 @@ class LowRank(nn.Module):
     The factors need not be orthogonal or of full rank. Leading dimensions make an ensemble, and are
     broadcast. A factor that is an `nn.Parameter` is trainable. With ``partition``, ``left`` and ``right``
     are this process's rows, and every method that sums over rows must be called by all processes.
+
+    ``weights=(w, u)`` gives each side an inner product: None, a positive vector or a sparse positive definite
+    matrix. Projections, norms and truncation use it; the entries and the equation do not depend on it.
     """
 
     left: Tensor
@@ -37,36 +42,82 @@ class LowRank(nn.Module):
     estimated_error: float | None = None
     __array_ufunc__ = None
 
-    def __init__(self, left: Any, core: Any, right: Any, partition: Partition | None = None) -> None:
+    def __init__(
+        self, left: Any, core: Any, right: Any, partition: Partition | None = None, *, weights: Any = None
+    ) -> None:
         super().__init__()
         self._hold(*_checked_factors(left, core, right, partition), partition)
         checks.rank_within(self.rank, self.shape, "the factors' rank")
+        self._weigh(checked_pair(weights, (self.shape[-2], self.shape[-1])))
 
     def _hold(self, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None) -> None:
         for name, factor in (("left", left), ("core", core), ("right", right)):
             checks.register(self, name, factor)
         self.partition = partition or (Rows.whole(left.shape[-2]), Rows.whole(right.shape[-2]))
 
+    def _weigh(self, metrics: Metrics) -> None:
+        for side, metric in zip(("left", "right"), metrics, strict=True):
+            if metric is not None:
+                self.register_buffer(f"{side}_weights", metric.values)
+                self.register_buffer(f"{side}_pattern", metric.pattern)
+
+    @property
+    def metrics(self) -> Metrics:
+        held = self._buffers
+        left, right = (
+            None if (values := held.get(f"{side}_weights")) is None else Metric(values, held[f"{side}_pattern"])
+            for side in ("left", "right")
+        )
+        return left, right
+
+    @property
+    def weights(self) -> tuple[Tensor | None, ...]:
+        """The inner product of each side, as the constructor takes it."""
+        return tuple(
+            None if x is None else x.tensor(size) for x, size in zip(self.metrics, self.shape[-2:], strict=True)
+        )
+
     @classmethod
-    def unchecked(cls, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None = None) -> Self:
+    def unchecked(
+        cls,
+        left: Tensor,
+        core: Tensor,
+        right: Tensor,
+        partition: Partition | None = None,
+        metrics: Metrics = (None, None),
+    ) -> Self:
         """The constructor without its checks, for factors that are known to be valid."""
         self = cls.__new__(cls)
         nn.Module.__init__(self)
         self._hold(left, core, right, partition)
+        self._weigh(metrics)
         return self
+
+    def with_factors(self, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None = None) -> LowRank:
+        """Another state with the same weights and, unless given, the same partition."""
+        return LowRank.unchecked(left, core, right, partition or self.partition, self.metrics)
+
+    @classmethod
+    def beside(cls, y: Factored, left: Tensor, core: Tensor, right: Tensor) -> Self:
+        """left · core · rightᵀ, in the spaces of ``y``."""
+        partition, metrics = (y.left.rows, y.right.rows), (y.left.space.metric, y.right.space.metric)
+        return cls.unchecked(left, core, right.conj().resolve_conj(), partition, metrics)
 
     @classmethod
     def from_factored(cls, y: Factored) -> Self:
-        return cls.unchecked(y.left.vectors, y.core, y.right.vectors.conj().resolve_conj(), (y.left.rows, y.right.rows))
+        return cls.beside(y, *y.parts())
 
     @classmethod
     @precise
-    def from_dense(cls, A: Any, rank: int, *, seed: int = 0) -> LowRank:
+    def from_dense(cls, A: Any, rank: int, *, seed: int = 0, weights: Any = None) -> LowRank:
         """The best approximation of ``A`` ``(..., m, n)``; a near-best one, by a range finder, if A is large."""
         matrix = checks.as_matrix(A, "A")
         checks.check_finite(matrix, "A")
         rank = checks.rank_within(rank, matrix.shape)
-        return cls.unchecked(*approximation.from_dense(matrix, rank, seed))._fitted(rank)
+        m, n = matrix.shape[-2:]
+        metrics = checked_pair(weights, (m, n))
+        spaces = Space(0, Rows.whole(m), metric=metrics[0]), Space(1, Rows.whole(n), metric=metrics[1])
+        return cls.unchecked(*approximation.from_dense(matrix, rank, seed, spaces), None, metrics)._fitted(rank)
 
     @classmethod
     @precise
@@ -78,6 +129,7 @@ class LowRank(nn.Module):
         *,
         seed: int = 0,
         device: torch.device | str | None = None,
+        weights: Any = None,
     ) -> LowRank:
         """Cross approximation of the matrix with entries ``f(i, j)``, from O((m + n)·rank) of them.
 
@@ -86,7 +138,8 @@ class LowRank(nn.Module):
         """
         entries = approximation.Entries(f, shape, device)
         rank = checks.rank_within(rank, entries.shape)
-        y = cls.unchecked(*approximation.cross(entries, rank, seed))._fitted(rank)
+        metrics = checked_pair(weights, entries.shape)
+        y = cls.unchecked(*approximation.cross(entries, rank, seed), None, metrics)._fitted(rank)
         y.estimated_error = approximation.sampled_error(entries, y.left @ y.core, y.right, seed)
         return y
 
@@ -100,7 +153,10 @@ class LowRank(nn.Module):
         if len({(y.shape, y.core.shape) for y in members}) != 1:
             raise ValueError("members must have one shape and one rank; use .truncate(rank) to equalize ranks")
         left, core, right = (torch.stack(parts) for parts in zip(*(y.factors() for y in members), strict=True))
-        return cls(left, core, right, members[0].partition)
+        metrics = functools.reduce(_shared, (y.metrics for y in members))
+        stacked = cls(left, core, right, members[0].partition)
+        stacked._weigh(metrics)
+        return stacked
 
     @property
     def rank(self) -> int:
@@ -140,7 +196,7 @@ class LowRank(nn.Module):
     def map(self, function: Callable[[Tensor], Tensor]) -> LowRank:
         """A new state with ``function`` applied to each factor."""
         left, core, right = (function(factor) for factor in self.factors())
-        return LowRank.unchecked(left, core, right, self.partition)
+        return self.with_factors(left, core, right)
 
     def to(self, *arguments: Any, **keywords: Any) -> Self:
         with warnings.catch_warnings():
@@ -156,7 +212,7 @@ class LowRank(nn.Module):
 
     def __getitem__(self, members: Any) -> LowRank:
         index = members if isinstance(members, tuple) else (members,)
-        if len(index) > len(self.batch):
+        if sum(x is not Ellipsis and x is not None for x in index) > len(self.batch):
             raise TypeError("indexing selects members of an ensemble; use .entries(i, j) for matrix entries")
         return self.map(lambda factor: factor[(*index, slice(None), slice(None))])
 
@@ -165,12 +221,12 @@ class LowRank(nn.Module):
         first, second = granule if isinstance(granule, tuple) else (granule, granule)
         rows, columns = Rows.split(self.shape[-2], first, group), Rows.split(self.shape[-1], second, group)
         y = self.gather()
-        return LowRank.unchecked(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
+        return self.with_factors(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
     def gather(self) -> LowRank:
         """The whole state, on every process and on one device."""
         right = self.partition[1].gather(self.right).to(self.device)
-        return LowRank.unchecked(self.partition[0].gather(self.left), self.core, right)
+        return LowRank.unchecked(self.partition[0].gather(self.left), self.core, right, None, self.metrics)
 
     @precise
     def dense(self) -> Tensor:
@@ -182,8 +238,7 @@ class LowRank(nn.Module):
         return y.left @ y.core @ y.right.mH
 
     def factored(self) -> Factored:
-        spaces = Space(0, self.partition[0]), Space(1, self.partition[1])
-        return Factored.adopt(*self.factors(), spaces)
+        return Factored.adopt(*self.factors(), _spaces(self.partition, self.metrics))
 
     @precise
     def norm(self) -> Tensor:
@@ -217,10 +272,11 @@ class LowRank(nn.Module):
 
     @precise
     def inner(self, other: LowRank) -> Tensor:
-        """The Frobenius inner product tr(Yᴴ Z), in O((m + n) r²)."""
+        """The Frobenius inner product tr(Yᴴ Z), or with weights tr(Yᴴ w Z u), in O((m + n) r²)."""
         self._check_compatible(other)
-        left = self.partition[0].sum(tall.inner(self.left, other.left))
-        right = self.partition[1].sum(tall.inner(other.right.to(self.right.device), self.right))
+        first, second = _spaces(self.partition, _shared(self.metrics, other.metrics))
+        left = first.rows.sum(tall.inner(self.left, first.weighted(other.left)))
+        right = second.rows.sum(tall.inner(other.right.to(self.right.device), second.weighted(self.right)))
         return (self.core.conj() * (left @ other.core @ right.to(self.device))).sum((-2, -1))
 
     @precise
@@ -231,7 +287,13 @@ class LowRank(nn.Module):
         matrix = checks.as_matrix(other, "other")
         if matrix.shape[-2:] != self.shape[-2:]:
             raise ValueError(f"other has shape {tuple(matrix.shape)}; it must match {tuple(self.shape)}")
-        return tall.safe_norm(self.dense() - matrix.to(self.device))[..., 0, 0]
+        difference = self.dense() - matrix.to(self.device)
+        if not any(self.metrics):
+            return tall.safe_norm(difference)[..., 0, 0]
+        first, second = _spaces((Rows.whole(self.shape[-2]), Rows.whole(self.shape[-1])), self.metrics)
+        peak = tall.peaks(difference)
+        weighted = second.weighted(first.weighted(difference / peak).mT).mT
+        return ((difference / peak).conj() * weighted).real.sum((-2, -1)).sqrt() * peak[..., 0, 0]
 
     @precise
     def entries(self, i: Any, j: Any) -> Tensor:
@@ -275,10 +337,17 @@ class LowRank(nn.Module):
             other.core, (columns, 0, rows, 0)
         )
         right = tall.join(self.right, other.right.to(self.right.device))
-        return LowRank.unchecked(tall.join(self.left, other.left), core, right, self.partition)
+        return LowRank.unchecked(
+            tall.join(self.left, other.left), core, right, self.partition, _shared(self.metrics, other.metrics)
+        )
 
     def __mul__(self, scalar: Any) -> LowRank:
-        """Times a number, a scalar tensor, or ``(..., 1, 1)`` values for an ensemble."""
+        """Times a number, a scalar tensor or ``(..., 1, 1)`` values for an ensemble; or a state, entry by entry."""
+        if isinstance(scalar, LowRank):
+            self._check_compatible(scalar)
+            left, right = tall.row_products(self.left, scalar.left), tall.row_products(self.right, scalar.right)
+            core = (self.core[..., :, None, :, None] * scalar.core[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+            return LowRank.unchecked(left, core, right, self.partition, _shared(self.metrics, scalar.metrics))
         if isinstance(scalar, numbers.Complex):
             scalar = float(scalar) if isinstance(scalar, numbers.Real) else complex(scalar)
         else:
@@ -288,9 +357,49 @@ class LowRank(nn.Module):
                     f"scalar has shape {tuple(scalar.shape)}; use a number, or (..., 1, 1) for one value a member"
                 )
         core = self.core * scalar
-        return LowRank.unchecked(self.left.to(core.dtype), core, self.right.to(core.dtype), self.partition)
+        return self.with_factors(self.left.to(core.dtype), core, self.right.to(core.dtype))
 
     __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Any) -> LowRank:
+        if isinstance(scalar, LowRank):
+            raise TypeError("a quotient of states has no low rank; divide by a number, or use from_function")
+        return self * (1 / (scalar if isinstance(scalar, numbers.Complex) else checks.as_data(scalar, "scalar")))
+
+    def __rmatmul__(self, block: Any) -> Tensor:
+        """block·Y, for a vector or a wide block."""
+        block = checks.as_data(block, "block").to_dense()
+        return self.mT @ block if block.ndim < 2 else (self.mT @ block.mT).mT
+
+    @property
+    def mT(self) -> LowRank:
+        left, right = (x.conj().resolve_conj() for x in (self.right.to(self.device), self.left))
+        return LowRank.unchecked(left, self.core.mT, right, self.partition[::-1], self.metrics[::-1])
+
+    @property
+    def mH(self) -> LowRank:
+        return self.mT.conj()
+
+    def conj(self) -> LowRank:
+        return self.map(lambda factor: factor.conj().resolve_conj())
+
+    @precise
+    def diagonal(self) -> Tensor:
+        y, count = self.gather(), min(self.shape[-2:])
+        return ((y.left[..., :count, :] @ y.core) * y.right[..., :count, :].conj()).sum(-1)
+
+    def trace(self) -> Tensor:
+        return self.diagonal().sum(-1)
+
+    @precise
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """U, S and Vᴴ, as from ``torch.linalg.svd(…, full_matrices=False)``; orthonormal in the state's weights."""
+        y = truncation.orthonormal(self.factored())
+        left, values, right = linalg.svd(y.core, full_matrices=False)
+        return y.left.vectors @ left, values, right.to(y.right.device) @ y.right.vectors.mT
+
+    def parts(self) -> tuple[Tensor, ...]:
+        return self.factors()
 
     def __neg__(self) -> LowRank:
         return self * -1
@@ -311,6 +420,17 @@ class LowRank(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, rank={self.rank}, dtype={self.dtype}, device={self.device}"
+
+
+def _spaces(partition: Partition, metrics: Metrics) -> tuple[Space, Space]:
+    return Space(0, partition[0], metric=metrics[0]), Space(1, partition[1], metric=metrics[1])
+
+
+def _shared(first: Metrics, second: Metrics) -> Metrics:
+    """The weights of two states together. A side without any takes the other's."""
+    if any(a and b and not a.same(b) for a, b in zip(first, second, strict=True)):
+        raise ValueError("other has different weights; build both states with the same ones")
+    return first[0] or second[0], first[1] or second[1]
 
 
 def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,8 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .lowrank import LowRank
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -20,11 +18,11 @@ class Solution:
     """
 
     t: Tensor
-    states: Sequence[LowRank]
+    states: Sequence[Any]
     stats: dict[str, Any]
 
     @classmethod
-    def of(cls, times: Sequence[float], states: Sequence[LowRank], stats: dict[str, Any]) -> "Solution":
+    def of(cls, times: Sequence[float], states: Sequence[Any], stats: dict[str, Any]) -> "Solution":
         return cls(torch.tensor(times, dtype=torch.float64, device="cpu"), states, stats)
 
     def __repr__(self) -> str:

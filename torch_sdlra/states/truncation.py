@@ -36,7 +36,7 @@ def truncate(y: Factored, rule: RankRule, kept: Tensor | None = None) -> Factore
         left, right, _ = split(core, lambda values: max(1, rule(values, norm, 0)))
     else:
         products = y.right.rows.sum(tall.inner(kept, y.right.vectors))
-        products = torch.linalg.solve_triangular(y.right.cholesky, products, upper=True, left=False)
+        products = torch.linalg.solve_triangular(y.right.upper, products, upper=True, left=False)
         moments = core @ transfer(products, core.device).mT
         _, left, free = split(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
         count = left.shape[-1]
@@ -55,7 +55,7 @@ def orthonormal(y: Factored) -> Factored:
 
 
 def _rotated(basis: Basis, rotation: Tensor) -> Basis:
-    mix = torch.linalg.solve_triangular(basis.cholesky, transfer(rotation, basis.device), upper=True)
+    mix = torch.linalg.solve_triangular(basis.upper, transfer(rotation, basis.device), upper=True)
     return Basis(tall.times(basis.vectors, mix), basis.space)
 
 

@@ -1,11 +1,12 @@
 """Saving and loading states and solutions."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..states.formats import State, as_state
 from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..support import checks
@@ -18,9 +19,10 @@ def pack_states(states: Sequence[LowRank]) -> dict[str, Tensor]:
     return {name: x for index, y in enumerate(states) for name, x in files.pack_state(f"states.{index}", y).items()}
 
 
-def save(path: files.PathLike, value: LowRank | Solution) -> None:
+def save(path: files.PathLike, value: Any) -> None:
     """Write a state or a solution to one safetensors file, atomically."""
-    if isinstance(value, LowRank):
+    if isinstance(value, State | Mapping):
+        value = as_state(value, "value")
         header: dict[str, Any] = {"kind": "state"}
         tensors, writes = files.pack_state("state", value), files.writes(value)
     elif isinstance(value, Solution):

@@ -10,12 +10,14 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from ..states.bundle import Bundle
 from ..states.lowrank import LowRank
+from ..states.metric import Metric
 from ..support import checks
 from ..support.errors import CheckpointError
 
 FORMAT = "torch-sdlra"
-VERSION = 1
+VERSION = 2
 PathLike = str | os.PathLike[str]
 _COMPLEX = ".complex"
 
@@ -83,17 +85,39 @@ def _check_format(path: PathLike, metadata: dict[str, str]) -> None:
         )
 
 
-def pack_state(prefix: str, y: LowRank) -> dict[str, Tensor]:
-    """The whole factors of ``y``, by name. All processes of a distributed state must call this."""
-    whole = y.detach().gather()
-    return {f"{prefix}.left": whole.left, f"{prefix}.core": whole.core, f"{prefix}.right": whole.right}
+def _text(value: Any) -> Tensor:
+    return torch.tensor(list(json.dumps(value).encode()), dtype=torch.uint8, device="cpu")
 
 
-def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device | str | None = None) -> LowRank:
-    left, core, right = (tensors[f"{prefix}.{name}"].to(device) for name in ("left", "core", "right"))
-    return LowRank.unchecked(left, core, right)
+def pack_state(prefix: str, y: Any) -> dict[str, Tensor]:
+    """The whole tensors of ``y``, by name. All processes of a distributed state must call this."""
+    if isinstance(y, Tensor):
+        return {f"{prefix}.values": y}
+    if isinstance(y, Bundle):
+        parts = (pack_state(f"{prefix}.{index}", x) for index, x in enumerate(y.values()))
+        return {f"{prefix}.unknowns": _text(list(y))} | {name: x for part in parts for name, x in part.items()}
+    return {f"{prefix}.{name}": x for name, x in y.detach().gather().state_dict().items()}
 
 
-def writes(y: LowRank) -> bool:
+def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device | str | None = None) -> Any:
+    def part(name: str) -> Any:
+        tensor = tensors.get(f"{prefix}.{name}")
+        return None if tensor is None else tensor.to(device)
+
+    def text(name: str) -> Any:
+        return json.loads(bytes(tensors[f"{prefix}.{name}"].tolist()))
+
+    if f"{prefix}.values" in tensors:
+        return part("values")
+    if f"{prefix}.unknowns" in tensors:
+        return Bundle({name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in enumerate(text("unknowns"))})
+    left, right = (
+        None if (x := part(f"{side}_weights")) is None else Metric(x, part(f"{side}_pattern"))
+        for side in ("left", "right")
+    )
+    return LowRank.unchecked(part("left"), part("core"), part("right"), None, (left, right))
+
+
+def writes(y: Any) -> bool:
     """Whether this is the one process that writes ``y``."""
-    return y.partition[0].index == 0
+    return not y.distributed or y.partition[0].index == 0

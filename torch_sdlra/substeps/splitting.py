@@ -13,7 +13,7 @@ from ..blocks.placement import cast, transfer
 from ..blocks.rows import Rows
 from ..fields.restricted import Product, Restricted, fitted, right_only_sum
 from ..operators import Dense, Operator
-from ..operators.base import Symbol
+from ..operators.base import Pencil, Symbol
 from ..support.derived import Derived
 from .flows import DiagonalFlow, Flow
 from .long_fourier import fourier_spectrum
@@ -67,7 +67,7 @@ def split(products: list[Product], block: Tensor) -> list[Part]:
 
 
 def _has_sparse_form(left: Any) -> bool:
-    return left.derived("has sparse form", lambda: left.sparse() is not None)
+    return left.derived("has sparse form", lambda: left.pencil() is not None)
 
 
 def _kind(product: Product) -> Hashable:
@@ -93,7 +93,7 @@ class Flows:
         """None if a small matrix of ``part`` cannot be diagonalized."""
         rows = equation.partition(block)
         left_metric, right_metric = (
-            None if basis is None else transfer(basis.cholesky, block.device) for basis in equation.frozen
+            None if basis is None else transfer(basis.upper, block.device) for basis in equation.frozen
         )
         right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv_ex(right_metric).inverse.mT)
         if right is None:
@@ -145,21 +145,26 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
         values = _total(shaped, block, lambda left: left.symbol().values.to(block.device, block.dtype.to_complex()))
         return fourier_spectrum(Symbol(grid, _narrowed(values)))
     sparse = uniform and all(map(_has_sparse_form, operators))
-    largest = _SMALLEST_SPARSE if sparse and not any(isinstance(x, Dense) for x in operators) else _LARGEST_DENSE
+    largest = (
+        _SMALLEST_SPARSE
+        if sparse and not any(isinstance(x, Dense) for op in operators for x in op.modules())
+        else _LARGEST_DENSE
+    )
     if rows.total <= largest:
         eigen = diagonalize(_total(lefts, block, lambda left: left.dense(block.dtype, block.device)))
         if eigen is not None:
             return MatrixSpectrum(eigen)
-    if not sparse:
+    weights = [x.weight.item() if isinstance(x.weight, Tensor) else x.weight for x in lefts] if sparse else []
+    pencil = Pencil.sum(weights, [x.pencil() for x in operators]) if sparse else None
+    if pencil is None:
         raise ValueError(
             f"Exponential cannot split field: the operator {operators[0]!r} is neither periodic, diagonal, "
-            f"sparse, nor a diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
+            f"sparse, Inverse(M) @ A for one sparse M, nor a "
+            f" diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
             "members. Pass it as a sparse matrix, or use substeps=RungeKutta()"
         )
-    plain = [x._replace(weight=x.weight.item()) if isinstance(x.weight, Tensor) else x for x in lefts]
-    return ShiftedSystems(
-        _total(plain, block, lambda left: left.sparse().astype(complex if block.is_complex() else float))
-    )
+    dtype = complex if block.is_complex() else float
+    return ShiftedSystems(*(None if x is None else x.astype(dtype) for x in pencil))
 
 
 def _against(weight: Any, depth: int) -> Any:

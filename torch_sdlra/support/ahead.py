@@ -1,6 +1,7 @@
 """Checks that need not stall a device: a step runs ahead of them, and they are read together at its end."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -67,6 +68,17 @@ def later(action: Check, *tensors: Tensor) -> None:
         action(*read(*tensors))
     else:
         checks.append((action, [tensor.detach() for tensor in tensors], False))
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """For work whose checks often fail in the normal course of things, and which reads values anyway."""
+    tokens = pending.set(None), _failures.set(None)
+    try:
+        yield
+    finally:
+        pending.reset(tokens[0])
+        _failures.reset(tokens[1])
 
 
 class Runner:

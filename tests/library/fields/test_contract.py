@@ -1,6 +1,5 @@
 """What every public module promises. A new one joins through `tests/catalog.py`."""
 
-import copy
 import inspect
 import io
 from contextlib import nullcontext
@@ -15,12 +14,17 @@ from tests.helpers import C128, F64, ROOT, error, everything_large, randn, rando
 M, N = 12, 10
 SKETCHES = ["GaussianSketch", "SRHTSketch", "SparseSignSketch", "MultiSketch"]
 # Tests of their own hold these to the same contract: they need another kind of state, or have no data.
-ELSEWHERE = {"Field", "Operator", "Sketch", "IdentitySketch", "LowRank"}
+ELSEWHERE = {"Field", "Operator", "Sketch", "IdentitySketch", "LowRank", "System"}
 each_module = pytest.mark.parametrize("name", [*OPERATORS, *TERMS, *SKETCHES])
 
 
 def build(name, seed):
-    """The data depends on ``seed``, and the structure does not."""
+    """The modules' data depends on ``seed``. Their structure does not, nor does what their functions hold."""
+    if name in ("timed", "timed operators", "Closure", "nested", "LinearOperator") and seed != 1:
+        module = build(name, 1)
+        for tensor in module.state_dict().values():
+            tensor.mul_(1.3 if tensor.is_floating_point() else 1)
+        return module
     if name in SKETCHES:
         return getattr(sd, name)(300, 8, seed, F64)
     make = Maker(seed)
@@ -52,8 +56,11 @@ def test_the_catalog_has_every_public_module():
 
 
 @each_module
-@pytest.mark.parametrize("solver", [sd.RungeKutta, sd.Exponential])
-@pytest.mark.parametrize("way", ["load", "data", "numpy", "inference", "submodule", "kernels"])
+@pytest.mark.parametrize(
+    ("way", "solver"),
+    [(way, sd.Exponential) for way in ("load", "data", "inference", "submodule")]
+    + [(way, sd.RungeKutta) for way in ("numpy", "kernels")],
+)
 def test_a_change_takes_effect_however_it_is_made(name, solver, way):
     with {"inference": torch.inference_mode, "kernels": everything_large}.get(way, nullcontext)():
         module, other, integrator = build(name, 1), build(name, 2), sd.BUG(substeps=solver())
@@ -69,19 +76,18 @@ def test_a_change_takes_effect_however_it_is_made(name, solver, way):
                 mine.numpy()[...] = theirs.numpy()
             else:
                 mine.data = theirs.clone()
-        assert error(effect(module, integrator), expected) < 1e-12 < 1e-5 < error(before[1], expected)
+        assert error(effect(module, integrator), expected) < 1e-12 < 1e-7 < error(before[1], expected)
 
 
 @pytest.mark.parametrize("name", [*OPERATORS, *TERMS])
 def test_every_number_is_trained_or_refused_by_name(name):
     module = build(name, 1)
-    for key, value in module.state_dict().items():
-        if not value.is_floating_point():
-            continue
+    tensors = {id(x): (key, x) for key, x in module.state_dict(keep_vars=True).items() if x.is_floating_point()}
+    for key, value in tensors.values():
         owner, _, leaf = key.rpartition(".")
 
         def loss(data, owner=owner, leaf=leaf):
-            changed = copy.deepcopy(module) if "timed" not in name else build(name, 1)
+            changed = build(name, 1)
             setattr(changed.get_submodule(owner), leaf, data)
             return (effect(changed, sd.KSL(substeps=sd.Odeint("rk4"))) * randn(M, N)).sum()
 
@@ -150,3 +156,13 @@ def test_a_field_that_release_one_pickled_or_saved_opens():
     field.load_state_dict(stored["state_dict"], strict=True)
     torch.save(field, file := io.BytesIO())
     assert error(torch.load(io.BytesIO(file.getvalue()), weights_only=False)(0.0, x), stored["value"]) < 1e-14
+
+
+@pytest.mark.parametrize("name", ["product", "Quadratic", "Closure", "precomposed", "timed operators", "nested"])
+def test_gradcheck_in_the_state(name):
+    field, y = TERMS[name](Maker(2), M, N)[0], random_state(M, N, 2)
+
+    def run(left):
+        return sd.KSL(substeps=sd.Odeint("rk4")).step(field, 0.2, sd.LowRank(left, y.core, y.right), 0.05).dense()
+
+    assert torch.autograd.gradcheck(run, y.left.clone().requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-5)

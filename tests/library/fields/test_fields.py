@@ -150,3 +150,36 @@ def test_a_subclass_needs_only_forward_and_may_restrict_itself():
     y0 = random_state(9, 7, 2)
     for field in (Decay(), FastDecay()):
         assert error(final(field, y0, 1, 0.1), y0 * math.exp(-1)) < 1e-7
+
+
+def test_products_closures_and_inverses_form_no_large_array():
+    n, y = 4000, random_state(4000, 4000, 3)
+    band = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    derivative = sd.Linear(sd.Stencil(n, [-1, 0, 1]), None)
+    field = (
+        sd.Linear() * derivative
+        + sd.Polynomial([1, 0, 1]) @ derivative
+        + sd.Quadratic(y)
+        + sd.Quadratic(sd.Inverse(band))
+        + sd.Closure(lambda t, moments, rows: sd.LowRank(moments.sin(), y.core, y.right), y.right)
+        + sd.SelfConsistent(lambda t, moments, rows: moments.mT[:1], y.right, [band])
+        + sd.Linear(lambda t: band * float(t), sd.Inverse(band) @ band)
+    )
+    with LargestTensor() as largest:
+        sd.BUG(substeps=sd.Exponential()).step(field + sd.Linear(sd.Inverse(band) @ band), 0, y, 1e-3)
+    assert n * 3 <= largest.entries < n * n / 50
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        np.ones((3, 3)),
+        np.array([1.0, 0, 2]),
+        sd.Stencil(5, [1, -2, 1]),
+        scipy.sparse.csr_array([[0.1, -0.1, 0], [-0.1, 0.4, -0.3], [0, -0.3, 0.3]]),
+    ],
+    ids=["dense", "diagonal", "periodic", "sparse"],
+)
+def test_a_singular_operator_has_no_inverse(matrix):
+    with pytest.raises(ValueError, match="operator is singular"):
+        sd.Inverse(matrix)

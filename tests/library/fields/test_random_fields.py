@@ -64,7 +64,8 @@ def test_a_random_field_agrees_with_a_dense_solve(names, integrator, solver, dty
             stack.enter_context(everything_large(path == "kernels"))
         y0, method = sd.LowRank.from_dense(make.given(start), n), INTEGRATORS[integrator](substeps=substeps)
         y = sd.solve(sum(field for field, _ in terms), y0, np.array([0.2, 0.24]), 0.02, method).states[-1]
-    floor = 2e-7 if dtype.to_real() == torch.float64 else 1e-4
+    # KSL's S substep undoes its K substep exactly only if the field does not depend on time.
+    floor = 1e-4 if dtype.to_real() == torch.float32 else 5e-6 if integrator in ("lie", "strang") else 0
     assert y.dtype == dtype and error(y.dense().to(torch.complex128), torch.tensor(exact).view(n, n)) < max(
         tolerance, floor
     )

@@ -220,7 +220,7 @@ def test_recomputation_replays_random_numbers_and_refuses_a_field_that_has_chang
 def test_unsupported_transforms_are_refused_by_name():
     weight = torch.tensor(0.5, dtype=F64)
     with pytest.raises(NotImplementedError, match="vmap"):
-        torch.func.vmap(norm_at_the_end)(weight.expand(2))
+        torch.func.vmap(norm_at_the_end, randomness="same")(weight.expand(2))
     with pytest.raises(NotImplementedError, match="forward-mode"):
         torch.func.jvp(norm_at_the_end, (weight,), (weight,))
     with pytest.raises(NotImplementedError, match="recompute"):

@@ -10,8 +10,8 @@ import torch
 import torch.distributed as dist
 
 import torch_sdlra as sd
-from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov, Schrodinger, TwoStream
-from tests.helpers import C128, F64, final, randn, random_state
+from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov, Riccati, Schrodinger, TwoStream
+from tests.helpers import C128, F64, everything_large, final, randn, random_state
 from torch_sdlra.orthogonalize import METHODS
 
 
@@ -37,6 +37,7 @@ def runs():
     yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 2
     yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 2
     yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 2
+    yield "riccati", Riccati(300), sd.BUG(substeps=sd.Exponential()), 1
     yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 1
     yield "two-stream", plasma, sd.AugmentedBUG(1e-5, conserve=plasma.moments), 2
     yield "landau ksl", LandauDamping((7, 6), (11, 10)), sd.KSL(), 3
@@ -57,9 +58,19 @@ def main(folder):
     ensemble = random_state(50, 35, 2, batch=(2,)).shard()
     results["other terms"] = {
         "state": final(
-            field + sd.Pointwise(torch.cos, 30), ensemble, 0.01, sd.AdaptiveStep(1e-2, first_step=0.01), sd.KSL()
+            field + sd.Pointwise(torch.cos, 30) + sd.Linear() * sd.Linear(None, randn(35)),
+            ensemble,
+            0.01,
+            sd.AdaptiveStep(1e-2, first_step=0.01),
+            sd.KSL(),
         ).dense()
     }
+
+    problem, before = LandauDamping((6, 5, 4), (6, 4, 5)), sd.kernel_calls()
+    with everything_large():
+        y = final(problem.field, problem.initial_state(4, distributed=True), 0.02, 0.01, sd.KSL())
+    assert sd.kernel_calls() > before
+    results["kernels"] = {"state": y.dense()}
 
     rows = sd.Rows.split(1001)
     for rank in (3, 7):

@@ -130,3 +130,22 @@ def test_a_buffer_is_recycled_only_after_its_last_view_is_gone():
     assert other.data_ptr() != address
     del view
     assert buffers.empty((2**17, 2), other).data_ptr() == address
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_transposes_products_and_the_svd_are_those_of_the_dense_matrix(batch):
+    y, z = (random_state(7, 5, 3, seed, torch.complex128, batch) for seed in (0, 1))
+    a, v = y.dense(), randn(7, dtype=torch.complex128)
+    left, values, right = y.svd()
+    pairs = [(y.mT, a.mT), (y.mH, a.mH), (y.conj(), a.conj()), (y / 4j, a / 4j), (y * z, a * z.dense()), (v @ y, v @ a)]
+    pairs += [
+        (v.numpy()[None] @ y, v[None] @ a),
+        (y.diagonal(), a.diagonal(0, -2, -1)),
+        (y.trace(), a.diagonal(0, -2, -1).sum(-1)),
+    ]
+    pairs += [
+        (left * values[..., None, :] @ right, a),
+        (values, torch.linalg.svdvals(a)[..., :3]),
+        (right @ right.mH, left.mH @ left),
+    ]
+    assert max(error(*pair) for pair in pairs) < 1e-13

@@ -109,7 +109,7 @@ def test_bad_files_are_refused_with_their_cause(tmp_path, monkeypatch):
     sd.save(path, random_state(9, 7, 2))
     good = path.read_bytes()
     torch.save({"a": 1}, tmp_path / "pickle")
-    monkeypatch.setattr(files, "VERSION", 2)
+    monkeypatch.setattr(files, "VERSION", 99)
     sd.save(tmp_path / "newer", random_state(9, 7, 2))
     monkeypatch.undo()
     for content, cause in [
@@ -117,7 +117,7 @@ def test_bad_files_are_refused_with_their_cause(tmp_path, monkeypatch):
         (good[:-1] + bytes([good[-1] ^ 1]), "checksum"),
         ((tmp_path / "pickle").read_bytes(), "not a safetensors file"),
         (safetensors.torch.save({"weight": torch.ones(2)}), "did not write it"),
-        ((tmp_path / "newer").read_bytes(), "version 2.*upgrade"),
+        ((tmp_path / "newer").read_bytes(), "version 99.*upgrade"),
     ]:
         path.write_bytes(content)
         with pytest.raises(sd.CheckpointError, match=cause):

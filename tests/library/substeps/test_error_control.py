@@ -8,6 +8,8 @@ import torch
 
 import torch_sdlra as sd
 from tests.helpers import F64, error, final, randn, random_state
+from torch_sdlra.states.basis import Basis, Space
+from torch_sdlra.substeps import Span
 
 
 def rotations(frequencies):
@@ -30,8 +32,9 @@ def test_the_sparse_flow_is_accurate_on_rough_data(matrix):
     system = np.zeros((282, 282))
     system[:280, :280], system[:280, 280], system[280, 281] = matrix.toarray(), push[:, 0], 1
     exact = scipy.linalg.expm(0.1 * system) @ np.r_[(y0.left @ y0.core)[:, 0], 1, 1]
-    y = final(field, y0, 0.1, 0.1, sd.AugmentedBUG(0, substeps=sd.Exponential()))
-    assert error(y, torch.tensor(exact[:280, None]) @ y0.right.mT) < 1e-7
+    bases = (Basis(x, Space(side, sd.Rows.whole(len(x)))) for side, x in enumerate((y0.left, y0.right)))
+    block = sd.Exponential()(field.restrict_factor(*bases), y0.left @ y0.core, Span(0, 0.1))
+    assert error(block, torch.tensor(exact[:280, None])) < 1e-7
 
 
 def test_an_oscillation_too_fast_to_resolve_is_not_damped_in_silence():

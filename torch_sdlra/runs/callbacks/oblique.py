@@ -1,11 +1,14 @@
 """A watch on whether an oblique run still follows classical DLRA."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
 from ...fields import tangent
+from ...states.lowrank import LowRank
 from ...support import checks
-from ...support.errors import ObliqueWarning, warn
+from ...support.errors import Breakdown, ObliqueWarning, warn
 from ..run import Run
 from .base import Callback
 from .tensorboard import TensorBoardLogger
@@ -29,6 +32,8 @@ class ObliqueMonitor(Callback):
         self.warned_at: float | None = None
 
     def on_start(self, run: Run) -> None:
+        if not isinstance(run.initial, LowRank):
+            raise ValueError("ObliqueMonitor watches one LowRank, and neither a System nor a tree; leave it out")
         self.history, self.warned_at = [], None
         self._t, self._departure = run.t, torch.zeros((), dtype=torch.float64, device="cpu")
 
@@ -36,6 +41,10 @@ class ObliqueMonitor(Callback):
     def on_step(self, run: Run) -> None:
         if run.steps % self.every and not run.finished:
             return
+        with suppress(Breakdown):  # The state has blown up, which the next step will report with its cause.
+            self._measure(run)
+
+    def _measure(self, run: Run) -> None:
         y, spaces = run.state, (run.factored.left.space, run.factored.right.space)
         bases, size = y.factored(), y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
         perpendicular = tangent.perpendicular(run.field, run.t, bases).norm().cpu() / size

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...states.formats import State, spectra
 from ...states.lowrank import LowRank
 from ...storage.files import PathLike
-from ...support import checks, linalg
+from ...support import checks
 from ..run import Run
 from ..stepping import FixedStep
 from .base import Callback
@@ -18,6 +19,10 @@ from .event_file import EventFile, set_aside
 Observables = Callable[[LowRank], Mapping[str, Any]]
 _PIXELS = 256
 _CONSERVED = ("mass", "momentum", "total_energy", "l2_norm")
+
+
+def _sample(y: Any) -> Tensor:
+    return y.sample()
 
 
 class TensorBoardLogger(Callback):
@@ -42,7 +47,7 @@ class TensorBoardLogger(Callback):
         *,
         conserved: Collection[str] | None = None,
         reference: Any = None,
-        picture: Callable[[LowRank], Tensor] | None = LowRank.sample,
+        picture: Callable[[Any], Tensor] | None = _sample,
         time_unit: float | None = None,
     ) -> None:
         if observables is not None and not callable(observables):
@@ -103,12 +108,10 @@ class TensorBoardLogger(Callback):
         observed = self._observe(y)
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
         scalars |= self._drifts(observed) | self._error(run) | self._phases(run)
-        values = linalg.svdvals(run.factored.euclidean_core())
-        scalars |= {
-            "rank/rank": y.rank,
-            "rank/smallest_over_largest": (values[..., -1] / values[..., 0]).nan_to_num(),
-        }
-        scalars |= {f"singular_values/{i + 1:03d}": values[..., i] for i in range(y.rank)}
+        scalars["rank/rank"] = y.rank
+        for part, values in spectra(run.factored).items():
+            scalars[f"rank/{part}smallest_over_largest"] = (values[..., -1] / values[..., 0]).nan_to_num()
+            scalars |= {f"singular_values/{part}{i + 1:03d}": x for i, x in enumerate(values.unbind(-1))}
         picture = None if self.picture is None else self.picture(y)
         self.log(run, scalars)
         if self._writer is not None and picture is not None:
@@ -128,14 +131,11 @@ class TensorBoardLogger(Callback):
         if self.reference is None:
             return {}
         truth = self.reference(run.t) if callable(self.reference) else self.reference[run.times.index(run.t)]
-        size = (
-            truth.norm()
-            if isinstance(truth, LowRank)
-            else torch.linalg.matrix_norm(checks.as_matrix(truth, "reference"))
-        )
-        if isinstance(truth, LowRank):  # With devices=, the run's state is not where y0 was.
-            truth = truth.map(lambda factor: factor.to(run.state.device))
-        error = run.state.distance(truth).cpu()
+        y = run.state
+        if isinstance(truth, State):  # With devices=, the run's state is not where y0 was.
+            truth = truth.map(lambda factor: factor.to(y.device))
+        # The distance from zero is the norm of the truth, in the weights of the state.
+        size, error = y.map(lambda factor: factor * 0).distance(truth), y.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}
 
     def _phases(self, run: Run) -> dict[str, float]:

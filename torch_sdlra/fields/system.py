@@ -1,0 +1,95 @@
+"""Coupled unknowns."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..states.bundle import Bundle
+from ..support import checks
+from ..support.modes import call_user
+from .base import Field, as_field, as_time
+
+
+class System(nn.Module):
+    """Equations for several unknowns, whose state is a dict of low-rank states and tensors.
+
+    ``rule(t, y)`` gets that dict. For a low-rank unknown it returns a field, which then acts on that unknown; a rule
+    that needs no other unknown may be the field itself. For a tensor it returns the slope.
+    """
+
+    def __init__(self, **rules: Callable[..., Any]) -> None:
+        super().__init__()
+        if not rules:
+            raise ValueError("System needs at least one unknown, as in System(f=rule)")
+        self.names = list(rules)
+        self.rules = nn.ModuleList(_Rule(rule, name) for name, rule in rules.items())
+
+    def _ask(self, name: str, t: float, y: Mapping[str, Any]) -> Any:
+        rule: Any = self.rules[self.names.index(name)].rule
+        if isinstance(rule, Field):
+            return rule
+        try:
+            return call_user(rule, as_time(t), y)
+        except KeyError as error:
+            if not error.args or error.args[0] in y or not isinstance(error.args[0], str):
+                raise
+            raise ValueError(
+                f"the rule of {name!r} asks for the unknown {error.args[0]!r}, but there are only {list(y)}"
+            ) from error
+
+    def field(self, name: str, t: float, y: Mapping[str, Any]) -> Field:
+        value = self._ask(name, t, y)
+        if not callable(value) or (isinstance(value, nn.Module) and hasattr(value, "rank")):
+            raise TypeError(
+                f"the rule of {name!r} returned {type(value).__name__}; for a low-rank unknown it must return a "
+                "field, such as Source(value)"
+            )
+        return as_field(value)
+
+    def slope(self, name: str, t: float, y: Mapping[str, Any]) -> Tensor:
+        value, own, call = self._ask(name, t, y), y[name], f"the rule of {name!r}"
+        if callable(value):
+            raise TypeError(f"{call} returned {type(value).__name__}; for a tensor it must return the slope")
+        value = checks.as_tensor(value, call) if not isinstance(value, float | int) else own.new_tensor(value)
+        if value.shape != own.shape[own.ndim - value.ndim :] or value.ndim > own.ndim:
+            raise ValueError(f"{call} returned the shape {tuple(value.shape)}; it must be {tuple(own.shape)}")
+        if value.is_complex() and not own.is_complex():
+            raise TypeError(f"{call} is complex but the unknown is real; make the unknown complex")
+        if value.ndim:
+            checks.check_matches(value, call, own, "the unknown")
+        return value.to(own).expand(own.shape)
+
+    def forward(self, t: Any, y: Mapping[str, Any]) -> dict[str, Tensor]:
+        """The slope of each unknown, as a dense tensor."""
+        y = Bundle(y)
+        return {
+            name: self.slope(name, float(t), y)
+            if isinstance(x, Tensor)
+            else self.field(name, float(t), y)(as_time(float(t)), x.dense())
+            for name, x in y.items()
+        }
+
+    def __mul__(self, weight: Any) -> "System":
+        """Every equation times ``weight``."""
+
+        def scaled(name: str) -> Callable[..., Any]:
+            return lambda t, y: (self.slope if isinstance(y[name], Tensor) else self.field)(name, float(t), y) * weight
+
+        system = System(**{name: scaled(name) for name in self.names})
+        system.unscaled = self
+        return system
+
+
+class _Rule(nn.Module):
+    """Registers a rule that is a module, under any name."""
+
+    def __init__(self, rule: Any, name: str) -> None:
+        super().__init__()
+        if not callable(rule):
+            raise TypeError(f"{name} must be a function rule(t, y) or a field, not {type(rule).__name__}")
+        self.rule = rule
+
+
+def as_equation(field: Any) -> Any:
+    return field if isinstance(field, System) else as_field(field)
