@@ -3,6 +3,7 @@
 from .allen_cahn import AllenCahn
 from .base import Problem
 from .fokker_planck import FokkerPlanck
+from .heisenberg import Heisenberg
 from .landau import LandauDamping
 from .lyapunov import Lyapunov
 from .plane_source import PlaneSource
@@ -15,6 +16,7 @@ from .weibel import Weibel
 __all__ = [
     "AllenCahn",
     "FokkerPlanck",
+    "Heisenberg",
     "LandauDamping",
     "Lyapunov",
     "PlaneSource",

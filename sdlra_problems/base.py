@@ -1,5 +1,6 @@
 """What the ready problems share."""
 
+import math
 import numbers
 from typing import Any, ClassVar, NamedTuple
 
@@ -58,9 +59,9 @@ class Problem(nn.Module):
     field: Any
     anchor: Tensor
 
-    def __init__(self, rows: int, columns: int) -> None:
+    def __init__(self, rows: int, columns: int, *further: int) -> None:
         super().__init__()
-        self.shape = rows, columns
+        self.shape: tuple[int, ...] = rows, columns, *further
         self.register_buffer("anchor", torch.empty(0, dtype=torch.float64, device="cpu"), persistent=False)
 
     def initial_entries(self, i: Tensor, j: Tensor) -> Tensor:
@@ -87,6 +88,9 @@ class Problem(nn.Module):
         i, j = (torch.arange(count, device="cpu") for count in self.shape)
         return self.initial_entries(i[:, None], j[None, :])
 
+    def _dense_field(self) -> Any:
+        return self.field
+
     def placed(self, tensor: Tensor) -> Tensor:
         """``tensor`` in this problem's precision and on its device."""
         dtype = self.anchor.dtype.to_complex() if tensor.is_complex() else self.anchor.dtype
@@ -95,9 +99,9 @@ class Problem(nn.Module):
     @torch.no_grad()
     def full_solution(self, t: Any, rtol: float | None = None) -> Tensor:
         """The dense solution at the times ``t``, as ``(len(t), m, n)``, for reference at small sizes."""
-        if self.shape[0] * self.shape[1] > _LARGEST_FULL:
+        if math.prod(self.shape) > _LARGEST_FULL:
             raise sd.TooLargeError(
-                f"a full solution of {self.shape[0]} × {self.shape[1]} unknowns is too large; use a grid of "
+                f"a full solution of {math.prod(map(float, self.shape)):.3g} unknowns is too large; use a grid of "
                 f"at most {_LARGEST_FULL} points, or a run of higher rank as the reference"
             )
         start = self.placed(self._initial_matrix())
@@ -105,7 +109,7 @@ class Problem(nn.Module):
         rtol = rtol or 500 * torch.finfo(start.dtype).eps
         atol = rtol * (start.abs().max().item() or 1.0)
         return torchdiffeq.odeint(
-            self.field, start, times, rtol=rtol, atol=atol, method="dopri8", options={"step_t": times[1:]}
+            self._dense_field(), start, times, rtol=rtol, atol=atol, method="dopri8", options={"step_t": times[1:]}
         )
 
     def picture(self, y: sd.LowRank) -> Tensor:
@@ -117,9 +121,9 @@ class Problem(nn.Module):
         return View(self.picture(y), "solution", self.extent)
 
     @staticmethod
-    def expectation(field: sd.Field, y: sd.LowRank) -> Tensor:
-        """⟨Y, field(Y)⟩. Y lies in its own tangent space, so the projected field gives it exactly."""
-        return y.inner(sd.geometry.projected_field(field, 0.0, y)).real
+    def expectation(field: sd.Field, y: Any) -> Tensor:
+        """The real part of ⟨Y, field(Y)⟩."""
+        return sd.expectation(field, y).real
 
     @staticmethod
     def total(y: sd.LowRank) -> Tensor:

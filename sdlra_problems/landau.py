@@ -19,8 +19,8 @@ class LandauDamping(VlasovPoisson):
     dt, t_end, length = 1 / 100, 10.0, 4 * math.pi
     linear_rate = 0.1533
 
-    def __init__(self, nx: Points = 64, nv: Points = 64, derivative: str = "spectral") -> None:
-        super().__init__(nx, nv, derivative)
+    def __init__(self, nx: Points = 64, nv: Points = 64, derivative: str = "spectral", format: str = "matrix") -> None:
+        super().__init__(nx, nv, derivative, format)
 
     def density_profile(self, x: Tensor) -> Tensor:
         return 1 + 0.01 * torch.cos(0.5 * x).sum(-1)

@@ -13,8 +13,8 @@ class TwoStream(VlasovPoisson):
 
     dt, t_end, length = 1 / 20, 60.0, 10 * math.pi
 
-    def __init__(self, nx: Points = 64, nv: Points = 64, derivative: str = "centered") -> None:
-        super().__init__(nx, nv, derivative)
+    def __init__(self, nx: Points = 64, nv: Points = 64, derivative: str = "centered", format: str = "matrix") -> None:
+        super().__init__(nx, nv, derivative, format)
 
     def density_profile(self, x: Tensor) -> Tensor:
         return (1 + 0.001 * torch.cos(0.2 * x)).prod(-1)

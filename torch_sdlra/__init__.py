@@ -5,7 +5,21 @@ from .blocks.buffers import empty_cache
 from .blocks.compiler import compiled_calls
 from .blocks.kernels import kernel_calls
 from .blocks.rows import Rows
-from .fields import Closure, Field, Hadamard, Linear, Pointwise, Polynomial, Quadratic, SelfConsistent, Source, System
+from .fields import (
+    Closure,
+    Dependent,
+    Field,
+    Hadamard,
+    Kronecker,
+    Linear,
+    Pointwise,
+    Polynomial,
+    Quadratic,
+    SelfConsistent,
+    Source,
+    System,
+)
+from .fields.expectation import expectation
 from .fields.verification import check_field
 from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
 from .operators import Axis, Dense, Diagonal, Fourier, Inverse, Operator, Sparse, Stencil
@@ -28,6 +42,7 @@ from .sketches import (
 from .states.basis import Basis
 from .states.lowrank import LowRank
 from .states.solution import Solution
+from .states.trees import TensorTrain, TreeTensor, Tucker
 from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
 from .support.errors import (
@@ -54,6 +69,7 @@ __all__ = [
     "CheckpointError",
     "Closure",
     "Dense",
+    "Dependent",
     "Diagonal",
     "Exponential",
     "Field",
@@ -65,6 +81,7 @@ __all__ = [
     "Integrator",
     "Inverse",
     "KSL",
+    "Kronecker",
     "Linear",
     "LowRank",
     "MidpointBUG",
@@ -93,12 +110,16 @@ __all__ = [
     "Stencil",
     "System",
     "TensorBoardLogger",
+    "TensorTrain",
     "TooLargeError",
     "Tracker",
+    "TreeTensor",
+    "Tucker",
     "check_field",
     "compiled_calls",
     "default_sketch",
     "empty_cache",
+    "expectation",
     "geometry",
     "kernel_calls",
     "load",

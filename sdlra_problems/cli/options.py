@@ -12,6 +12,7 @@ import torch_sdlra as sd
 from .. import (
     AllenCahn,
     FokkerPlanck,
+    Heisenberg,
     LandauDamping,
     Lyapunov,
     PlaneSource,
@@ -33,6 +34,7 @@ PROBLEMS: dict[str, type[Problem]] = {
     "weibel": Weibel,
     "plane-source": PlaneSource,
     "riccati": Riccati,
+    "heisenberg": Heisenberg,
 }
 # Where a problem's defaults differ from BUG at rank 8 with the Runge–Kutta solver.
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -43,6 +45,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "weibel": {"integrator": "strang", "rank": 10},
     "plane-source": {"integrator": "augmented", "rank": 1, "substeps": "exponential"},
     "riccati": {"substeps": "exponential", "rank": 12},
+    "heisenberg": {"integrator": "strang", "substeps": "exponential", "rank": 32},
 }
 INTEGRATORS: dict[str, type[sd.Integrator]] = {
     "ksl": sd.KSL,
@@ -72,10 +75,11 @@ def _name(text: str) -> str:
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume")
     add = parser.add_argument_group("problem").add_argument
-    add("--n", "--points", type=int, help="grid points on each side (default 64); under torchrun, write --points")
+    add("--n", "--points", type=int, help="grid points on each side, or spins; under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
     add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis; plane-source: directions")
     add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")
+    add("--format", choices=["matrix", "train", "tucker"], help="landau, two-stream: the state (default matrix)")
     add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default: about 8)")
     add("--dt", type=number, help="the step, such as 0.01 or 1/60 (default: the problem's)")
     add("--t-end", type=number, help="the final time (default: the problem's)")
@@ -137,10 +141,14 @@ def _refuse(options: Options, names: tuple[str, ...], why: str) -> None:
 
 def make_problem(options: Options, device: torch.device) -> Problem:
     kind: Any = PROBLEMS[options["problem"]]
+    if not issubclass(kind, VlasovPoisson):
+        _refuse(options, ("format",), f"is for landau and two-stream; {options['problem']} has one format")
     if issubclass(kind, VlasovPoisson):
         nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
         count = max(len(nx), len(nv))  # A single number serves for every axis.
-        problem = kind(*(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative"))
+        problem = kind(
+            *(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative", "format")
+        )
     elif kind in (Weibel, PlaneSource):
         _refuse(options, ("n", "derivative"), f"does not suit {options['problem']}, which takes --nx and --nv")
         sizes = {name: x[0] if len(x) == 1 else tuple(x) for name, x in _chosen(options, "nx", "nv").items()}
@@ -149,7 +157,7 @@ def make_problem(options: Options, device: torch.device) -> Problem:
         )
     else:
         _refuse(options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n")
-        problem = kind(**_chosen(options, "n"))
+        problem = kind(*_chosen(options, "n").values())
     return problem.to(device, getattr(torch, options.get("dtype", "float64")))
 
 

@@ -24,10 +24,11 @@ def summary(
     folder: Path,
 ) -> str:
     stats, first, last = solution.stats, history[0], history[-1]
-    steps, (m, n) = max(1, stats["steps"]), problem.shape
+    steps, shape = max(1, stats["steps"]), problem.shape
+    sizes = f"{shape[0]}^{len(shape)}" if len(shape) > 2 and len(set(shape)) == 1 else " × ".join(map(str, shape))
     phases = ", ".join(f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items())
     lines = {
-        "problem": f"{name}, {m} × {n} = {m * n:.3g} unknowns",
+        "problem": f"{name}, {sizes} = {math.prod(map(float, shape)):.3g} unknowns",
         "integrator": repr(integrator),
         "run": f"{stats['steps']} steps to t = {solution.t[-1]:.6g} in {stats['seconds']:.3g} s",
         "ms per step": phases,

@@ -10,11 +10,14 @@ from .quadratic import Quadratic
 from .self_consistent import SelfConsistent
 from .source import Source
 from .system import System
+from .trees import Dependent, Kronecker
 
 __all__ = [
     "Closure",
+    "Dependent",
     "Field",
     "Hadamard",
+    "Kronecker",
     "Linear",
     "Pointwise",
     "Polynomial",

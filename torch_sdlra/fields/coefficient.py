@@ -10,6 +10,7 @@ from ..blocks.placement import cast, resident
 from ..blocks.rows import Rows
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
+from ..states.trees import TreeTensor
 from ..support import checks
 from ..support.derived import Derived
 from ..support.modes import call_user
@@ -18,26 +19,31 @@ from .pairs import Pair
 
 
 class LowRankTerm(Field):
-    """A term that is built on a `LowRank`, or on a function from t to one."""
+    """A term that is built on a state, or on a function from t to one."""
 
     has_factors = True
 
-    def __init__(self, matrix: LowRank | Callable[[Tensor], LowRank], name: str) -> None:
+    def __init__(self, matrix: Any, name: str) -> None:
         super().__init__()
         if not callable(matrix):
             raise TypeError(
-                f"{name} must be a LowRank or a function of t that returns one, not {type(matrix).__name__}; "
+                f"{name} must be a LowRank, a tree or a function of t that returns one, not {type(matrix).__name__}; "
                 "convert a dense matrix with LowRank.from_dense"
             )
         self.matrix, self.name = matrix, f"{type(self).__name__}'s {name}"
         self._resident = Derived()
 
-    def at(self, t: Any) -> LowRank:
-        if isinstance(self.matrix, LowRank):
+    def at(self, t: Any) -> Any:
+        if isinstance(self.matrix, LowRank | TreeTensor):
             return self.matrix
         matrix = call_user(self.matrix, t if isinstance(t, Tensor) else as_time(t))
-        if not isinstance(matrix, LowRank):
-            raise TypeError(f"{self.name}(t) returned {type(matrix).__name__}; it must return a LowRank")
+        if not isinstance(matrix, LowRank | TreeTensor):
+            raise TypeError(f"{self.name}(t) returned {type(matrix).__name__}; it must return a LowRank or a tree")
+        return matrix
+
+    def matrix_at(self, t: float) -> LowRank:
+        if isinstance(matrix := self.at(t), TreeTensor):
+            raise ValueError(f"field: {self.name} is a tree, but the state is a LowRank; give both one format")
         return matrix
 
     def tall_factor(self, matrix: LowRank, basis: Basis) -> Tensor:
@@ -52,7 +58,7 @@ class LowRankTerm(Field):
 
     def pair(self, t: float, y: Pair) -> Pair:
         """The matrix at ``t``, placed as ``y`` is."""
-        matrix = self.at(t)
+        matrix = self.matrix_at(t)
         left, right = (self._local(matrix, side, y.rows[side], y.side(side)) for side in (0, 1))
         return y.with_factors(tall.times(left, cast(matrix.core, left)), right)
 
@@ -66,9 +72,9 @@ class LowRankTerm(Field):
         if isinstance(self.matrix, LowRank):
             value = prepare(self.matrix)
             return lambda _: value
-        return lambda t: prepare(self.at(t))
+        return lambda t: prepare(self.matrix_at(t))
 
     def check(self, shape: tuple[int, int]) -> None:
-        if isinstance(self.matrix, LowRank):
+        if isinstance(self.matrix, LowRank | TreeTensor):
             for side in (0, 1):
-                check_size(self.name, self.matrix.shape[side - 2], shape, side)
+                check_size(self.name, self.matrix_at(0.0).shape[side - 2], shape, side)

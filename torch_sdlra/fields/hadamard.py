@@ -9,15 +9,19 @@ from ..blocks.placement import transfer
 from ..blocks.products import Diagonals
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
+from ..states.trees import TreeTensor
 from .coefficient import LowRankTerm
 from .pairs import Pair
 from .restricted import Product, Restricted
 
 
 class Hadamard(LowRankTerm):
-    """X ↦ M * X, for a `LowRank` M of rank k or a function from t to one. Costs k (m + n) r²."""
+    """X ↦ M * X, for a `LowRank` M of rank k or a function from t to one. Costs k (m + n) r².
 
-    def __init__(self, M: LowRank | Callable[[Tensor], LowRank]) -> None:
+    On a tree, M is a tree of the same kind, whose modes of length 1 are broadcast.
+    """
+
+    def __init__(self, M: LowRank | TreeTensor | Callable[[Tensor], Any]) -> None:
         super().__init__(M, "M")
 
     def forward(self, t: Any, A: Tensor) -> Tensor:

@@ -38,10 +38,7 @@ class Linear(Field):
         self.A, self.B = A, B
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("A", "B") and value is not None and not isinstance(value, Varying):
-            function = callable(value) and not isinstance(value, Operator | scipy.sparse.linalg.LinearOperator)
-            value = Varying(value, name) if function else as_operator(value, name)
-        super().__setattr__(name, value)
+        super().__setattr__(name, as_side(value, name) if name in ("A", "B") and value is not None else value)
 
     @property
     def sides(self) -> tuple[Any, Any]:
@@ -119,6 +116,13 @@ class Varying(nn.Module):
         value = call_user(self.function, t if isinstance(t, Tensor) else as_time(t))
         # What is remembered of an operator goes by its identity, and a function may change and return the same one.
         return copy.copy(as_operator(value, self.name))
+
+
+def as_side(value: Any, name: str) -> Operator | Varying:
+    if isinstance(value, Varying):
+        return value
+    function = callable(value) and not isinstance(value, Operator | scipy.sparse.linalg.LinearOperator)
+    return Varying(value, name) if function else as_operator(value, name)
 
 
 class _WithLinear(Field):

@@ -92,10 +92,10 @@ class Restricted:
         rows = next((part.rows for part in parts if part.rows is not None), None)
         return cls([x for part in parts for x in part.products], [x for part in parts for x in part.terms], rows)
 
-    def within(self, bases: tuple[Basis, Basis], block: Tensor, core: bool, window: tuple[float, float]) -> Restricted:
+    def within(self, bases: tuple[Basis, Basis], block: Tensor, core: bool) -> Restricted:
         """The same equation for an inner solver that starts from ``block``, with its own count of evaluations."""
         equation = Restricted(self.products, self.terms, self.partition(block), bases)
-        equation._core, equation.window = core, window
+        equation._core = core
         return equation
 
     @property
@@ -197,6 +197,26 @@ class Restricted:
             return stacked if left is None else left.upper @ stacked
 
         return Sizes(blocks, self.partition(slope), slope.dtype, stage.squares if plain or right is None else None)
+
+
+class Contracted(Restricted):
+    """An equation whose operator is known by its action, as at a node of a tree.
+
+    ``linear`` is its linear part, if the rest does not depend on the state. ``in_products()`` is the same equation
+    in the form that `Exponential` can split, which costs more to evaluate.
+    """
+
+    large = False
+
+    def __init__(self, whole: Restricted, linear: Restricted | None, in_products: Callable[[], Restricted]) -> None:
+        super().__init__(whole.products, whole.terms)
+        self._whole, self.linear, self.in_products = whole, linear, in_products
+        self.forced = linear is not whole
+
+    def scaled(self, weight: Weight) -> Contracted:
+        whole = self._whole.scaled(weight)
+        linear = whole if not self.forced else self.linear and self.linear.scaled(weight)
+        return Contracted(whole, linear, lambda: self.in_products().scaled(weight))
 
 
 def fitted(weight: Weight, like: Tensor) -> Weight:

@@ -9,15 +9,16 @@ from ..blocks import tall
 from ..blocks.placement import transfer
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
+from ..states.trees import TreeTensor
 from .coefficient import LowRankTerm
 from .pairs import Pair
 from .restricted import Restricted
 
 
 class Source(LowRankTerm):
-    """X ↦ Y, for a `LowRank` Y or a function from t to one."""
+    """X ↦ Y, for Y in the format of the state, or a function from t to one."""
 
-    def __init__(self, Y: LowRank | Callable[[Tensor], LowRank]) -> None:
+    def __init__(self, Y: LowRank | TreeTensor | Callable[[Tensor], Any]) -> None:
         super().__init__(Y, "Y")
 
     def forward(self, t: Any, A: Tensor) -> Tensor:

@@ -131,24 +131,24 @@ class RankAdaptive(BUG):
             bases = (x.space.span(x.vectors, more) for x, more in zip((y.left, y.right), blocks, strict=True))
             return self.sketched(y.expressed_in(*bases), span)
 
-    def allowed_error(self, y: Factored, span: Span) -> float:
+    def allowed_error(self, y: Any, span: Span) -> float:
         """The relative truncation error of one step."""
-        dtype = y.core.dtype.to_real()
+        dtype = y.parts()[0].dtype.to_real()
         tol = (1e-6 if dtype == torch.float64 else 1e-4) if self.tol is None else self.tol
         return max(tol * span.length, 4 * torch.finfo(dtype).eps)
 
+    def limited(self, span: Span, rank: int) -> int:
+        if self.max_rank is None or rank <= self.max_rank:
+            return rank
+        if not self._warned:
+            self._warned = True
+            message = f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
+            warn(f"{message}; raise max_rank or tol", RankWarning)
+        return self.max_rank
+
     def truncate(self, y: Factored, span: Span) -> Factored:
         def rule(values: Tensor, norm: Tensor, kept: int) -> int:
-            rank = kept + truncation.rank_for(values, norm, self.allowed_error(y, span))
-            if self.max_rank is None or rank <= self.max_rank:
-                return rank
-            if not self._warned:
-                self._warned = True
-                message = (
-                    f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
-                )
-                warn(f"{message}; raise max_rank or tol", RankWarning)
-            return self.max_rank
+            return self.limited(span, kept + truncation.rank_for(values, norm, self.allowed_error(y, span)))
 
         with self.tally.phase("truncation"):
             return truncation.truncate(y, rule, y.right.space.conserved)

@@ -1,9 +1,15 @@
 """The augmented BUG integrator."""
 
+from collections.abc import Callable
+from functools import partial
+
 from ..fields import Field
 from ..states.factored import Factored
+from ..states.trees.rooted import Rooted
 from ..substeps import Span
 from .adaptive import RankAdaptive
+from .trees.galerkin import adaptive_galerkin
+from .trees.sweep import Sweep
 
 
 class AugmentedBUG(RankAdaptive):
@@ -19,3 +25,6 @@ class AugmentedBUG(RankAdaptive):
     def untruncated(self, field: Field, y: Factored, span: Span) -> Factored:
         (left, _), (right, _) = self.augment(field, y, span)
         return self.evolve_core(field, y.expressed_in(left, right), span)
+
+    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
+        return adaptive_galerkin(begin, span, self.allowed_error(y, span), partial(self.limited, span))

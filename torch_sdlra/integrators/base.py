@@ -27,6 +27,8 @@ from ..states.formats import as_state, published
 from ..states.lowrank import Partition
 from ..states.metric import Metric, Metrics
 from ..states.solution import Solution
+from ..states.trees import TreeTensor
+from ..states.trees.rooted import Rooted
 from ..substeps import InnerSolver, RungeKutta, Span
 from ..support import ahead, checks
 from ..support.derived import settled, unsettle
@@ -36,6 +38,8 @@ from . import coupled
 from .branches import Branches
 from .sketching import Sketching
 from .tally import Tally
+from .trees import step as trees
+from .trees.sweep import Sweep
 from .watch import Watch
 
 T = TypeVar("T")
@@ -101,6 +105,10 @@ class Integrator:
     def advance(self, field: Field, y: Factored, span: Span) -> Factored:
         raise NotImplementedError
 
+    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
+        """The step on a tree, in a sweep that ``begin`` makes. A class that does not define both refuses trees."""
+        raise NotImplementedError
+
     def step(self, field: Any, t: float, y: Any, dt: float) -> Any:
         """The state at ``t + dt``. ``y`` is left as it is. ``steps_taken`` numbers the redrawn sketches."""
         y = as_state(y, "y")
@@ -138,6 +146,8 @@ class Integrator:
         y = as_state(y, name)
         if isinstance(y, Bundle) or isinstance(field, System):
             return coupled.check(field, y, name)
+        if isinstance(y, TreeTensor):
+            return trees.check(self, field, y, name)
         checks.check_dtype(y.dtype, name)
         placed = self.branches.devices is not None
         if placed and y.distributed:
@@ -151,6 +161,9 @@ class Integrator:
         """Bases for any factors. Those that a step has made are taken over bit for bit."""
         if isinstance(y, Bundle):
             return coupled.start(self, y, name, number)
+        if isinstance(y, TreeTensor):
+            with full_precision(y.dtype):
+                return trees.start(y, name)
         left, core, right = y.factors()
         first, second = self.branches.devices or (core.device, core.device)
         left, core, right = transfer(left, first), transfer(core, first), transfer(right, second)
@@ -173,7 +186,9 @@ class Integrator:
         if isinstance(y, Coupled):
             return coupled.take(self, field, y, span)
         try:
-            with full_precision(y.core.dtype):
+            with full_precision(y.parts()[0].dtype):
+                if isinstance(y, Rooted):
+                    return trees.take(self, field, y, span)
                 y = self.sketched(y, span)
                 result = _held(self.grow(field, y, span), y, span.active)
                 self.watch.growth(field, y, result, span, self.substeps)
@@ -244,7 +259,11 @@ class Integrator:
     def _evolve(
         self, equation: Restricted, bases: tuple[Basis, Basis], block: Tensor, span: Span, core: bool
     ) -> Tensor:
-        equation = equation.within(bases, block, core, span.window)
+        return self.solved(equation.within(bases, block, core), block, span)
+
+    def solved(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+        """``block`` at the end of ``span``, by the inner solver."""
+        equation.window = span.window
         active = None if span.active is None else transfer(span.active, block.device)
         result = self.substeps(equation, block, span._replace(active=active))
         self.tally.count("evaluations", equation.evaluations)

@@ -1,12 +1,16 @@
 """The fixed-rank basis-update and Galerkin integrator."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..fields import Field
 from ..states.factored import Factored
+from ..states.trees.rooted import Rooted
 from ..substeps import Span
 from .base import Integrator
 from .branches import Branches, Devices
+from .trees.galerkin import galerkin
+from .trees.sweep import Sweep
 
 
 class BUG(Integrator):
@@ -27,3 +31,7 @@ class BUG(Integrator):
             shared=y,
         )
         return self.evolve_core(field, y.expressed_in(left, right), span)
+
+    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
+        galerkin(sweep := begin(), span)
+        return sweep

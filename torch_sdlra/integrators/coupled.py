@@ -26,9 +26,8 @@ _STIFF = "The coupling between the unknowns is explicit; reduce dt, or put a sti
 
 def check(system: Any, y: Any, name: str) -> None:
     if not isinstance(system, System) or not isinstance(y, Bundle):
-        raise TypeError(
-            f"a System goes with a dict of unknowns, but field is a {type(system).__name__} and {name} a {type(y).__name__}"
-        )
+        kinds = f"field is a {type(system).__name__} and {name} a {type(y).__name__}"
+        raise TypeError(f"a System goes with a dict of unknowns, but {kinds}")
     if set(y) != set(system.names):
         missing, spare = ([k for k in a if k not in b] for a, b in ((system.names, y), (y, system.names)))
         cause = f"lacks the unknowns {missing}" if missing else f"has {spare}, for which the System has no rule"

@@ -1,6 +1,7 @@
 """The projector-splitting integrator."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from torch import Tensor
 
 from ..fields import Field
 from ..fields.base import core_equation
-from ..fields.restricted import Restricted, fitted
+from ..fields.restricted import Product, Restricted, fitted
 from ..states.factored import Factored
+from ..states.trees.rooted import Rooted
 from ..substeps import Span, diagnosis
 from ..support import ahead, linalg
 from ..support.errors import Breakdown
 from .base import Integrator
+from .trees.splitting import projector_splitting
+from .trees.sweep import Sweep
 
 _USE_BUG = (
     "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
@@ -52,12 +56,20 @@ class KSL(Integrator):
 
     def s_step(self, field: Field, y: Factored, span: Span) -> Factored:
         with self.tally.phase("S substep"):
-            backward = core_equation(field, y.left, y.right).scaled(-1.0)
-            _refuse_amplification(backward, y.core, span)
+            equation = core_equation(field, y.left, y.right).scaled(-1.0).within((y.left, y.right), y.core, core=True)
+            return y._replace(core=self.backward(equation, equation.products, y.core, span))
+
+    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
+        projector_splitting(sweep := begin(), span, self.order)
+        return sweep
+
+    def backward(self, equation: Restricted, products: list[Product], core: Tensor, span: Span) -> Tensor:
+        """Solve a negated equation, whose one-sided ``products`` tell in advance whether that is unstable."""
+        _refuse_amplification(products, core, span)
         try:
-            return self.evolve_core(backward, y, span)
+            return self.solved(equation, core, span)
         except Breakdown as failure:
-            mode = diagnosis.fastest_mode(backward.masked(span.active), y.core, span.middle)
+            mode = diagnosis.fastest_mode(equation.masked(span.active), core, span.middle)
             failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
             raise
 
@@ -69,10 +81,10 @@ class KSL(Integrator):
 
 
 @torch.no_grad()
-def _refuse_amplification(backward: Restricted, core: Tensor, span: Span) -> None:
+def _refuse_amplification(products: list[Product], core: Tensor, span: Span) -> None:
     """Fail if the backward substep would cost half the digits. An exact solver would not notice."""
     smalls = []
-    for product in backward.products:
+    for product in products:
         left, right, weight, _ = product.at(span.middle)
         small = right if left is None else left if right is None else None
         if isinstance(small, Tensor):

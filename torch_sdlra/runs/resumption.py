@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..states.lowrank import LowRank
+from ..states.trees import TreeTensor
 from ..storage import files
 from ..storage.archive import pack_states
 from ..storage.folder import StoredStates
@@ -17,6 +18,7 @@ def _settings(run: Run) -> dict[str, Any]:
     y0, stored = run.initial, isinstance(run.states, StoredStates)
     state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": run.times[0], "store": stored}
     state |= {"weights": [x is not None for x in y0.metrics]} if isinstance(y0, LowRank) else {}
+    state |= {"tree": repr(y0.topology) if isinstance(y0, TreeTensor) else None}
     return {
         "integrator": type(run.integrator).__name__,
         **run.integrator.settings(),

@@ -300,12 +300,8 @@ class LowRank(nn.Module):
         """Y[i, j], for integer indices that broadcast against each other."""
         sides = []
         for name, index, factor, rows in zip("ij", (i, j), (self.left, self.right), self.partition, strict=True):
-            if str(getattr(index, "dtype", "")).endswith("bool"):
-                raise ValueError(f"{name} is a mask; pass integer indices, such as those of .nonzero()")
-            index = checks.as_tensor(index, name)
-            if checks.is_inexact(index) or ((index < -rows.total) | (index >= rows.total)).any():
-                raise ValueError(f"{name} must hold integer indices below {rows.total}")
-            sides.append((rows.select(factor, index.long().flatten() % rows.total).to(self.device), index.shape))
+            index = checks.as_indices(index, name, rows.total)
+            sides.append((rows.select(factor, index.flatten()).to(self.device), index.shape))
         (left, first), (right, second) = sides
         depth = max(len(first), len(second))
         left = (left @ self.core).unflatten(-2, (1,) * (depth + 1 - len(first)) + first)

@@ -13,6 +13,9 @@ from torch import Tensor
 from ..states.bundle import Bundle
 from ..states.lowrank import LowRank
 from ..states.metric import Metric
+from ..states.trees.shapes import KINDS, kind_of
+from ..states.trees.tensor import TreeTensor
+from ..states.trees.topology import Topology
 from ..support import checks
 from ..support.errors import CheckpointError
 
@@ -96,6 +99,9 @@ def pack_state(prefix: str, y: Any) -> dict[str, Tensor]:
     if isinstance(y, Bundle):
         parts = (pack_state(f"{prefix}.{index}", x) for index, x in enumerate(y.values()))
         return {f"{prefix}.unknowns": _text(list(y))} | {name: x for part in parts for name, x in part.items()}
+    if isinstance(y, TreeTensor):
+        tree = {"kind": kind_of(y), "modes": y.topology.modes, "children": y.topology.children}
+        return {f"{prefix}.tree": _text(tree)} | {f"{prefix}.node_{k}": x for k, x in enumerate(y.parts())}
     return {f"{prefix}.{name}": x for name, x in y.detach().gather().state_dict().items()}
 
 
@@ -111,6 +117,10 @@ def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device |
         return part("values")
     if f"{prefix}.unknowns" in tensors:
         return Bundle({name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in enumerate(text("unknowns"))})
+    if f"{prefix}.tree" in tensors:
+        tree = text("tree")
+        topology = Topology(tuple(tree["modes"]), tuple(map(tuple, tree["children"])))
+        return KINDS[tree["kind"]].unchecked(topology, [part(f"node_{k}") for k in range(len(topology))])
     left, right = (
         None if (x := part(f"{side}_weights")) is None else Metric(x, part(f"{side}_pattern"))
         for side in ("left", "right")

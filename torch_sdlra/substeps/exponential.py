@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from ..blocks import tall
-from ..fields.restricted import Product, Restricted
+from ..fields.restricted import Contracted, Product, Restricted
 from ..support import checks
 from ..support.errors import Breakdown
 from . import diagnosis
 from .base import InnerSolver, Span
 from .flows import Flow
+from .series import series_flow
 from .splitting import Flows, Part, split
 
 _MOST_STEPS = 512
@@ -22,6 +23,8 @@ class Exponential(InnerSolver):
     and large sparse ones through a rational approximation whose error is controlled. Linear parts with no common
     eigenbasis, such as transport along several axes, are joined by Strang splitting. A time-dependent weight is
     taken at the midpoint. That splitting and the explicit rest must be resolved by dt.
+
+    At a node of a tree, a linear equation that is not stiff is solved as a whole, by its Taylor series.
     """
 
     def __init__(self, steps: int = 1) -> None:
@@ -29,10 +32,15 @@ class Exponential(InnerSolver):
         self._flows = Flows()
 
     def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+        if isinstance(equation, Contracted):
+            if (result := self._by_series(equation, block, span)) is not None:
+                return result
+            equation = equation.in_products()
+            equation.window = span.window
         if not equation.products:
             raise ValueError(
                 "Exponential cannot split field: it has no Linear term to treat exactly. Write the stiff part "
-                "as Linear(A, None) + Linear(None, B) and add the rest to it, or use substeps=RungeKutta()"
+                "as Linear(A, None) + Linear(None, B), or as Kronecker terms, and add the rest; or use substeps=RungeKutta()"
             )
         result, inexact = self._steps(equation, block, span, self.steps)
         if inexact:
@@ -43,6 +51,14 @@ class Exponential(InnerSolver):
             failure.cure += " Exponential treats only Linear terms exactly; all others must be resolved by dt."
             raise failure
         return result
+
+    def _by_series(self, equation: Contracted, block: Tensor, span: Span) -> Tensor | None:
+        h = span.length / self.steps
+        for step in range(self.steps):
+            if (result := series_flow(equation, block, span.start + (step + 0.5) * h, h)) is None:
+                return None
+            block = result
+        return block
 
     def _steps(self, equation: Restricted, block: Tensor, span: Span, count: int) -> tuple[Tensor, bool]:
         """The result, and whether a linear term had to be taken explicitly."""

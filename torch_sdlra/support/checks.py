@@ -77,6 +77,16 @@ def as_data(value: Any, name: str) -> Tensor:
     return tensor if is_inexact(tensor) else tensor.double()
 
 
+def as_indices(value: Any, name: str, size: int) -> Tensor:
+    """Integer indices along an axis of length ``size``, with negative ones counted from its end."""
+    if str(getattr(value, "dtype", "")).endswith("bool"):
+        raise ValueError(f"{name} is a mask; pass integer indices, such as those of .nonzero()")
+    index = as_tensor(value, name)
+    if is_inexact(index) or ((index < -size) | (index >= size)).any():
+        raise ValueError(f"{name} must hold integer indices below {size}")
+    return index % size
+
+
 def as_path(value: Any, name: str = "path") -> Path:
     if not isinstance(value, str | os.PathLike):
         raise TypeError(f"{name} must be a string or a Path, not {type(value).__name__}")

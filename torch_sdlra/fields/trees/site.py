@@ -1,0 +1,224 @@
+"""The operator network at a node that has a mode: a core of a train, or a leaf."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...blocks import tall
+from ...blocks.buffers import is_large
+from ...blocks.placement import cast
+from ...blocks.products import Diagonals
+from ...blocks.rows import Rows
+from ...operators import Diagonal, Operator
+from ...states.basis import Basis, Space
+from ..restricted import Product, Restricted
+from .channels import Wiring
+from .junction import Stacks, factors, joined
+
+Action = Callable[[Tensor], Tensor]
+Map = Callable[[float, Tensor], Tensor]
+_LONGEST_DENSE, _WIDEST_PAIR = 8, 48
+
+
+class Site:
+    """The tensor is ``(n, child, parent)``, and the block of its equation ``(n, child · parent)``."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+
+    def images(self, bond: int, tensor: Tensor, stacks: Stacks) -> Tensor:
+        """For each channel of one bond, ``tensor`` under all the network on this side, as ``(channels, rows, r)``."""
+        raise NotImplementedError
+
+    def map(self, child: Tensor, parent: Tensor) -> Map:
+        raise NotImplementedError
+
+    def equation(self, stacks: Stacks, shape: Sequence[int]) -> Restricted:
+        return Restricted(terms=[self.map(*stacks)])
+
+    def products(self, stacks: Stacks, shape: Sequence[int]) -> Restricted:
+        """The same equation, with its `Kronecker` terms as products from the left and from the right."""
+        products, rights = [], {}  # type: ignore[var-annotated]
+        for channels, operator, weight in self.wiring.entries:
+            right = joined(factors(channels, stacks), shape[1:], stacks[0])
+            if right is None:
+                products.append(Product(operator, None, weight))
+            else:
+                rights[operator] = rights.get(operator, 0) + weight * right.mT
+        products += [Product(operator, right) for operator, right in rights.items()]
+        return Restricted(products, self.entrywise(stacks, shape))
+
+    def entrywise(self, stacks: Stacks, shape: Sequence[int]) -> list[Any]:
+        spreads = self.wiring._replace(entries=[])
+        return [LongSite(spreads, shape[0], stacks[0]).map(*stacks)] if spreads.spreads else []
+
+
+def make_site(wiring: Wiring, size: int, like: Tensor, matrices: dict[Operator | None, Tensor]) -> Site:
+    """``matrices`` collects the dense forms of short operators, which many sites share."""
+    if len(wiring.counts) == 1:
+        return Leaf(wiring, size)
+    return ShortSite(wiring, size, like, matrices) if size <= _LONGEST_DENSE else LongSite(wiring, size, like)
+
+
+class ShortSite(Site):
+    """For a mode as short as a spin, the network is one dense tensor ``(child channel, parent channel, n, n)``."""
+
+    def __init__(self, wiring: Wiring, size: int, like: Tensor, matrices: dict[Operator | None, Tensor]) -> None:
+        super().__init__(wiring)
+
+        def dense(operator: Operator | None) -> Tensor:
+            if operator is not None and operator not in matrices:
+                matrices[operator] = operator.dense(like.dtype, like.device)
+            return tall.identity(size, like) if operator is None else matrices[operator]
+
+        network = like.new_zeros(*wiring.counts, size, size)
+        for channels, operator, weight in wiring.entries:
+            network[channels] += dense(operator) * weight
+        for (first, second), values, before, after in wiring.spreads:
+            block = network[first : first + values.shape[1], second : second + values.shape[2]]
+            block += (dense(after) * values.permute(1, 2, 0)[:, :, None]) @ dense(before)
+        self.network = network
+        self.mixers = [network.permute(k, 2, 3, 1 - k).reshape(wiring.counts[k] * size, -1) for k in (0, 1)]
+
+    def images(self, bond: int, tensor: Tensor, stacks: Stacks) -> Tensor:
+        tensor, stack = tensor if bond else tensor.mT, stacks[1 - bond].flatten(0, 1)
+        mixed = self.mixers[bond] @ (stack @ tensor).reshape(self.mixers[bond].shape[1], -1)
+        return mixed.view(self.wiring.counts[bond], -1, tensor.shape[-1])
+
+    def map(self, child: Tensor, parent: Tensor) -> Map:
+        size, ranks = self.network.shape[-1], (child.shape[-1], parent.shape[-1])
+        if size * ranks[0] > _WIDEST_PAIR:
+            return lambda t, block: (
+                torch.bmm(self.images(1, block.view(size, *ranks), [child]), parent.mT).sum(0).view(block.shape)
+            )
+        # Small products cost their calls, so the mode and the child are joined once, at half as many flops again.
+        pair = (self.network.flatten(1).mT @ child.flatten(1)).view(len(parent), size, size, ranks[0], ranks[0])
+        left = pair.permute(1, 3, 2, 4, 0).reshape(size * ranks[0], -1)
+        right = parent.permute(2, 0, 1).reshape(ranks[1], -1)
+        return lambda t, block: (left @ (block.view(-1, ranks[1]) @ right).view(-1, ranks[1])).view(block.shape)
+
+
+class _Group(NamedTuple):
+    """after(mixer · before(X)), where the mixer ``(n or 1, child, parent)`` joins the ``channels`` point by point."""
+
+    before: Action | None
+    after: Action | None
+    channels: list[Any]
+    mixer: Tensor
+
+
+class LongSite(Site):
+    """Each operator acts once, and all that is diagonal in the mode takes two batched products."""
+
+    def __init__(self, wiring: Wiring, size: int, like: Tensor) -> None:
+        super().__init__(wiring)
+        pieces: dict[tuple[Operator | None, Operator | None], list[tuple[tuple[int, ...], Tensor]]] = {}
+        one = like.new_ones(1, 1, 1)
+        for channels, operator, weight in wiring.entries:
+            if type(operator) is Diagonal:
+                operator, values = None, cast(operator.values, like)[:, None, None] * weight
+            else:
+                values = one if isinstance(weight, float) and weight == 1 else one * weight
+            pieces.setdefault((operator, None), []).append((channels, values))
+        for channels, values, before, after in wiring.spreads:
+            pieces.setdefault((before, after), []).append((channels, values))
+        self.groups = [self._group(key, parts, Rows.whole(size), like) for key, parts in pieces.items()]
+
+    def _group(self, operators: Any, parts: list[tuple[tuple[int, ...], Tensor]], rows: Rows, like: Tensor) -> _Group:
+        used = [sorted({k for x, values in parts for k in range(x[b], x[b] + values.shape[b + 1])}) for b in (0, 1)]
+        mixer = like.new_zeros(max(len(values) for _, values in parts), *map(len, used))
+        for channels, values in parts:
+            first, second = (used[bond].index(channels[bond]) for bond in (0, 1))
+            mixer[:, first : first + values.shape[1], second : second + values.shape[2]].add_(values)
+        channels = [
+            slice(x[0], x[-1] + 1) if x[-1] - x[0] < len(x) else torch.tensor(x, device=like.device) for x in used
+        ]  # type: ignore[assignment]
+        before, after = (None if operator is None else operator.bind(like, rows) for operator in operators)
+        return _Group(before, after, channels, mixer)  # type: ignore[arg-type]
+
+    def images(self, bond: int, tensor: Tensor, stacks: Stacks) -> Tensor:
+        tensor, size = (tensor if bond else tensor.mT).contiguous(), len(tensor)
+        total = tensor.new_zeros(self.wiring.counts[bond], size, tensor[0].numel())
+        for before, after, channels, mixer in self.groups:
+            source = tensor if before is None else before(tensor.flatten(1)).reshape(tensor.shape)
+            stack = stacks[1 - bond][channels[1 - bond]]
+            spread = torch.bmm(stack.flatten(0, 1).expand(size, -1, -1), source).view(size, len(stack), -1)
+            image = torch.bmm((mixer.mT if bond else mixer).expand(size, -1, -1), spread)
+            image = image if after is None else after(image.flatten(1)).reshape(image.shape)
+            total[channels[bond]] += image.transpose(0, 1)
+        return total.view(len(total), -1, tensor.shape[-1])
+
+    def map(self, child: Tensor, parent: Tensor) -> Map:
+        c, p, parts = child.shape[-1], parent.shape[-1], []
+        for before, after, channels, mixer in self.groups:
+            rights = (mixer @ parent[channels[1]].mT.flatten(1)).view(len(mixer), -1, p, p).transpose(1, 2).flatten(2)
+            parts.append((before, after, child[channels[0]].permute(1, 2, 0).flatten(1), rights))
+
+        def apply(t: float, block: Tensor) -> Tensor:
+            total, size = None, len(block)
+            for before, after, left, rights in parts:
+                source = (block if before is None else before(block)).reshape(size, c, p)
+                spread = source @ rights[0] if len(rights) == 1 else torch.bmm(source, rights)
+                image = torch.bmm(left.expand(size, -1, -1), spread.view(size, -1, p)).view(size, -1)
+                image = image if after is None else after(image)
+                total = image if total is None else total + image
+            return total  # type: ignore[return-value]
+
+        return apply
+
+
+class Leaf(Site):
+    """Its equation is that of a K substep, and so runs in the kernels."""
+
+    def __init__(self, wiring: Wiring, size: int) -> None:
+        super().__init__(wiring)
+        self.rows = Rows.whole(size)
+
+    def _multiply(self, operator: Operator | None, block: Tensor) -> Tensor:
+        return block if operator is None else operator.bind(block, self.rows)(block)
+
+    def images(self, bond: int, tensor: Tensor, stacks: Stacks) -> Tensor:
+        total = tensor.new_zeros(self.wiring.counts[0], *tensor.shape)
+        for (channel,), operator, weight in self.wiring.entries:
+            total[channel] += self._multiply(operator, tensor) * weight
+        for (channel,), values, before, after in self.wiring.spreads:
+            images = values.mT[:, :, None] * self._multiply(before, tensor)
+            total[channel : channel + len(images)] = self._multiply(after, images)
+        return total
+
+    def restricted(self, frame: Tensor, test: Tensor) -> Tensor:
+        """testᴴ · `images`, with no image stored if they are large."""
+        if not is_large(frame.numel()):
+            return test.mH @ self.images(0, frame, [])
+        width = frame.shape[-1]
+        basis = Basis(frame, Space(0, self.rows), tall.identity(width, frame))
+        basis = basis if test is frame else basis.tested_by(test)
+        basis.expect(entry.operator for entry in self.wiring.entries if entry.operator is not None)
+        total = frame.new_zeros(self.wiring.counts[0], width, width)
+        for (channel,), operator, weight in self.wiring.entries:
+            total[channel] += (basis.mix if operator is None else basis.restrict(operator)) * weight  # type: ignore[operator]
+        for (channel,), values, before, after in self.wiring.spreads:
+            smalls = (
+                basis.through(after).after(before).restrict_diagonals(values.mT.expand(-1, len(frame)).contiguous())
+            )
+            total[channel : channel + len(smalls)] = smalls
+        return total
+
+    def equation(self, stacks: Stacks, shape: Sequence[int]) -> Restricted:
+        return self.products(stacks, shape)
+
+    def entrywise(self, stacks: Stacks, shape: Sequence[int]) -> list[Any]:
+        def term(channel: int, values: Tensor, before: Operator | None, after: Operator | None) -> Any:
+            smalls = stacks[0][channel : channel + values.shape[1]].mT
+            if len(values) == 1 and after is None:
+                product = Product(before, torch.tensordot(values[0], smalls, 1))
+            else:
+                product = Product(Diagonals(values.mT.expand(-1, shape[0]).contiguous()), smalls)
+                if before is not None or after is not None:
+                    inner = Restricted([product])
+                    return lambda t, block: self._multiply(after, inner(t, self._multiply(before, block)))
+            return lambda t, block: [product]
+
+        return [term(channels[0], *rest) for channels, *rest in self.wiring.spreads]  # type: ignore[arg-type]

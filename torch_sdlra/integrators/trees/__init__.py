@@ -1,0 +1,1 @@
+"""The integrators on tree networks."""

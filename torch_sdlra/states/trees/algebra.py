@@ -1,0 +1,111 @@
+"""Sums, products and contractions of tensors that are given by the nodes of one tree."""
+
+import functools
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from ...blocks import tall
+from .frames import Nodes, along, unfold
+from .topology import Topology
+
+_BATCH_ENTRIES = 2**22
+
+
+def bond_axes(topology: Topology, node: int) -> list[int]:
+    return [axis for other, axis in topology.bonds[node].items() if other >= 0]
+
+
+def summed(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
+    """The ranks add."""
+    nodes = []
+    for node, (a, b) in enumerate(zip(first, second, strict=True)):
+        bonds, axes = bond_axes(topology, node), range(a.ndim - 1, -1, -1)
+        after = [count for k in axes for count in (0, b.shape[k] * (k in bonds))]
+        before = [count for k in axes for count in (a.shape[k] * (k in bonds), 0)]
+        nodes.append(torch.nn.functional.pad(a, after) + torch.nn.functional.pad(b, before))
+    return nodes
+
+
+def multiplied(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
+    """Entry by entry. The ranks multiply."""
+    nodes = []
+    for mode, a, b in zip(topology.modes, first, second, strict=True):
+        shared = int(mode is not None)
+        left = a.reshape(*a.shape[:shared], *(size for rank in a.shape[shared:] for size in (rank, 1)))
+        right = b.reshape(*b.shape[:shared], *(size for rank in b.shape[shared:] for size in (1, rank)))
+        ranks = [p * q for p, q in zip(a.shape[shared:], b.shape[shared:], strict=True)]
+        nodes.append((left * right).reshape(*[-1] * shared, *ranks))
+    return nodes
+
+
+def inner(topology: Topology, first: Nodes, second: Nodes) -> Tensor:
+    overlaps: dict[int, Tensor] = {}
+    for node in reversed(range(len(topology))):
+        image = second[node]
+        for child in topology.children[node]:
+            image = along(image, topology.bonds[node][child], overlaps.pop(child))
+        overlaps[node] = tall.inner(unfold(first[node], -1), unfold(image, -1))
+    return overlaps[0][0, 0]
+
+
+def dense(topology: Topology, nodes: Nodes) -> Tensor:
+    blocks: dict[int, Tensor] = {}
+    for node in reversed(range(len(topology))):
+        tensor = nodes[node]
+        for child in topology.children[node]:
+            tensor = along(tensor, topology.bonds[node][child], blocks.pop(child))
+        blocks[node] = unfold(tensor, -1)
+    order = [mode for mode in topology.modes if mode is not None]
+    whole = blocks[0].reshape([len(nodes[topology.homes[mode]]) for mode in order])
+    return whole.permute([order.index(mode) for mode in range(len(order))])
+
+
+def entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Tensor:
+    """The values at index vectors of one length, some at a time."""
+    largest = max(x.numel() // len(x) for x in nodes)
+    batches = zip(*(index.split(max(1, _BATCH_ENTRIES // largest)) for index in indices), strict=True)
+    return torch.cat([_entries(topology, nodes, batch) for batch in batches])
+
+
+def _entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Tensor:
+    rows: dict[int, Tensor] = {}
+    for node in reversed(range(len(topology))):
+        mode, vectors = topology.modes[node], [rows.pop(child) for child in topology.children[node]]
+        values = along(nodes[node], 0, vectors.pop(0)) if mode is None else nodes[node][indices[mode]]
+        rows[node] = functools.reduce(lambda x, vector: torch.einsum("ba...,ba->b...", x, vector), vectors, values)
+    return rows[0][:, 0]
+
+
+def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[Topology, Nodes]:
+    """Without the modes ``gone``, which have length 1. At least one must remain."""
+    kept = [mode for mode in range(len(topology.homes)) if mode not in gone]
+    # For each subtree that keeps a mode: its nodes from the top, each as (mode, number of children, tensor).
+    parts: dict[int, list[tuple[int | None, int, Tensor]]] = {}
+    vectors: dict[int, Tensor] = {}
+    for node in reversed(range(len(topology))):
+        tensor, mode = nodes[node], topology.modes[node]
+        for child in reversed(topology.children[node]):
+            if child in vectors:
+                axis = topology.bonds[node][child]
+                tensor = along(tensor, axis, vectors[child][None]).squeeze(axis)
+        if mode in gone:
+            tensor, mode = tensor[0], None
+        below = [parts.pop(child) for child in topology.children[node] if child in parts]
+        if mode is None and not below:
+            vectors[node] = tensor
+        elif mode is None and len(below) == 1:
+            (top_mode, count, top), *rest = below[0]
+            parts[node] = [(top_mode, count, along(top, -1, tensor.mT)), *rest]
+        else:
+            parts[node] = [(mode, len(below), tensor), *(entry for part in below for entry in part)]
+    children: list[list[int]] = []
+    vacancies: list[int] = []
+    for node, (_, count, _) in enumerate(parts[0]):
+        if vacancies:
+            children[vacancies.pop()].append(node)
+        children.append([])
+        vacancies += [node] * count
+    modes = tuple(None if mode is None else kept.index(mode) for mode, _, _ in parts[0])
+    return Topology(modes, tuple(map(tuple, children))), [tensor for _, _, tensor in parts[0]]

@@ -1,0 +1,69 @@
+"""The two best-known trees."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from .frames import Nodes
+from .tensor import TreeTensor
+from .topology import Topology
+
+
+class TensorTrain(TreeTensor):
+    """Y[i₀, i₁, …] = cores[0][:, i₀, :] · cores[1][:, i₁, :] ⋯, a matrix product state. It stores d n r² numbers."""
+
+    _layout = "(r, n, r), with r = 1 at both ends"
+
+    def __init__(self, cores: Sequence[Any]) -> None:
+        nn.Module.__init__(self)
+        self._adopt(self._topology_for(len(cores), None, "cores"), cores, "cores")
+
+    @property
+    def cores(self) -> tuple[Tensor, ...]:
+        return self.parts()
+
+    @staticmethod
+    def _topology(count: int, tree: Any) -> Topology:
+        return Topology.train(count)
+
+    @staticmethod
+    def _fits(topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
+        return len(shape) == 3 and (node > 0 or shape[0] == 1) and (node < len(topology) - 1 or shape[2] == 1)
+
+    @staticmethod
+    def _to_nodes(parts: Sequence[Tensor]) -> Nodes:
+        return [*(core.permute(1, 2, 0) for core in parts[:-1]), parts[-1][..., 0].mT]
+
+    @staticmethod
+    def _to_parts(nodes: Nodes) -> Nodes:
+        return [*(node.permute(2, 0, 1) for node in nodes[:-1]), nodes[-1].mT[..., None]]
+
+
+class Tucker(TreeTensor):
+    """Y = ``core`` with ``factors[k]`` ``(n, r)`` applied along each mode k. It stores rᵈ + d n r numbers."""
+
+    _layout = "(r₀, r₁, …) for the core and (n, r) for each factor"
+
+    def __init__(self, core: Any, factors: Sequence[Any]) -> None:
+        nn.Module.__init__(self)
+        self._adopt(self._topology_for(len(factors), None, "factors"), [core, *factors], "core and factors")
+
+    @property
+    def core(self) -> Tensor:
+        return self.parts()[0]
+
+    @property
+    def factors(self) -> tuple[Tensor, ...]:
+        return self.parts()[1:]
+
+    @staticmethod
+    def _topology(count: int, tree: Any) -> Topology:
+        return Topology.nested(tuple(range(count)))
+
+
+KINDS: dict[str, type[TreeTensor]] = {"train": TensorTrain, "tucker": Tucker, "tree": TreeTensor}
+
+
+def kind_of(y: TreeTensor) -> str:
+    return next(name for name, kind in KINDS.items() if isinstance(y, kind))

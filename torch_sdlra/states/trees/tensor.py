@@ -1,0 +1,409 @@
+"""The state: a tensor as a tree network."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ...blocks import tall
+from ...blocks.placement import cast
+from ...operators import Operator
+from ...orthogonalize.padding import negligible
+from ...support import checks, linalg
+from ...support.memory import require_memory
+from ...support.modes import precise
+from ..truncation import rank_for
+from . import algebra, approximation, frames
+from .frames import Nodes
+from .topology import Topology
+
+Ranks = int | Sequence[int]
+
+
+class TreeTensor(nn.Module):
+    """A tensor as a network of small ones. ``tree`` nests the modes, as in ``((0, 1), (2, 3))``.
+
+    ``tensors`` come in the order in which their tuples open and their modes stand. A mode has an ``(n, r)`` matrix. A
+    tuple has one axis for each of its parts and, unless it is the outermost, a last one for the tuple around it. They
+    need not be orthogonal or of full rank, and one that is an `nn.Parameter` is trainable.
+
+    The constructors that take no ``tensors`` default to a balanced binary ``tree``.
+    """
+
+    estimated_error: float | None = None
+    batch, distributed = (), False
+    __array_ufunc__ = None
+
+    def __init__(self, tensors: Sequence[Any], tree: Any) -> None:
+        super().__init__()
+        self._adopt(Topology.nested(tree), tensors, "tensors")
+
+    def _adopt(self, topology: Topology, tensors: Sequence[Any], name: str) -> None:
+        if len(tensors) != len(topology):
+            raise ValueError(f"{name} has {len(tensors)} entries; give one for each of the {len(topology)} nodes")
+        self._hold(topology, _of_one_dtype(tensors, name))
+        shapes = [tuple(x.shape) for x in self.parts()]
+        fits = all(0 not in shape and self._fits(topology, node, shape) for node, shape in enumerate(shapes))
+        nodes = self.nodes if fits else []
+        if not fits or any(
+            nodes[node].shape[-1] != nodes[parent].shape[topology.bonds[parent][node]]
+            for node, parent in enumerate(topology.parents)
+            if node
+        ):
+            raise ValueError(
+                f"{name} have the shapes {shapes}; they must be {self._layout}, with equal ranks at a bond"
+            )
+
+    def _hold(self, topology: Topology, tensors: Sequence[Tensor]) -> None:
+        self.topology = topology
+        for node, tensor in enumerate(tensors):
+            (self._parameters if isinstance(tensor, nn.Parameter) else self._buffers)[f"node_{node}"] = tensor  # type: ignore[assignment]
+
+    _layout = "(n, r) for a mode and (r₁, r₂, …, r) for a tuple, less the last r at the root"
+
+    @staticmethod
+    def _fits(topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
+        return len(shape) == (len(topology.children[node]) or 1) + (node > 0)
+
+    @staticmethod
+    def _to_nodes(parts: Sequence[Tensor]) -> Nodes:
+        return [parts[0][..., None], *parts[1:]]
+
+    @staticmethod
+    def _to_parts(nodes: Nodes) -> Nodes:
+        return [nodes[0][..., 0], *nodes[1:]]
+
+    @staticmethod
+    def _topology(count: int, tree: Any) -> Topology:
+        def halved(first: int, last: int) -> Any:
+            return (
+                first if last - first == 1 else (halved(first, (first + last) // 2), halved((first + last) // 2, last))
+            )
+
+        return Topology.nested(halved(0, count) if tree is None else tree)
+
+    @classmethod
+    def _topology_for(cls, count: int, tree: Any, name: str) -> Topology:
+        if count < 2:
+            raise ValueError(f"{name} has {count} modes; a tree needs at least two")
+        if tree is not None and cls._topology is not TreeTensor._topology:
+            raise ValueError(f"tree is fixed for a {cls.__name__}; leave it out, or use TreeTensor")
+        topology = cls._topology(count, tree)
+        if len(topology.homes) != count:
+            raise ValueError(f"tree has {len(topology.homes)} modes but {name} has {count}; name each mode once")
+        return topology
+
+    @classmethod
+    def unchecked(cls, topology: Topology, parts: Sequence[Tensor]) -> Self:
+        """The constructor without its checks."""
+        self = cls.__new__(cls)
+        nn.Module.__init__(self)
+        self._hold(topology, parts)
+        return self
+
+    @classmethod
+    def of_nodes(cls, topology: Topology, nodes: Nodes) -> Self:
+        return cls.unchecked(topology, cls._to_parts(nodes))
+
+    def with_nodes(self, nodes: Nodes) -> Self:
+        return self.of_nodes(self.topology, nodes)
+
+    @classmethod
+    def product(cls, vectors: Sequence[Any], *, tree: Any = None) -> Self:
+        """The outer product of ``vectors``, at rank 1."""
+        given = _of_one_dtype(vectors, "vectors")
+        if any(x.ndim != 1 or not len(x) for x in given):
+            raise ValueError(f"vectors have the shapes {[tuple(x.shape) for x in given]}; give one vector a mode")
+        topology = cls._topology_for(len(given), tree, "vectors")
+        heads = (given[0].new_ones(()) if mode is None else given[mode] for mode in topology.modes)
+        return cls.of_nodes(
+            topology, [x.reshape(*x.shape, *[1] * len(bonds)) for x, bonds in zip(heads, topology.bonds, strict=True)]
+        )
+
+    @classmethod
+    @precise
+    def from_dense(cls, A: Any, rank: Ranks | None = None, *, tol: float | None = None, tree: Any = None) -> Self:
+        """An approximation of ``A`` within √(bonds) of the best. ``rank`` and ``tol`` are those of `truncate`."""
+        tensor = checks.as_data(A, "A").to_dense()
+        topology = cls._topology_for(tensor.ndim, tree, "A")
+        checks.check_finite(checks.as_matrix(tensor, "A"), "A")
+        rule = _rule(topology, tensor.shape, rank, _tolerance(tol, tensor.dtype))
+        y = cls.of_nodes(topology, approximation.from_dense(topology, tensor, rule))
+        return y._fitted(rank if tol is None else None)
+
+    @classmethod
+    @precise
+    def from_function(
+        cls,
+        f: Callable[..., Any],
+        shape: Sequence[int],
+        rank: Ranks,
+        *,
+        seed: int = 0,
+        device: torch.device | str | None = None,
+        tree: Any = None,
+    ) -> Self:
+        """Cross approximation of the tensor with entries ``f(i₀, i₁, …)``, from a few times as many as it stores.
+
+        The indices are int64 tensors on ``device`` that broadcast against each other. The result's
+        ``estimated_error`` is its relative error on fresh random entries.
+        """
+        formula = approximation.Formula(f, shape, device)
+        topology = cls._topology_for(len(formula.shape), tree, "shape")
+        nodes = approximation.cross(topology, formula, _ranks(topology, formula.shape, rank), seed)
+        y = cls.of_nodes(topology, nodes)._fitted(rank)
+        y.estimated_error = approximation.sampled_error(topology, y.nodes, formula, seed)
+        return y
+
+    def _fitted(self, rank: Ranks | None) -> Self:
+        """`truncate`, with padding in place of directions that are rounding noise."""
+        y = self.truncate(rank, _tolerance(None, self.dtype))
+        return y if rank is None else y.truncate(rank)
+
+    def parts(self) -> tuple[Tensor, ...]:
+        """The tensors, as the constructor takes them."""
+        held: dict[str, Any] = {**self._buffers, **self._parameters}
+        names = (f"node_{node}" for node in range(len(self.topology)))
+        return tuple(held[name] if name in held else getattr(self, name) for name in names)
+
+    @property
+    def nodes(self) -> Nodes:
+        """The tensors, with the axes that `Topology` describes."""
+        return self._to_nodes(self.parts())
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The rank of each bond, in the order of the tensors below them."""
+        return tuple(x.shape[-1] for x in self.nodes[1:])
+
+    @property
+    def rank(self) -> int:
+        return max(self.ranks)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        nodes = self.nodes
+        return tuple(len(nodes[node]) for node in self.topology.homes)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.topology.homes)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.node_0.dtype  # type: ignore[return-value]
+
+    @property
+    def device(self) -> torch.device:
+        return self.node_0.device  # type: ignore[return-value]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """A new state with ``function`` applied to each tensor."""
+        return self.unchecked(self.topology, [function(x) for x in self.parts()])
+
+    def to(self, *arguments: Any, **keywords: Any) -> Self:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Complex modules")
+            return super().to(*arguments, **keywords)
+
+    def detach(self) -> Self:
+        return self.map(Tensor.detach)
+
+    def conj(self) -> Self:
+        return self.map(lambda x: x.conj().resolve_conj())
+
+    def expand(self, *batch: int) -> Self:
+        raise ValueError("a tree makes no ensemble; loop over the members, or give the parameter a mode of its own")
+
+    def shard(self, *arguments: Any, **keywords: Any) -> Self:
+        raise ValueError("a tree cannot be row-distributed; run it in one process")
+
+    @precise
+    def dense(self) -> Tensor:
+        instead = "Work with the network: .entries(…), .contract(vectors), .norm(), .inner(other) or .distance(other)."
+        require_memory(math.prod(self.shape), self.dtype, self.device, f"the dense {self.shape} tensor", instead)
+        return algebra.dense(self.topology, self.nodes)
+
+    @precise
+    def norm(self) -> Tensor:
+        return tall.safe_norm(frames.rooted(self.topology, self.nodes)[0].flatten(), (0,))[0]
+
+    @precise
+    def singular_values(self) -> list[Tensor]:
+        """Those of the unfolding at each bond, in the order of ``ranks``."""
+        return [linalg.svdvals(x) for x in frames.weights(self.topology, frames.rooted(self.topology, self.nodes))]
+
+    @precise
+    def inner(self, other: TreeTensor) -> Tensor:
+        """Σ conj(self) · other."""
+        return algebra.inner(self.topology, *self._paired(other))
+
+    @precise
+    def distance(self, other: Any) -> Tensor:
+        """The norm of the difference, accurate for nearly equal states too."""
+        if isinstance(other, TreeTensor):
+            return (self - other).norm()
+        tensor = checks.as_data(other, "other")
+        if tensor.shape != self.shape:
+            raise ValueError(f"other has shape {tuple(tensor.shape)}; it must match {self.shape}")
+        return tall.safe_norm((self.dense() - tensor.to(self.device)).flatten(), (0,))[0]
+
+    @precise
+    def truncate(self, rank: Ranks | None = None, tol: float | None = None) -> Self:
+        """An approximation within √(bonds) of the best: of a ``rank``, or with a relative error of at most ``tol``.
+
+        ``rank`` is one number or one for each bond, and is lowered where the shape allows no more. Given both, it is a
+        limit. A ``rank`` above the present one is reached by padding with directions of zero weight.
+        """
+        topology, shape = self.topology, self.shape
+        rule = _rule(topology, shape, rank, None if tol is None else checks.positive(tol, "tol", zero=True))
+        nodes = frames.truncated(topology, frames.rooted(topology, self.nodes), rule)
+        if rank is not None and tol is None:
+            nodes = frames.widened(topology, nodes, _ranks(topology, shape, rank))
+        return self.with_nodes(nodes)
+
+    @precise
+    def entries(self, *indices: Any) -> Tensor:
+        """The values at integer indices, one for each mode, that broadcast against each other."""
+        if len(indices) != self.ndim:
+            raise ValueError(f"indices has {len(indices)} entries; give one for each of the {self.ndim} modes")
+        given = [
+            checks.as_indices(x, f"index {k}", n) for k, (x, n) in enumerate(zip(indices, self.shape, strict=True))
+        ]
+        given = list(torch.broadcast_tensors(*(index.to(self.device) for index in given)))
+        return algebra.entries(self.topology, self.nodes, [index.flatten() for index in given]).view(given[0].shape)
+
+    def sample(self, size: int = 256) -> Tensor:
+        """At most ``size`` × ``size`` entries of the plane of the first two modes, at the middle of the others."""
+        points = [torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[:2]]
+        points += [torch.tensor([n // 2]) for n in self.shape[2:]]
+        nodes = self.nodes
+        for node, chosen in zip(self.topology.homes, points, strict=True):
+            nodes[node] = nodes[node][chosen]
+        return self.with_nodes(nodes).dense().reshape(len(points[0]), -1)
+
+    @precise
+    def along(self, matrices: Mapping[int, Any]) -> Self:
+        """With an operator or a matrix, which need not be square, applied along each of some modes."""
+        nodes, shape = self.nodes, self.shape
+        for mode, matrix in matrices.items():
+            if checks.integer(mode, "each mode", least=0) >= self.ndim:
+                raise ValueError(f"there is no mode {mode}; this tensor has the modes 0 to {self.ndim - 1}")
+            matrix = matrix if isinstance(matrix, Operator) else checks.as_data(matrix, f"the matrix of mode {mode}")
+            size = (matrix.size,) if isinstance(matrix, Operator) else tuple(matrix.shape[1:])
+            if size != (shape[mode],):
+                raise ValueError(f"mode {mode} has length {shape[mode]}, which its matrix or vector must match")
+            if isinstance(matrix, Tensor) and matrix.is_complex():
+                nodes = [x.to(x.dtype.to_complex()) for x in nodes]
+            node = self.topology.homes[mode]
+            block = nodes[node].flatten(1)
+            image = matrix.multiply(block) if isinstance(matrix, Operator) else cast(matrix, block) @ block
+            nodes[node] = image.reshape(-1, *nodes[node].shape[1:])
+        return self.with_nodes(nodes)
+
+    @precise
+    def contract(self, vectors: Mapping[int, Any] | Sequence[Any], keepdim: bool = False) -> Any:
+        """The sum over some modes, each weighted by its vector: ``{mode: vector}``, or a list for all of them.
+
+        It leaves a tree, or a plain tensor if under two modes remain. With ``keepdim`` they stay, with length 1.
+        """
+        named = vectors if isinstance(vectors, Mapping) else dict(enumerate(vectors))
+        y = self.along({mode: checks.as_data(x, f"the vector of mode {mode}")[None] for mode, x in named.items()})
+        if keepdim:
+            return y
+        if len(named) < self.ndim - 1:
+            return self.of_nodes(*algebra.squeezed(self.topology, y.nodes, set(named)))
+        topology, nodes = algebra.squeezed(self.topology, y.nodes, set(list(named)[: self.ndim - 1]))
+        return nodes[0][:, 0] if len(named) < self.ndim else nodes[0][0, 0]
+
+    def _paired(self, other: object, broadcast: bool = False) -> tuple[Nodes, Nodes]:
+        if not isinstance(other, TreeTensor):
+            raise TypeError(f"other must be a {type(self).__name__}, not {type(other).__name__}; see .from_dense")
+        if other.topology != self.topology:
+            raise ValueError("other has another tree; build both with the same class, tree and number of modes")
+        if any(m != n and not (broadcast and 1 in (m, n)) for m, n in zip(self.shape, other.shape, strict=True)):
+            raise ValueError(f"other has shape {other.shape}; it must match {self.shape}")
+        if (other.dtype.to_real(), other.device) != (self.dtype.to_real(), self.device):
+            raise TypeError(f"other is {other.dtype} on {other.device}, not {self.dtype} on {self.device}; use .to()")
+        dtype = torch.promote_types(self.dtype, other.dtype)
+        return [x.to(dtype) for x in self.nodes], [x.to(dtype) for x in other.nodes]
+
+    def __add__(self, other: Any) -> Self:
+        if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
+            return self
+        return self.with_nodes(algebra.summed(self.topology, *self._paired(other)))
+
+    __radd__ = __add__
+
+    def __mul__(self, other: Any) -> Self:
+        """Times a scalar; or a tree, entry by entry, where a mode of length 1 is broadcast."""
+        if isinstance(other, TreeTensor):
+            first, second = self._paired(other, broadcast=True)
+            size = max(a.numel() * b.numel() // max(len(a), len(b)) for a, b in zip(first, second, strict=True))
+            require_memory(size, self.dtype, self.device, "the entrywise product", "Truncate its factors first.")
+            return self.with_nodes(algebra.multiplied(self.topology, first, second))
+        scalar = other if isinstance(other, float | complex) else checks.as_tensor(other, "scalar")
+        if isinstance(scalar, Tensor) and scalar.numel() != 1:
+            raise ValueError(f"scalar has shape {tuple(scalar.shape)}; use a number, or a tree for a value an entry")
+        root, *others = self.nodes
+        root = root * (scalar.reshape(()) if isinstance(scalar, Tensor) else scalar)
+        return self.with_nodes([root, *(x.to(root.dtype) for x in others)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: Any) -> Self:
+        if isinstance(scalar, TreeTensor):
+            raise TypeError("a quotient of trees has no low rank; divide by a number, or use from_function")
+        return self * (1 / (scalar if isinstance(scalar, numbers.Complex) else checks.as_data(scalar, "scalar")))
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __sub__(self, other: TreeTensor) -> Self:
+        self._paired(other)
+        return self + -other
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, ranks={self.ranks}, dtype={self.dtype}, device={self.device}"
+
+
+def _of_one_dtype(values: Sequence[Any], name: str) -> list[Tensor]:
+    given = [checks.as_tensor(x, name) for x in values]
+    inexact = [x for x in given if checks.is_inexact(x)]
+    dtype = functools.reduce(torch.promote_types, (x.dtype for x in inexact)) if inexact else torch.float64
+    checks.check_dtype(dtype, name)
+    for k, tensor in enumerate(given):
+        checks.check_matches(tensor, f"{name}[{k}]", (inexact or given)[0], "an earlier one")
+        checks.check_finite(tensor, f"{name}[{k}]")
+    return [x.to_dense().to(dtype) for x in given]
+
+
+def _tolerance(tol: float | None, dtype: torch.dtype) -> float:
+    return negligible(dtype) if tol is None else checks.positive(tol, "tol", zero=True)
+
+
+def _ranks(topology: Topology, shape: Sequence[int], rank: Ranks) -> list[int]:
+    wanted = list(rank) if isinstance(rank, Sequence) else [rank] * (len(topology) - 1)
+    if len(wanted) != len(topology) - 1:
+        raise ValueError(
+            f"rank has {len(wanted)} entries; give one number, or one for each of {len(topology) - 1} bonds"
+        )
+    return topology.admissible(shape, [1, *(checks.integer(x, "rank") for x in wanted)])
+
+
+def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: float | None) -> Callable[..., int]:
+    limits = None if rank is None else _ranks(topology, shape, rank)
+
+    def choose(node: int, values: Tensor) -> int:
+        share = None if tol is None else tol / math.sqrt(len(topology) - 1)
+        wanted = len(values) if share is None else rank_for(values, tall.safe_norm(values, (0,))[0], share)
+        return max(1, wanted if limits is None else min(wanted, limits[node]))
+
+    return choose
