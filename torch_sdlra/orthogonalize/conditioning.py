@@ -32,6 +32,8 @@ def extremes(gram: np.ndarray) -> tuple[float, float]:
 
 
 def _acceptable(gram: np.ndarray) -> bool:
+    if gram.ndim == 2 and np.abs(gram - np.eye(len(gram))).sum(-1).max() < 0.9:  # Gershgorin's discs prove it.
+        return True
     condition, norm = extremes(gram)
     return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
 

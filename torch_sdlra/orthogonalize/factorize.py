@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ..blocks import buffers
@@ -112,7 +113,7 @@ def _full_rank_factors(
     upper, form_basis, squares = algorithm(block)
     floor = negligible(block.dtype)
     measure = partial(_singular_ratio, tiny=torch.finfo(block.dtype).tiny, columnwise=columnwise)
-    if ahead.holds(lambda values: measure(values) > floor, upper):
+    if ahead.holds(lambda values: _clearly_above(values, floor) or measure(values) > floor, upper):
         return Factors(form_basis(out), upper, squares=squares)
     ratio = measure(*ahead.read(upper))
     if math.isnan(ratio):
@@ -129,6 +130,15 @@ def _full_rank_factors(
         if measure(*ahead.read(upper), columnwise=True) > 32 * floor:
             return Factors(form_basis(out), upper @ null.back, None, upper * null.null)
     return None
+
+
+def _clearly_above(upper: np.ndarray, floor: float) -> bool:
+    """A bound on σ_min / σ_max from the inverse, which takes a tenth of the time of the singular values."""
+    if upper.ndim > 2:
+        return False
+    inverse, singular = (lapack.ztrtri if np.iscomplexobj(upper) else lapack.dtrtri)(upper)
+    largest, reach = float(np.abs(upper).max()), float(np.abs(inverse).max())
+    return not singular and reach < 1e30 and largest * reach * upper.size * floor < 0.5
 
 
 def _singular_ratio(upper: np.ndarray, tiny: float, columnwise: bool) -> float:

@@ -117,7 +117,10 @@ class Basis:
             paired = space.rows.sum(tall.inner(self._test, vectors))
         if sketch is not None:
             _check_embedded(paired)
-        self.mix = torch.linalg.inv_ex(paired).inverse
+        self._paired = paired
+        self._mix: Tensor | None = None
+        if paired.is_cuda or recording(paired):  # It must not be made later on another stream, or in another mode.
+            self._mix = self.mix
         if sketch is not None and space.conserved is not None:
             self._conserve(space.conserved)
 
@@ -126,7 +129,13 @@ class Basis:
         dual = tall.times(self.test, self.mix.mH)
         seen = self.rows.sum(tall.inner(self.vectors, functionals))
         self._test = dual + (functionals - dual @ seen) @ linalg.pinv(seen, atol=1e-6)
-        self._sketched, self.mix = None, tall.identity(self.width, dual)
+        self._sketched, self._mix = None, tall.identity(self.width, dual)
+
+    @property
+    def mix(self) -> Tensor:
+        if self._mix is None:
+            self._mix = torch.linalg.inv_ex(self._paired).inverse
+        return self._mix
 
     @property
     def width(self) -> int:
@@ -224,7 +233,7 @@ class Basis:
         """The same vectors, with ``mix · testᴴ Z`` as the coordinates of Z."""
         other = copy.copy(self)
         other._test, other._sketched, other._memo, other._origin = test, None, {}, self.untested
-        other.mix = tall.identity(test.shape[-1], test) if mix is None else mix
+        other._mix = tall.identity(test.shape[-1], test) if mix is None else mix
         return other
 
     def through(self, operator: Operator | None) -> Basis:

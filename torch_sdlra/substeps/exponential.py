@@ -40,7 +40,8 @@ class Exponential(InnerSolver):
         if not equation.products:
             raise ValueError(
                 "Exponential cannot split field: it has no Linear term to treat exactly. Write the stiff part "
-                "as Linear(A, None) + Linear(None, B), or as Kronecker terms, and add the rest; or use substeps=RungeKutta()"
+                "as Linear(A, None) + Linear(None, B), or as Kronecker terms, and add the rest; "
+                "or use substeps=RungeKutta()"
             )
         result, inexact = self._steps(equation, block, span, self.steps)
         if inexact:

@@ -6,7 +6,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..blocks import tall
 from ..blocks.buffers import recording
+from ..blocks.rows import Rows
 from ..fields.restricted import Contracted
 from .base import default_rtol
 
@@ -56,4 +58,4 @@ def _summed(equation: Contracted, block: Tensor, t: float, h: float) -> tuple[Te
 
 
 def _size(block: Tensor) -> float:
-    return torch.linalg.vector_norm(block.detach()).item()
+    return tall.norms(block, Rows.whole(block.shape[-2]))[0]

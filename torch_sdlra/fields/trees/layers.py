@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...blocks import tall
@@ -21,6 +22,8 @@ from .channels import DONE, IDLE, wire
 from .junction import Junction
 from .site import Leaf, make_site
 from .terms import Term, weight_at
+
+_WIDEST_JOINED = 24
 
 
 class Frame(NamedTuple):
@@ -49,7 +52,8 @@ class Layer:
         raise NotImplementedError
 
     def environment(self, node: int, frame: Frame, around: Sequence[Any]) -> Any:
-        return frame.test.mH @ self.images(node, frame.axis, frame.tensor, around)
+        images = self.images(node, frame.axis, frame.tensor, around)
+        return torch.bmm(frame.test.mH.resolve_conj().expand(images.shape[0], -1, -1), images)
 
     def at_node(self, node: int, around: Sequence[Any], shape: Sequence[int], products: bool) -> Restricted:
         """With ``products``, in the form that `Exponential` can split."""
@@ -88,8 +92,15 @@ class Operators(Layer):
         if products:
             crossing = (Product(a, b.mT) for a, b in zip(lower[2:], upper[2:], strict=True))
             return Restricted([Product(None, upper[IDLE].mT), Product(lower[DONE], None), *crossing])
-        left, right, width = lower.permute(1, 2, 0).flatten(1), upper.permute(2, 0, 1).flatten(1), upper.shape[-1]
-        return Restricted(terms=[lambda t, block: left @ (block @ right).view(-1, width)])
+        width = upper.shape[-1]
+        first = 2 if width > _WIDEST_JOINED else 0  # Only at a high rank do the identities cost more than a call.
+        left, right = lower[first:].permute(1, 2, 0).flatten(1), upper[first:].permute(2, 0, 1).flatten(1)
+
+        def apply(t: float, block: Tensor) -> Tensor:
+            total = left @ (block @ right).view(-1, width) if right.shape[1] else torch.zeros_like(block)
+            return total.addmm_(lower[DONE], block).addmm_(block, upper[IDLE].mT) if first else total
+
+        return Restricted(terms=[apply])
 
 
 class Forcing(Layer):

@@ -14,7 +14,7 @@ from ...blocks.rows import Rows
 from ...operators import Diagonal, Operator
 from ...states.basis import Basis, Space
 from ..restricted import Product, Restricted
-from .channels import Wiring
+from .channels import DONE, IDLE, Wiring
 from .junction import Stacks, factors, joined
 
 Action = Callable[[Tensor], Tensor]
@@ -90,14 +90,26 @@ class ShortSite(Site):
     def map(self, child: Tensor, parent: Tensor) -> Map:
         size, ranks = self.network.shape[-1], (child.shape[-1], parent.shape[-1])
         if size * ranks[0] > _WIDEST_PAIR:
-            return lambda t, block: (
-                torch.bmm(self.images(1, block.view(size, *ranks), [child]), parent.mT).sum(0).view(block.shape)
-            )
+            return self._wide_map(child, parent)
         # Small products cost their calls, so the mode and the child are joined once, at half as many flops again.
         pair = (self.network.flatten(1).mT @ child.flatten(1)).view(len(parent), size, size, ranks[0], ranks[0])
         left = pair.permute(1, 3, 2, 4, 0).reshape(size * ranks[0], -1)
         right = parent.permute(2, 0, 1).reshape(ranks[1], -1)
         return lambda t, block: (left @ (block.view(-1, ranks[1]) @ right).view(-1, ranks[1])).view(block.shape)
+
+    def _wide_map(self, child: Tensor, parent: Tensor) -> Map:
+        """The channels that are the identity take no product."""
+        size, order = self.network.shape[-1], [DONE, IDLE, *range(2, len(parent))]
+        mixer = self.network[:, order].permute(1, 2, 3, 0)
+        direct, through = mixer[..., IDLE].flatten(0, 1), mixer[..., 1:].flatten(2).flatten(0, 1)
+        left, right = child[1:].flatten(0, 1).expand(size, -1, -1), parent[order[1:]].mT
+
+        def apply(t: float, block: Tensor) -> Tensor:
+            spread = torch.bmm(left, block.view(size, -1, parent.shape[-1])).view(through.shape[1], -1)
+            mixed = (through @ spread).addmm_(direct, block).view(len(parent), -1, parent.shape[-1])
+            return torch.addbmm(mixed[0], mixed[1:], right).view(block.shape)
+
+        return apply
 
 
 class _Group(NamedTuple):

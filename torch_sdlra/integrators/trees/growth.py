@@ -6,6 +6,7 @@ weight must come from the field: from its terms as far as they lie behind a bond
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ...blocks import tall
@@ -95,6 +96,9 @@ def has_cliff(y: Rooted) -> bool:
     faint = _faint(y.nodes[0].dtype) ** 2
 
     def smooth(density: np.ndarray) -> bool:
+        factor = lapack.zpotrf if np.iscomplexobj(density) else lapack.dpotrf
+        if not factor(density - faint * density.trace() * np.eye(len(density)))[1]:  # No direction is idle.
+            return True
         squares = linalg.eigenvalues(density, hermitian=True)
         weighty = squares[squares > faint * squares[-1]]
         return len(weighty) == len(squares) or bool(len(weighty) and weighty[0] < _CLIFF**2 * faint * squares[-1])
