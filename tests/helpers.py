@@ -46,7 +46,7 @@ def graded_state(m, n, values, dtype=F64):
 
 
 def error(value, truth):
-    value, truth = (x.dense() if isinstance(x, sd.LowRank) else x for x in (value, truth))
+    value, truth = (x.dense() if isinstance(x, sd.LowRank | sd.TreeTensor) else x for x in (value, truth))
     peak = truth.abs().max()
     return (((value - truth) / peak).norm() / (truth / peak).norm()).item()
 

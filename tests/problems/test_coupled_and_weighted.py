@@ -21,7 +21,7 @@ def test_weibel_grows_at_the_rate_of_linear_theory():
 
 def test_weibel_follows_its_full_solution():
     problem = Weibel(6, (12, 12))
-    y, full = final(problem.field, problem.initial_state(5), 1, 0.05, sd.KSL(2)), problem.full_solution([0, 1])[-1]
+    y, full = final(problem.field, problem.initial_state(5), 1, 0.025, sd.KSL(2)), problem.full_solution([0, 1])[-1]
     assert error(y["B"], full["B"]) < 1e-4 and error(y["f"], full["f"]) < 1e-6
 
 

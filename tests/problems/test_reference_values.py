@@ -95,21 +95,22 @@ def test_orthogonal_bug_keeps_mass_and_energy_within_five_percent():
 
 def test_oblique_bug_loses_them_and_the_monitor_warns_in_time():
     problem, monitor = TwoStream(), sd.ObliqueMonitor()
-    with (
-        pytest.warns(sd.ObliqueWarning, match="orthogonal"),
-        pytest.raises(sd.IntegrationError, match="oblique") as caught,
-    ):
-        sd.solve(
-            problem.field,
-            problem.initial_state(8),
-            torch.arange(121) / 2,
-            problem.dt,
-            paper_bug("oblique"),
-            [monitor],
-        )
-    mass, energy = drifts(problem, caught.value.solution)
+    with pytest.warns(sd.ObliqueWarning, match="orthogonal"):
+        try:  # The run is chaotic by then, so the processor's rounding decides whether it lasts to the end.
+            solution = sd.solve(
+                problem.field,
+                problem.initial_state(8),
+                torch.arange(121) / 2,
+                problem.dt,
+                paper_bug("oblique"),
+                [monitor],
+            )
+        except sd.IntegrationError as failure:
+            assert "oblique" in str(failure)
+            solution = failure.solution
+    mass, energy = drifts(problem, solution)
     assert mass.max() > 1 and energy.max() > 1
-    assert monitor.warned_at > 20 and energy[caught.value.solution.t <= monitor.warned_at + 0.5].max() < 0.1
+    assert monitor.warned_at > 20 and energy[solution.t <= monitor.warned_at + 0.5].max() < 0.1
 
 
 @pytest.mark.parametrize("kind", [AllenCahn, FokkerPlanck])

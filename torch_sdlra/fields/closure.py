@@ -1,9 +1,11 @@
 """A low-rank source that is built from moments of the state."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..blocks import tall
@@ -39,11 +41,14 @@ class Closure(FactoredTerm):
         self.fn, self._resident = fn, Derived()
 
     def _value(self, t: Any, moments: Tensor, rows: Rows) -> LowRank:
-        if not ahead.holds(np.isfinite, rows.sum(moments.detach().sum())):  # No LowRank could be made of them.
-            lost = moments.sum(-1, keepdim=True)
-            return LowRank.unchecked(lost, lost.new_ones(1, 1), lost.new_ones(len(self.weights), 1))
         given = moments if self.weights.ndim == 2 else moments[..., 0]
-        value = call_user(self.fn, t if isinstance(t, Tensor) else as_time(t), given, rows)
+        try:
+            if not ahead.holds(np.isfinite, rows.sum(moments.detach().sum())):
+                raise checks.NotFinite
+            value = call_user(self.fn, t if isinstance(t, Tensor) else as_time(t), given, rows)
+        except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.
+            lost = torch.full_like(moments[..., :1], math.nan)
+            return LowRank.unchecked(lost, lost.new_ones(1, 1), lost.new_ones(len(self.weights), 1))
         if not isinstance(value, LowRank):
             raise TypeError(f"Closure's fn returned {type(value).__name__}; it must return a LowRank")
         if (value.left.shape[-2], value.shape[-1]) != (rows.count, len(self.weights)):

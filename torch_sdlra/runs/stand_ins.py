@@ -39,7 +39,7 @@ class StandIns(TorchFunctionMode):
             function_mode.reset(token)
 
     def made(self, tensor: Tensor) -> bool:
-        return getattr(tensor, _MARK, None) is self._token
+        return any(getattr(x, _MARK, None) is self._token for x in (tensor, tensor._base))
 
     def of(self, tensor: Tensor) -> Tensor:
         with self._lock:
@@ -76,4 +76,9 @@ class StandIns(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:
         keywords = keywords and {name: self._swapped(value) for name, value in keywords.items()}
-        return self._mark(function(*self._swapped(tuple(arguments)), **(keywords or {})))
+        target = arguments[0] if arguments and isinstance(arguments[0], Tensor) else None
+        plain = target is not None and not target.requires_grad
+        result = function(*self._swapped(tuple(arguments)), **(keywords or {}))
+        if target is not None and plain and target.requires_grad:  # It was written to, perhaps through a view.
+            self._mark([target, target._base])
+        return self._mark(result)

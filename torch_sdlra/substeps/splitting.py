@@ -160,7 +160,7 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
         raise ValueError(
             f"Exponential cannot split field: the operator {operators[0]!r} is neither periodic, diagonal, "
             f"sparse, Inverse(M) @ A for one sparse M, nor a "
-            f" diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
+            f"diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
             "members. Pass it as a sparse matrix, or use substeps=RungeKutta()"
         )
     dtype = complex if block.is_complex() else float

@@ -125,13 +125,17 @@ def has_values(tensor: Tensor) -> bool:
     return not tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)
 
 
+class NotFinite(ValueError):
+    """An argument holds NaN or infinite values."""
+
+
 def check_finite(tensor: Tensor, name: str) -> None:
     if not has_values(tensor) or not is_inexact(tensor):
         return
     tensor = tensor.detach() if tensor.layout == torch.strided else tensor.detach().to_sparse_coo().coalesce().values()
     # A finite sum proves it in one pass, with no temporary.
     if not ahead.holds(np.isfinite, tensor.sum()) and not torch.isfinite(tensor).all():
-        raise ValueError(f"{name} holds NaN or infinite values; replace them with finite ones")
+        raise NotFinite(f"{name} holds NaN or infinite values; replace them with finite ones")
 
 
 def check_matches(tensor: Tensor, name: str, like: Any, other: str, device: bool = True, dtype: bool = True) -> None:

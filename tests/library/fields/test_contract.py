@@ -14,7 +14,13 @@ from tests.helpers import C128, F64, ROOT, error, everything_large, randn, rando
 M, N = 12, 10
 SKETCHES = ["GaussianSketch", "SRHTSketch", "SparseSignSketch", "MultiSketch"]
 # Tests of their own hold these to the same contract: they need another kind of state, or have no data.
-ELSEWHERE = {"Field", "Operator", "Sketch", "IdentitySketch", "LowRank", "System"}
+ELSEWHERE = {"Field", "Operator", "Sketch", "IdentitySketch", "LowRank", "System"} | {
+    "TreeTensor",
+    "TensorTrain",
+    "Tucker",
+    "Kronecker",
+    "Dependent",
+}
 each_module = pytest.mark.parametrize("name", [*OPERATORS, *TERMS, *SKETCHES])
 
 

@@ -103,7 +103,7 @@ class LargestTensor(TorchFunctionMode):
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         result = function(*arguments, **(keywords or {}))
-        self.entries = max(self.entries, result.numel() if isinstance(result, torch.Tensor) else 0)
+        self.entries = max(self.entries, result.numel() if getattr(result, "layout", None) == torch.strided else 0)
         return result
 
 

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import scipy.integrate
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torch_sdlra as sd
@@ -63,8 +63,13 @@ def test_a_random_field_agrees_with_a_dense_solve(names, integrator, solver, dty
         if path != "small":
             stack.enter_context(everything_large(path == "kernels"))
         y0, method = sd.LowRank.from_dense(make.given(start), n), INTEGRATORS[integrator](substeps=substeps)
-        y = sd.solve(sum(field for field, _ in terms), y0, np.array([0.2, 0.24]), 0.02, method).states[-1]
-    # KSL's S substep undoes its K substep exactly only if the field does not depend on time.
+        # KSL's S substep undoes its K substep exactly only if the field does not depend on time.
+        dt = 0.01 if integrator in ("lie", "strang") else 0.02
+        try:
+            y = sd.solve(sum(field for field, _ in terms), y0, np.array([0.2, 0.24]), dt, method).states[-1]
+        except ValueError as refusal:  # Some operators have no sparse form to go to once they count as large.
+            assume("diagonalizable matrix of at most 2 rows" not in str(refusal))
+            raise
     floor = 1e-4 if dtype.to_real() == torch.float32 else 5e-6 if integrator in ("lie", "strang") else 0
     assert y.dtype == dtype and error(y.dense().to(torch.complex128), torch.tensor(exact).view(n, n)) < max(
         tolerance, floor

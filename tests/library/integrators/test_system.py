@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 import torchdiffeq
@@ -119,7 +121,7 @@ def test_a_coupling_that_is_too_stiff_is_reported(name):
     with pytest.raises(sd.IntegrationError, match="coupling is too stiff"):
         sd.solve(spring, y0, [0, 1], 0.1, INTEGRATORS[name]())
     assert sd.solve(spring, y0, [0, 0.3], 0.002, INTEGRATORS[name]()).states[-1]["x"].item() == pytest.approx(
-        30 * torch.tensor(9.0).sin(), rel=0.01
+        30 * math.sin(9), rel=0.01
     )
 
 

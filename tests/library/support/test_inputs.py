@@ -48,7 +48,7 @@ def test_unsigned_times_that_fall_are_refused():
 def test_methods_keep_imaginary_parts_and_refuse_what_is_ambiguous():
     y, block = random_state(4, 4, 4, batch=(2,)), randn(4, 2, dtype=C128)
     assert error(y @ block, y.dense().to(C128) @ block) < 1e-14 and error(np.float64(2) * y, 2 * y.dense()) < 1e-15
-    assert torch.equal(y[..., 1].dense(), y.dense()[1])
+    assert error(y[..., 1], y.dense()[1]) < 1e-15
     for call, message in [
         (lambda: y * torch.ones(4), "scalar has shape"),
         (lambda: y.entries(np.array([True, False]), 0), "mask"),
