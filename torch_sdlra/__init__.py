@@ -21,11 +21,22 @@ from .fields import (
 )
 from .fields.expectation import expectation
 from .fields.verification import check_field
-from .integrators import BUG, KSL, AugmentedBUG, Integrator, MidpointBUG, ParallelBUG
+from .integrators import (
+    BUG,
+    KSL,
+    AugmentedBUG,
+    DynamicalRandomized,
+    Integrator,
+    MidpointBUG,
+    ParallelBUG,
+    ProjectedRungeKutta,
+    RandomizedRungeKutta,
+)
 from .operators import Axis, Dense, Diagonal, Fourier, Inverse, Operator, Sparse, Stencil
 from .orthogonalize import orthogonalize
 from .runs.callbacks import Callback, Checkpoint, ObliqueMonitor, ProgressBar, TensorBoardLogger
 from .runs.launch import process_group
+from .runs.parareal import parareal
 from .runs.run import Run
 from .runs.solve import solve
 from .runs.stepping import AdaptiveStep
@@ -47,6 +58,7 @@ from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
 from .support.errors import (
     CheckpointError,
+    ConvergenceWarning,
     IntegrationError,
     ObliqueWarning,
     RankWarning,
@@ -68,9 +80,11 @@ __all__ = [
     "Checkpoint",
     "CheckpointError",
     "Closure",
+    "ConvergenceWarning",
     "Dense",
     "Dependent",
     "Diagonal",
+    "DynamicalRandomized",
     "Exponential",
     "Field",
     "Fourier",
@@ -94,7 +108,9 @@ __all__ = [
     "Pointwise",
     "Polynomial",
     "ProgressBar",
+    "ProjectedRungeKutta",
     "Quadratic",
+    "RandomizedRungeKutta",
     "RankWarning",
     "Rows",
     "Run",
@@ -124,6 +140,7 @@ __all__ = [
     "kernel_calls",
     "load",
     "orthogonalize",
+    "parareal",
     "process_group",
     "save",
     "solve",

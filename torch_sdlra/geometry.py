@@ -167,7 +167,7 @@ def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Te
     _refuse_weights(y)
     k, state = checks.integer(k, "k", least=0), y.factored()
     residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
-    probes = gaussian_probes(state, 32, seed + 1)
+    probes = gaussian_probes(state.right, 32, seed + 1, alike=True)
     missed = perpendicular_times(as_field(field), t, state, 0, probes) - residual @ probes.conj()
     unseen = state.left.rows.sum(tall.squared_norms(missed))
     return (residual.singular_values()[..., k:].square().sum(-1) + unseen).sqrt()

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -44,6 +45,18 @@ def _stacked(rows: list[dict[str, Tensor]], length: int) -> dict[str, np.ndarray
     return curves
 
 
+def _attempt(problem: Problem, y0: sd.LowRank, times: np.ndarray, integrator: sd.Integrator) -> sd.Solution:
+    """The solution as far as it gets. Failures are results here."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "members .* are frozen")
+        warnings.simplefilter("ignore", sd.StabilityWarning)
+        try:
+            return sd.solve(problem.field, y0, times, problem.dt, integrator)
+        except sd.IntegrationError as error:
+            assert error.solution is not None
+            return error.solution
+
+
 @torch.no_grad()
 def run_experiment(problem: Problem, draws: int, t_end: float, solver: sd.RungeKutta | sd.Odeint) -> Experiment:
     """Classical BUG once, and each sketched method as an ensemble, with a snapshot every ten steps."""
@@ -66,19 +79,7 @@ def run_experiment(problem: Problem, draws: int, t_end: float, solver: sd.RungeK
                 substeps=solver,
             )
     for name, integrator in methods.items():
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "members .* are frozen")
-            try:
-                solution = sd.solve(
-                    problem.field,
-                    y0 if name == CLASSICAL else y0.expand(draws),
-                    times,
-                    problem.dt,
-                    integrator,
-                )
-            except sd.IntegrationError as error:
-                assert error.solution is not None
-                solution = error.solution
+        solution = _attempt(problem, y0 if name == CLASSICAL else y0.expand(draws), times, integrator)
         reached = int((times <= solution.t[-1].item()).sum())
         curves = _stacked([_measure(problem, solution.states[k], truths[k]) for k in range(reached)], len(times))
         for failure in solution.stats["failures"]:
@@ -89,3 +90,26 @@ def run_experiment(problem: Problem, draws: int, t_end: float, solver: sd.RungeK
         failed = f"; draws failed at t = {experiment.failures[name]}" if experiment.failures[name] else ""
         print(f"{type(problem).__name__}, {name}: {solution.stats['seconds']:.0f} s{failed}", flush=True)
     return experiment
+
+
+@torch.no_grad()
+def sweep_sketch_size(
+    problem: Problem, sizes: tuple[int, ...], draws: int, t_end: float, solver: sd.RungeKutta | sd.Odeint
+) -> list[dict[str, Any]]:
+    """Oblique BUG at each sketch size, and classical BUG as size 0: each draw's largest drifts, and when it failed."""
+    torch.set_num_threads(1)
+    times = np.arange(max(1, round(t_end / problem.dt / 10)) + 1) * 10 * problem.dt
+    y0, rows = problem.initial_state(RANK), []
+    for size in (0, *sizes):
+        oblique = {"sketch": "gaussian", "sketch_size": size, "projection": "oblique"}
+        integrator = sd.BUG(substeps=solver, **(oblique if size else {"sketch": None}))
+        solution = _attempt(problem, y0.expand(draws if size else 1), times, integrator)
+        curves = _stacked([problem.observables(y) for y in solution.states], len(solution.states))
+        failed = {failure["member"]: round(failure["t"], 6) for failure in solution.stats["failures"]}
+        for draw in range(draws if size else 1):
+            drifts = {name: float(curves[name][:, draw].max()) for name in ("total_energy_drift", "mass_drift")}
+            rows.append(
+                {"n": problem.shape[0], "sketch_size": size, "draw": draw, **drifts, "failed_at": failed.get(draw)}
+            )
+        print(f"sketch size {size or 'none'} at n = {problem.shape[0]}: {solution.stats['seconds']:.0f} s", flush=True)
+    return rows

@@ -1,4 +1,4 @@
-"""The five figures of the paper."""
+"""The five figures of the paper, and the sweep over the sketch size."""
 
 from typing import Any
 
@@ -86,3 +86,23 @@ def conservation(plasma: Experiment) -> Figure:
     )
     _draw(mass, plasma, "mass", methods, ylabel="mass", yscale="linear", ylim=(-30, 90))
     return _finished(figure, "Conservation in the two-stream instability at rank 8")
+
+
+def sketch_sizes(rows: list[dict[str, Any]]) -> Figure:
+    """A dot for each draw, a cross if it failed, and a line through the medians."""
+    grids = sorted({row["n"] for row in rows})
+    figure, panels = _panels(len(grids), sharey=True)
+    oblique = _STYLES["oblique BUG"]
+    for axes, n in zip(panels, grids, strict=True):
+        classical, *draws = (row for row in rows if row["n"] == n)
+        sizes = sorted({row["sketch_size"] for row in draws})
+        axes.axhline(classical["total_energy_drift"], label=CLASSICAL, **_STYLES[CLASSICAL])
+        for row in draws:
+            axes.plot(row["sketch_size"], row["total_energy_drift"], "x" if row["failed_at"] else ".", **oblique)
+        medians = [np.median([x["total_energy_drift"] for x in draws if x["sketch_size"] == size]) for size in sizes]
+        axes.plot(sizes, medians, label="oblique BUG", **oblique)
+        axes.set(title=f"n = {n}", xlabel="sketch size", xscale="log", yscale="log")
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
+    panels[0].set(ylabel="largest relative drift of total energy")
+    return _finished(figure, "Larger sketches on the two-stream instability at rank 8")

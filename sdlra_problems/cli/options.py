@@ -1,7 +1,9 @@
 """The flags of ``sdlra run``, and the objects that they describe."""
 
 import argparse
+from collections.abc import Callable
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import torch
@@ -54,7 +56,23 @@ INTEGRATORS: dict[str, type[sd.Integrator]] = {
     "augmented": sd.AugmentedBUG,
     "parallel": sd.ParallelBUG,
     "midpoint": sd.MidpointBUG,
+    "projected": sd.ProjectedRungeKutta,
+    "randomized": sd.RandomizedRungeKutta,
+    "dynamical": sd.DynamicalRandomized,
 }
+_ADAPTIVE = ("augmented", "parallel", "midpoint")
+_EXPLICIT = ("projected", "randomized")
+# The flags that only some integrators take.
+_TAKEN_BY = {
+    "devices": ("bug", *_ADAPTIVE),
+    "tol": _ADAPTIVE,
+    "max_rank": _ADAPTIVE,
+    "conserve": _ADAPTIVE,
+    "order": _EXPLICIT,
+    "oversampling": ("randomized", "dynamical"),
+    "power_iterations": ("dynamical",),
+} | dict.fromkeys(("substeps", "rtol"), tuple(name for name in INTEGRATORS if name not in _EXPLICIT))
+_PARAREAL = ("slices", "coarse_rank", "coarse_dt", "parareal_tol", "max_iterations")
 # These do not affect the result, so they may change when a run is resumed.
 FREE_ON_RESUME = ("t_end", "device", "devices", "log_dir", "resume", "checkpoint_every", "quiet", "timeout")
 Options = dict[str, Any]
@@ -103,6 +121,16 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--max-rank", type=int, help="adaptive rank: the limit")
     add("--conserve", action="store_true", help="adaptive rank: keep the problem's moments")
     add("--step-rtol", type=number, help="control the step to this tolerance, starting from --dt")
+    add("--order", type=int, help="projected: 1, 2 (the default) or 3; randomized: 1, 2 or 4 (the default)")
+    add("--oversampling", type=int, help="randomized, dynamical: columns beyond the rank (default 5)")
+    add("--power-iterations", type=int, help="dynamical: refinements of the range (default 1)")
+    add = parser.add_argument_group("parallel in time").add_argument
+    add("--parareal", action="store_true", help="run Parareal; under torchrun the processes share the slices")
+    add("--slices", type=int, help="equal slices, whose ends are the output times (default 16)")
+    add("--coarse-rank", type=int, help="default: half the rank")
+    add("--coarse-dt", type=number, help="default: one step a slice")
+    add("--parareal-tol", type=number, help="the relative change at which to stop (default 1e-8; float32: 1e-5)")
+    add("--max-iterations", type=int, help="default: no limit")
     add = parser.add_argument_group("hardware").add_argument
     add("--device", help="cpu (the default), cuda or cuda:N")
     add("--devices", nargs="+", help="BUG family: one or two devices for the K and L branches")
@@ -164,25 +192,17 @@ def make_problem(options: Options, device: torch.device) -> Problem:
 def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
     name = setting(options, "integrator")
     kind: Any = INTEGRATORS[name]
-    settings = _chosen(
-        options,
-        "projection",
-        "sketch",
-        "sketch_size",
-        "orthogonalizer",
-        "resample",
-        "seed",
-        "devices",
-        "tol",
-        "max_rank",
-    )
+    for flag, takers in _TAKEN_BY.items():
+        if name not in takers:
+            _refuse(options, (flag,), f"does not suit {name}; it needs --integrator {' or '.join(takers)}")
+    settings = _chosen(options, "projection", "sketch", "sketch_size", "orthogonalizer", "resample", "seed")
+    settings |= _chosen(options, "devices", "tol", "max_rank", "order", "oversampling", "power_iterations")
     if settings.get("sketch") == "none":
         settings["sketch"] = None
-    if kind is sd.KSL:
-        _refuse(options, ("devices",), "needs independent branches; add --integrator bug")
-        settings["order"] = 2 if name == "strang" else 1
-    if kind in (sd.KSL, sd.BUG):
-        _refuse(options, ("tol", "max_rank", "conserve"), "needs --integrator augmented, parallel or midpoint")
+    if name == "strang":
+        settings["order"] = 2
+    if name in _EXPLICIT:
+        return kind(**settings)
     if options.get("conserve"):
         if not hasattr(problem, "moments"):
             raise ValueError(f"--conserve: {options['problem']} has no moments to conserve; leave the flag out")
@@ -193,3 +213,14 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
         return kind(substeps=sd.Exponential(), **settings)
     rtol = options.get("rtol")
     return kind(substeps=sd.RungeKutta(rtol) if solver == "runge-kutta" else sd.Odeint(solver, rtol), **settings)
+
+
+def make_driver(options: Options, rank: int) -> tuple[Callable[..., sd.Solution], Any]:
+    """`solve`, or `parareal` with its settings; and the ``dt`` to call it with."""
+    dt = options["dt"]
+    if not options.get("parareal"):
+        _refuse(options, _PARAREAL, "needs --parareal")
+        return sd.solve, sd.AdaptiveStep(options["step_rtol"], first_step=dt) if "step_rtol" in options else dt
+    _refuse(options, ("step_rtol",), "does not suit --parareal, which needs the same steps in every iteration")
+    settings = {"coarse_rank": max(1, rank // 2), "tol": options.get("parareal_tol")}
+    return partial(sd.parareal, **settings | _chosen(options, "coarse_rank", "coarse_dt", "max_iterations")), dt

@@ -36,6 +36,9 @@ def summary(
         "fused kernels": f"{sd.kernel_calls()} passes" if sd.kernel_calls() else "not used",
         "rank": f"{last['rank']} (at most {stats['max_rank']})",
     }
+    if "iterations" in stats:
+        changes, path = ", ".join(f"{x:.1e}" for x in stats["changes"]), stats["critical_path_seconds"]
+        lines["parareal"] = f"{stats['iterations']} iterations with the changes {changes}; critical path {path:.3g} s"
     for key in list(last)[2:]:
         drift = (
             f" (largest drift {max(abs(row[key] / first[key] - 1) for row in history):.1e})"

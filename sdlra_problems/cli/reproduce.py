@@ -13,7 +13,10 @@ import torch
 import torch_sdlra as sd
 
 from .. import AllenCahn, FokkerPlanck, Problem, TwoStream
-from .experiments import Experiment, run_experiment
+from .experiments import Experiment, run_experiment, sweep_sketch_size
+
+# The grids of the sweep over the sketch size, each with its sizes.
+SWEEP = {64: (16, 24, 32, 48), 128: (16, 32, 64, 96)}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -58,10 +61,18 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
             )
             for name, (problem, count, solver) in plans.items()
         }
+        _, count, solver = plans["vlasov_poisson"]
+        settings = draws or count, fraction * TwoStream.t_end, adaptive if paper_solver else solver
+        sweeps = [pool.submit(sweep_sketch_size, TwoStream(n, n), sizes, *settings) for n, sizes in SWEEP.items()]
         results = {}
         for name, future in futures.items():
             results[name] = future.result()
             _write_numbers(out, name, results[name])
+        sweep = [row for future in sweeps for row in future.result()]
+    with open(out / "sketch_sizes.csv", "w", newline="") as file:
+        table = csv.DictWriter(file, list(sweep[0]))
+        table.writeheader()
+        table.writerows(sweep)
     plasma = results["vlasov_poisson"]
     drawn = {
         "motivation": figures.motivation(plasma),
@@ -69,12 +80,13 @@ def main(out: Path, paper_solver: bool, draws: int | None, fraction: float) -> i
         "fokker_planck": figures.errors(results["fokker_planck"], "Fokker–Planck"),
         "vlasov_poisson": figures.vlasov_poisson(plasma),
         "conservation": figures.conservation(plasma),
+        "sketch_sizes": figures.sketch_sizes(sweep),
     }
     for name, figure in drawn.items():
         figure.savefig(out / f"{name}.png", dpi=150)
         figure.savefig(out / f"{name}.pdf")
     (out / "failures.json").write_text(json.dumps({name: x.failures for name, x in results.items()}, indent=1))
-    print(f"wrote five figures and their numbers to {out}")
+    print(f"wrote {len(drawn)} figures and their numbers to {out}")
     return 0
 
 

@@ -14,7 +14,7 @@ import torch_sdlra as sd
 
 from .. import Lyapunov, Problem
 from . import report
-from .options import FREE_ON_RESUME, PROBLEMS, Options, make_integrator, make_problem, setting
+from .options import FREE_ON_RESUME, PROBLEMS, Options, make_driver, make_integrator, make_problem, setting
 
 CHECKPOINT = "checkpoint.safetensors"
 _PRODUCTS = (
@@ -92,9 +92,14 @@ def _with_saved_options(given: Options) -> tuple[Options, dict[str, Any], Path |
 
 def _output_times(options: Options, problem: Problem) -> list[float]:
     dt, t_end = options.setdefault("dt", problem.dt), options.setdefault("t_end", problem.t_end)
-    for name in ("dt", "t_end", "output_every"):
+    for name in ("dt", "t_end", "output_every", "slices"):
         if not options.get(name, 1) > 0:
             raise ValueError(f"--{name.replace('_', '-')} is {options[name]}; it must be positive")
+    if options.get("parareal"):
+        if "output_every" in options:
+            raise ValueError("--output-every does not suit --parareal, whose outputs are its slices; use --slices")
+        slices = options.get("slices", 16)
+        return [k * t_end / slices for k in range(slices)] + [t_end]
     options.setdefault("output_every", dt * max(1, round(t_end / dt / 100)))
     every = options["output_every"]
     return [k * every for k in range(max(1, math.ceil(t_end / every - 1e-6)))] + [t_end]
@@ -114,12 +119,13 @@ def _set_aside(folder: Path) -> None:
 def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: torch.device, distributed: bool) -> int:
     problem = make_problem(options, device)
     integrator, times = make_integrator(options, problem), _output_times(options, problem)
-    y0, folder = problem.initial_state(setting(options, "rank"), distributed), Path(options["log_dir"]).expanduser()
+    sharded = distributed and not options.get("parareal")
+    y0, folder = problem.initial_state(setting(options, "rank"), sharded), Path(options["log_dir"]).expanduser()
     integrator.check(problem.field, y0, "the initial state")
-    dt = sd.AdaptiveStep(options["step_rtol"], first_step=options["dt"]) if "step_rtol" in options else options["dt"]
+    drive, dt = make_driver(options, y0.rank)
     reference: Any = None
     if isinstance(problem, Lyapunov) and options.get("reference"):
-        reference = lambda t: problem.exact_state(t).shard() if distributed else problem.exact_state(t)  # noqa: E731
+        reference = lambda t: problem.exact_state(t).shard() if sharded else problem.exact_state(t)  # noqa: E731
     elif options.get("reference"):
         reference = problem.full_solution(times)
     leader, history = not distributed or torch.distributed.get_rank() == 0, History(problem, notes["history"])
@@ -136,13 +142,14 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
         _set_aside(folder)
     store, failure = folder / "states" if options.get("store") else False, None
     try:
-        solution = sd.solve(problem.field, y0, times, dt, integrator, callbacks, store=store, resume=resume)
+        solution = drive(problem.field, y0, times, dt, integrator, callbacks, store=store, resume=resume)
     except sd.IntegrationError as error:
         assert error.solution is not None
         solution, failure = error.solution, error
     last = history.run.state
     view = problem.view(last)
-    sd.save(folder / "solution.safetensors", sd.Solution(solution.t[-1:], [last], solution.stats))
+    if leader or sharded:
+        sd.save(folder / "solution.safetensors", sd.Solution(solution.t[-1:], [last], solution.stats))
     if leader:
         report.write(folder, problem, history.rows, view, solution.t[-1].item())
         print(report.summary(options["problem"], problem, integrator, solution, history.rows, folder))

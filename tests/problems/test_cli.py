@@ -122,10 +122,14 @@ def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
     assert curve(broken, "observables/energy") == curve(whole, "observables/energy")
 
 
-def test_reproduce_writes_five_figures_and_their_numbers(tmp_path):
+def test_reproduce_writes_its_figures_and_their_numbers(tmp_path):
     assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--fraction", "0.01"]) == 0
-    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 5
+    assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 6
     with open(tmp_path / "allen_cahn.csv") as file:
         last = {row["method"]: row for row in csv.DictReader(file) if row["quantity"] == "error"}
     assert float(last["orthogonal BUG"]["median"]) == pytest.approx(float(last["classical BUG"]["median"]), rel=1e-3)
     assert float(last["oblique BUG"]["upper_quartile"]) > 1.001 * float(last["oblique BUG"]["lower_quartile"])
+    with open(tmp_path / "sketch_sizes.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["n"] == "64"]
+    assert [int(row["sketch_size"]) for row in rows] == [0, *(size for size in (16, 24, 32, 48) for _ in range(3))]
+    assert len({row["total_energy_drift"] for row in rows}) == len(rows)

@@ -15,9 +15,10 @@ from ..operators import Operator
 from ..operators.base import plain_number
 from ..states.basis import Basis
 from ..support import checks
+from ..support.clock import as_time
 from ..support.constants import HoldsNumbers
 from ..support.modes import call_user
-from .base import Field, as_time, core_equation, factor_equation
+from .base import Field, core_equation, factor_equation
 from .pairs import Pair
 from .restricted import Restricted, Weight, fitted
 

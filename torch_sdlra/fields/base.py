@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from ..blocks import tall
@@ -15,6 +14,7 @@ from ..operators import Operator
 from ..states.basis import Basis, Space
 from ..states.lowrank import LowRank
 from ..support import checks
+from ..support.clock import as_time
 from ..support.constants import HoldsNumbers
 from ..support.memory import require_memory
 from ..support.modes import call_user
@@ -139,11 +139,6 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-def as_time(t: float) -> Tensor:
-    """Users get the time as a scalar tensor, as from torchdiffeq, so both `math` and `torch` accept it."""
-    return torch.scalar_tensor(t, dtype=torch.float64, device="cpu")
-
-
 def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
     if isinstance(value, np.ndarray):
         value = checks.as_tensor(value, call).to(argument.device)
@@ -165,7 +160,8 @@ def projected(equation: Function, left: Basis) -> Restricted:
     return Restricted(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
 
 
-def _foreign(field: Field, method: str) -> bool:
+def foreign(field: Field, method: str) -> bool:
+    """Whether a user has written this ``method`` of the field."""
     return not getattr(type(field), method).__module__.startswith("torch_sdlra.")
 
 
@@ -179,13 +175,13 @@ def _through_true_basis(field: Field, moving: Basis, frozen: Basis) -> Restricte
 
 
 def factor_equation(field: Field, moving: Basis, frozen: Basis) -> Restricted:
-    if frozen.tested and _foreign(field, "restrict_factor"):
+    if frozen.tested and foreign(field, "restrict_factor"):
         return _through_true_basis(field, moving, frozen)
     return Restricted.of(field.restrict_factor(moving, frozen), moving.rows)
 
 
 def core_equation(field: Field, left: Basis, right: Basis) -> Restricted:
-    if (left.tested or right.tested) and _foreign(field, "restrict_core"):
+    if (left.tested or right.tested) and foreign(field, "restrict_core"):
         return projected(factor_equation(field, left, right), left)
     return Restricted.of(field.restrict_core(left, right))
 

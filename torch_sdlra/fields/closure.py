@@ -13,9 +13,10 @@ from ..blocks.placement import cast, resident
 from ..blocks.rows import Rows
 from ..states.lowrank import LowRank
 from ..support import ahead, checks
+from ..support.clock import as_time
 from ..support.derived import Derived
 from ..support.modes import call_user
-from .base import as_time, check_size
+from .base import check_size
 from .factored_term import FactoredTerm
 from .pairs import Pair
 

@@ -12,9 +12,10 @@ from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from ..states.trees import TreeTensor
 from ..support import checks
+from ..support.clock import as_time
 from ..support.derived import Derived
 from ..support.modes import call_user
-from .base import Field, as_time, check_size
+from .base import Field, check_size
 from .pairs import Pair
 
 

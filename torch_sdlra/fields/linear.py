@@ -11,8 +11,9 @@ from ..blocks.placement import transfer
 from ..blocks.rows import Rows
 from ..operators import Operator, as_operator
 from ..states.basis import Basis
+from ..support.clock import as_time
 from ..support.modes import call_user
-from .base import Field, as_field, as_time, check_size, core_equation, factor_equation
+from .base import Field, as_field, check_size, core_equation, factor_equation
 from .pairs import Pair
 from .restricted import Product, Restricted
 

@@ -13,9 +13,10 @@ from ..blocks.rows import Rows
 from ..operators import Operator, as_operator
 from ..states.basis import Basis
 from ..support import checks
+from ..support.clock import as_time
 from ..support.derived import Derived
 from ..support.modes import call_user
-from .base import Field, as_time, check_size
+from .base import Field, check_size
 from .pairs import Pair
 from .restricted import Product, Restricted
 

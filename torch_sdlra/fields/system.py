@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from ..states.bundle import Bundle
 from ..support import checks
+from ..support.clock import as_time
 from ..support.modes import call_user
-from .base import Field, as_field, as_time
+from .base import Field, as_field
 
 
 class System(nn.Module):

@@ -1,5 +1,6 @@
 """The parts of a field that lie in the tangent space of a state, and perpendicular to it."""
 
+import torch
 from torch import Tensor
 
 from ..blocks import draws, tall
@@ -8,6 +9,7 @@ from ..states.basis import Basis, Space
 from ..states.factored import Factored
 from ..states.lowrank import LowRank
 from .base import Field, factor_equation
+from .restricted import Restricted
 
 
 def under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
@@ -20,10 +22,14 @@ def under(y: Factored, theta: Sketch | None, omega: Sketch | None) -> Factored:
     return Factored(bases[0], y.core, bases[1])
 
 
+def slope_equation(field: Field, y: Factored, side: int, test: Tensor | None = None) -> Restricted:
+    moving, frozen = y.bases(side)
+    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))
+
+
 def slope(field: Field, t: float, y: Factored, side: int, test: Tensor | None = None) -> Tensor:
     """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
-    moving, frozen = y.bases(side)
-    return factor_equation(field, moving, frozen if test is None else frozen.tested_by(test))(t, y.factor(side))
+    return slope_equation(field, y, side, test)(t, y.factor(side))
 
 
 def outside(basis: Basis, block: Tensor) -> Tensor:
@@ -37,13 +43,15 @@ def tangent(field: Field, t: float, y: Factored) -> LowRank:
     return LowRank.beside(y, left, tall.identity(left.shape[-1], left), right)
 
 
-def gaussian_probes(y: Factored, count: int, seed: int) -> Tensor:
-    """Gaussian columns with E[Z Zᵀ] = I; or the identity itself, if that is no wider."""
-    rows, like = y.right.rows, y.right.vectors
+def gaussian_probes(basis: Basis, count: int, *key: int, alike: bool = False) -> Tensor:
+    """Gaussian columns with E[Z Zᵀ] = I, or the identity if that is no wider. An ensemble's differ unless ``alike``."""
+    rows, like = basis.rows, basis.vectors
     if count >= rows.total:
         probes = rows.take(tall.identity(rows.total, like))
     else:
-        probes = draws.normal((seed,), rows, like.dtype, count).to(like.device) / count**0.5
+        batch = torch.Size() if alike else like.shape[:-2]
+        probes = draws.normal(key, rows, like.dtype, batch.numel() * count).to(like.device) / count**0.5
+        probes = probes.unflatten(-1, (*batch, count)).movedim(0, -2).contiguous()
     return probes.expand(*like.shape[:-2], -1, -1)
 
 
@@ -54,7 +62,7 @@ def perpendicular_times(field: Field, t: float, y: Factored, side: int, block: T
 
 def perpendicular(field: Field, t: float, y: Factored, rank: int | None = None, seed: int = 0) -> LowRank:
     """F(t, Y) less its tangent part, by a range finder with ``rank`` probes."""
-    probes = gaussian_probes(y, rank or 3 * y.rank + 8, seed)
+    probes = gaussian_probes(y.right, rank or 3 * y.rank + 8, seed, alike=True)
     left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0]
     right = perpendicular_times(field, t, y, 1, left.vectors)
     return LowRank.beside(y, outside(y.left, left.vectors), left.mix, right)

@@ -14,11 +14,12 @@ from ..sketches import default_sketch
 from ..states.basis import Basis
 from ..states.lowrank import LowRank
 from ..support import checks
+from ..support.clock import as_time
 from ..support.derived import settled
 from ..support.memory import require_memory
 from ..support.modes import precise
 from .algebra import Scaled, Sum
-from .base import Field, as_field, as_time, core_equation, factor_equation
+from .base import Field, as_field, core_equation, factor_equation
 from .validation import check_fit
 
 

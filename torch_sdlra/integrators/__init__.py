@@ -4,8 +4,22 @@ from .adaptive import RankAdaptive
 from .augmented import AugmentedBUG
 from .base import Integrator
 from .bug import BUG
+from .dynamical import DynamicalRandomized
 from .ksl import KSL
 from .midpoint import MidpointBUG
 from .parallel import ParallelBUG
+from .projected import ProjectedRungeKutta
+from .randomized import RandomizedRungeKutta
 
-__all__ = ["BUG", "KSL", "AugmentedBUG", "Integrator", "MidpointBUG", "ParallelBUG", "RankAdaptive"]
+__all__ = [
+    "BUG",
+    "KSL",
+    "AugmentedBUG",
+    "DynamicalRandomized",
+    "Integrator",
+    "MidpointBUG",
+    "ParallelBUG",
+    "ProjectedRungeKutta",
+    "RandomizedRungeKutta",
+    "RankAdaptive",
+]

@@ -1,5 +1,6 @@
 """What the rank-adaptive integrators share: augmentation, truncation and conservation."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -40,6 +41,7 @@ class RankAdaptive(BUG):
     """
 
     growth: ClassVar[int] = 2
+    keeps_rank = False
 
     def __init__(
         self, tol: float | None = None, max_rank: int | None = None, *, conserve: Any = None, **settings: Any
@@ -72,6 +74,11 @@ class RankAdaptive(BUG):
     def widest(self, rank: int) -> int:
         conserved = 0 if self.functionals is None else sum(weight.rank for weight in self.functionals.weights)
         return self.growth * (rank + conserved + 1)
+
+    def at_most(self, rank: int) -> "RankAdaptive":
+        other = copy.copy(self)
+        other.max_rank, other.functionals, other._warned = rank, None, True
+        return other
 
     def conserved(self, side: int, rows: Rows, like: Tensor, metric: Metric | None) -> Tensor | None:
         return None if self.functionals is None else self.functionals.vectors(side, rows, like, metric)

@@ -16,6 +16,7 @@ from ..fields import Field
 from ..fields.base import core_equation, factor_equation
 from ..fields.restricted import Restricted
 from ..fields.system import System, as_equation
+from ..fields.tangent import slope_equation
 from ..fields.unseen import has_idle_directions, informed
 from ..fields.validation import check_fit
 from ..orthogonalize import METHODS, SKETCHED
@@ -59,7 +60,7 @@ class Integrator:
         substeps: the inner solver; by default `RungeKutta`.
     """
 
-    order = 1
+    order, keeps_rank = 1, True
 
     def __init__(
         self,
@@ -198,11 +199,15 @@ class Integrator:
             raise
 
     def grow(self, field: Field, y: Factored, span: Span) -> Factored:
-        """`advance`, with directions of zero weight chosen from the field."""
-        if has_idle_directions(y):
-            with self.tally.phase("basis update"):
-                y = informed(field, span.middle, span.length, y, span.active)
-        return self.advance(field, y, span)
+        """`advance`, with what goes before and after it."""
+        return self.advance(field, self.informed(field, y, span), span)
+
+    def informed(self, field: Field, y: Factored, span: Span) -> Factored:
+        """``y``, with its directions of zero weight chosen from the field."""
+        if not has_idle_directions(y):
+            return y
+        with self.tally.phase("basis update"):
+            return informed(field, span.middle, span.length, y, span.active)
 
     def sketched(self, y: Factored, span: Span) -> Factored:
         """``y`` with the sketches that suit its width at this step."""
@@ -219,6 +224,15 @@ class Integrator:
     def widest(self, rank: int) -> int | None:
         """How wide a basis can get within a step, if wider than the rank."""
         return None
+
+    def at_most(self, rank: int) -> Integrator:
+        """This integrator for a rough run, in which a state of that ``rank`` does not grow beyond it."""
+        return copy.copy(self)
+
+    @property
+    def stackable(self) -> bool:
+        """Whether a member of an ensemble takes the step that it would take alone, to the inner solver's tolerance."""
+        return self.projection == "orthogonal" and self.widest(1) is None
 
     def conserved(self, side: int, rows: Rows, like: Tensor, metric: Metric | None) -> Tensor | None:
         """The vectors whose products with the state the projection on ``side`` must preserve."""
@@ -247,6 +261,14 @@ class Integrator:
         with self.tally.phase(f"{'KL'[side]} substep"):
             equation = factor_equation(field, moving, frozen)
             return self._evolve(equation, (moving, frozen), y.factor(side), span, core=False)
+
+    def slope(self, field: Field, t: float, y: Factored, side: int, span: Span, test: Tensor | None = None) -> Tensor:
+        """The slope of K or L at a time ``t`` of ``span``; or, given ``test``, the field times its conjugate."""
+        with self.tally.phase(f"{'KL'[side]} substep"):
+            equation = slope_equation(field, y, side, test).masked(span.active)
+            equation.window = span.window
+            self.tally.count("evaluations")
+            return equation(t, y.factor(side))
 
     def evolve_core(self, equation: Field | Restricted, y: Factored, span: Span) -> Factored:
         """The S substep, for a field or for its restriction to the bases of ``y``."""

@@ -1,7 +1,6 @@
 """The midpoint BUG integrator."""
 
 from ..fields import Field
-from ..fields.base import factor_equation
 from ..states.basis import Basis
 from ..states.factored import Factored
 from ..substeps import Span
@@ -23,10 +22,7 @@ class MidpointBUG(AugmentedBUG):
         middle = self.untruncated(field, self.with_functionals(y), first)
 
         def basis(side: int) -> Basis:
-            moving, frozen = middle.bases(side)
-            with self.tally.phase(f"{'KL'[side]} substep"):
-                slope = factor_equation(field, moving, frozen).masked(span.active)(first.end, middle.factor(side))
-            return self.extend(moving, slope)[0]
+            return self.extend(middle.bases(side)[0], self.slope(field, span.middle, middle, side, span))[0]
 
         left, right = self.branches.run(lambda: basis(0), lambda: basis(1), shared=middle)
         return self.truncate(self.evolve_core(field, y.expressed_in(left, right), span), span)

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from ..blocks import tall
 from ..fields import Field
-from ..fields.base import factor_equation
+from ..fields.base import core_equation, factor_equation
 from ..fields.restricted import Restricted, fitted
 from ..operators import Operator
 from ..states.factored import Factored
-from ..substeps import InnerSolver, Span
+from ..substeps import InnerSolver, Span, diagnosis
 from ..support import ahead, linalg
 from ..support.errors import Breakdown, StabilityWarning, warn
 
 _GROWTH, _LONG = 10.0, 20.0
-_PHASE, _EVERY = 10.0, 8
+_PHASE, _EVERY, _SWELL = 10.0, 8, 1.05
 
 
 class Watch:
@@ -82,6 +82,23 @@ class Watch:
             for left, right, weight, _ in (product.at(span.middle) for product in equation.products):
                 if isinstance(left, Tensor) and right is not None:
                     ahead.later(look, left, right * fitted(weight, right))
+
+    @torch.no_grad()
+    def instability(self, field: Field, before: Factored, after: Factored, span: Span, limit: float) -> None:
+        """An explicit rule amplifies the modes beyond its ``limit``. Truncation cuts them until the bases hold one."""
+        if self._warned:
+            return
+        old, new = (tall.safe_norm(y.euclidean_core()) for y in (before, after))
+        if span.number < _EVERY // 2 or span.number % _EVERY == _EVERY - 1 or (new > _SWELL * old).any():
+            equation = core_equation(field, after.left, after.right).masked(span.active)
+            equation.window = span.window
+            mode = diagnosis.fastest_mode(equation, after.core, span.end)
+            if mode.growth < 0.5 and limit < span.length * mode.rate < math.inf:
+                self._warn(
+                    f"at t = {span.end:.6g} the bases hold a mode of rate {mode.rate:.3g}, for which this explicit "
+                    f"rule needs dt below {limit / mode.rate:.3g}; reduce dt, or use BUG(substeps=Exponential()) for "
+                    "diffusion and KSL for waves"
+                )
 
 
 def _false_growth(field: Field, y: Factored, span: Span, elapsed: float, solver: InnerSolver) -> float:

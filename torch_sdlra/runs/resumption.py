@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..states.lowrank import LowRank
-from ..states.trees import TreeTensor
 from ..storage import files
 from ..storage.archive import pack_states
 from ..storage.folder import StoredStates
@@ -14,33 +12,17 @@ from ..support.errors import CheckpointError
 from .run import Run
 
 
-def _settings(run: Run) -> dict[str, Any]:
-    y0, stored = run.initial, isinstance(run.states, StoredStates)
-    state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": run.times[0], "store": stored}
-    state |= {"weights": [x is not None for x in y0.metrics]} if isinstance(y0, LowRank) else {}
-    state |= {"tree": repr(y0.topology) if isinstance(y0, TreeTensor) else None}
-    return {
-        "integrator": type(run.integrator).__name__,
-        **run.integrator.settings(),
-        "dt": run.stepper.settings(),
-        **state,
-    }
-
-
-def _keeps_sketches(run: Run) -> bool:
-    return isinstance(run.initial, LowRank) and not run.initial.distributed
-
-
 def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
     stored = isinstance(run.states, StoredStates)
     tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.states))
+    tensors |= pack_states(run.guesses, "guesses")
     if not run.leader:
         return
     tensors["random.cpu"] = torch.get_rng_state()
     if run.state.device.type == "cuda":
         tensors["random.cuda"] = torch.cuda.get_rng_state(run.state.device)
     # Redrawn sketches follow from the seed and the step number, and those that are not kept from the seed.
-    if not run.integrator.sketching.resample and _keeps_sketches(run):
+    if not run.integrator.sketching.resample and run.keeps_sketches:
         for side, sketch in run.integrator.sketching.current().items():
             tensors |= {f"sketch.{side}.{sketch.size}.{name}": x for name, x in sketch.state_dict().items()}
     header = {
@@ -49,8 +31,9 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         "next_step": run.stepper.proposal,
         "times": run.output_times,
         "stored": stored,
+        "guesses": len(run.guesses),
         "stats": run.stats,
-        "settings": _settings(run),
+        "settings": run.settings(),
         "notes": notes,
     }
     files.write(path, header, tensors)
@@ -63,10 +46,10 @@ def read_header(path: files.PathLike) -> dict[str, Any]:
     return header
 
 
-def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
+def restore(run: Run, path: files.PathLike) -> None:
     read_header(path)
     header, tensors = files.read(path)
-    saved, present = header["settings"], _settings(run)
+    saved, present = {"parareal": None} | header["settings"], run.settings()
     if changed := [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]:
         raise CheckpointError(
             f"resume={path} belongs to another run: {'; '.join(changed)}. "
@@ -91,9 +74,10 @@ def restore(run: Run, path: files.PathLike, recompute: bool) -> None:
             raise CheckpointError(f"store={run.states.folder} lacks the states of resume={path}; pass the same folder")
     else:
         run.states += [local(f"states.{index}") for index in range(len(run.output_times))]
-    run.begin(local("state"), recompute)
-    if _keeps_sketches(run) and _restore_sketches(run, tensors):
-        run.begin(local("state"), recompute)
+    run.guesses = [local(f"guesses.{index}") for index in range(header.get("guesses", 0))]
+    run.begin(local("state"))
+    if run.keeps_sketches and _restore_sketches(run, tensors):
+        run.begin(local("state"))
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)

@@ -13,11 +13,15 @@ from torch import Tensor
 from ..integrators import Integrator
 from ..integrators.tally import Tally
 from ..states.formats import published
+from ..states.lowrank import LowRank
 from ..states.solution import Solution
+from ..states.trees import TreeTensor
+from ..storage.files import PathLike
 from ..storage.folder import StoredStates
 from ..substeps import Span
 from ..support.derived import contents, version
 from ..support.errors import Breakdown, warn
+from ..support.memory import require_memory
 from . import timing
 from .replay import Replay
 from .schedule import Schedule
@@ -28,7 +32,8 @@ class Run:
     """For callbacks to read: ``t``, ``state``, ``steps``, ``times``, ``field``, ``integrator``, ``stats``.
 
     ``initial`` is the state at ``times[0]``. ``leader`` is true on the one process that should write, and
-    ``resumed`` if the run continues a checkpoint.
+    ``resumed`` if the run continues a checkpoint. Under `parareal`, ``guesses`` are the present iterates at the output
+    times that lie ahead.
     """
 
     def __init__(
@@ -38,27 +43,42 @@ class Run:
         schedule: Schedule,
         integrator: Integrator,
         stepper: FixedStep | ControlledStep,
-        states: list[Any] | StoredStates,
-        keep_all: bool,
+        store: PathLike | bool | None = True,
+        recompute: bool = False,
     ) -> None:
         self.field, self.initial, self.integrator, self.stepper = field, y0, integrator, stepper
         self.schedule, self.times = schedule, schedule.times
         self.t, self.steps, self.max_rank, self.resumed = self.times[0], 0, y0.rank, False
         self.output_times: list[float] = []
-        self.states, self.keep_all = states, keep_all
+        self.states, self.keep_all = _output_store(store, y0, len(self.times)), store is not False
         self.failures: list[dict[str, Any]] = []
         self.leader = not y0.distributed or dist.get_rank(y0.partition[0].group) == 0
         self.earlier: dict[str, Any] = {}
+        self.guesses: list[Any] = []
         self._started, self._tally = time.perf_counter(), Tally()
+        self._recompute = recompute and torch.is_grad_enabled()
         self._state: Any = None
         self._replay: Replay | None = None
         self._marks: list[tuple[int, int]] = []
         integrator.tally = self._tally
         integrator.new_run()
 
-    def begin(self, y: Any, recompute: bool) -> None:
+    def begin(self, y: Any) -> None:
         self.factored: Any = self.integrator.start(y, "y0", self.steps)
-        self._recompute = recompute and torch.is_grad_enabled()
+
+    def settings(self) -> dict[str, Any]:
+        """All that a resumed run must have in common with this one."""
+        y0, stored = self.initial, isinstance(self.states, StoredStates)
+        state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": self.times[0], "store": stored}
+        state |= {"weights": [x is not None for x in y0.metrics]} if isinstance(y0, LowRank) else {}
+        state |= {"tree": repr(y0.topology) if isinstance(y0, TreeTensor) else None}
+        method = {"integrator": type(self.integrator).__name__, **self.integrator.settings()}
+        return method | {"dt": self.stepper.settings(), "parareal": None} | state
+
+    @property
+    def keeps_sketches(self) -> bool:
+        """Whether a checkpoint holds the sketches. If not, they follow from the seed."""
+        return isinstance(self.initial, LowRank) and not self.initial.distributed
 
     @property
     def state(self) -> Any:
@@ -145,7 +165,7 @@ class Run:
     def keep(self) -> None:
         """Add the present state to the output."""
         if isinstance(self.states, StoredStates):
-            self.states.write(self.t, self.state)
+            self.states.write(self.t, self.state, self.leader)
         else:
             if not self.keep_all:
                 del self.states[1:], self.output_times[1:]
@@ -177,3 +197,11 @@ class Run:
             extended: Sequence[Any] = [*states, last] if isinstance(states, list) else states.followed_by(last)
             return Solution.of([*times, self.t], extended, self.stats)
         return Solution.of(times, states, self.stats)
+
+
+def _output_store(store: PathLike | bool | None, y0: Any, count: int) -> list[Any] | StoredStates:
+    if store is None or store is True:
+        instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
+        entries = count * sum(factor.numel() for factor in y0.parts())
+        require_memory(entries, y0.dtype, y0.device, f"keeping {count} states", instead)
+    return [] if store is None or isinstance(store, bool) else StoredStates(store, y0.device)

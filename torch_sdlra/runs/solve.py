@@ -13,7 +13,6 @@ from ..states.solution import Solution
 from ..storage.folder import StoredStates
 from ..support.derived import settled
 from ..support.errors import Breakdown, IntegrationError
-from ..support.memory import require_memory
 from . import resumption
 from .callbacks import Callback, as_callbacks
 from .run import Run
@@ -53,32 +52,31 @@ def solve(
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     integrator.check(field, y0, "y0")
     schedule = Schedule(t, jumps)
-    times = schedule.times
-    stepper, listeners = make_stepper(dt, times, schedule.slack), as_callbacks(callbacks)
-    store = True if store is None else store
-    if store is True:
-        entries = len(times) * sum(factor.numel() for factor in y0.parts())
-        instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
-        require_memory(entries, y0.dtype, y0.device, f"keeping {len(times)} states", instead)
-    states: list[Any] | StoredStates = [] if isinstance(store, bool) else StoredStates(store, y0.device)
-    run = Run(field, y0, schedule, integrator, stepper, states, keep_all=store is not False)
+    stepper, listeners = make_stepper(dt, schedule.times, schedule.slack), as_callbacks(callbacks)
+    return carry_out(Run(field, y0, schedule, integrator, stepper, store, recompute), listeners, resume)
+
+
+def carry_out(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
+    """Begin or resume ``run``, and take it to its end. A failure carries what was computed."""
     # One process looks and all learn the answer, or a slow one could find the first state of this very run.
     if (
         resume is None
         and isinstance(run.states, StoredStates)
         and run.agree(run.leader and run.states.path(0).exists())
     ):
-        raise ValueError(f"store={store} holds the states of another run; pass resume=, or choose another folder")
+        raise ValueError(
+            f"store={run.states.folder} holds the states of another run; pass resume=, or choose another folder"
+        )
     try:
         if resume is None:
-            run.begin(y0, recompute)
+            run.begin(run.initial)
         else:
-            resumption.restore(run, resume, recompute)
+            resumption.restore(run, resume)
     except Breakdown as failure:
-        raise IntegrationError(failure.describe(run.t), Solution.of(times[:1], [y0], run.stats)) from None
+        raise IntegrationError(failure.describe(run.t), Solution.of(run.times[:1], [run.initial], run.stats)) from None
     try:
         with settled():
-            _loop(run, listeners)
+            _loop(run, callbacks)
     except Breakdown as failure:
         raise IntegrationError(failure.describe(run.t), run.solution()) from None
     except BaseException as error:

@@ -23,13 +23,16 @@ class FixedStep:
         self.rejected = 0
 
     def advance(self, take: Take, y: Any, rest: Span, origin: float, order: int) -> tuple[Any, list[Span]]:
-        """One step into ``rest``, the remainder of the output interval that began at ``origin``."""
+        span = self.first(rest, origin)
+        return take(y, span), [span]
+
+    def first(self, rest: Span, origin: float) -> Span:
+        """The first step into ``rest``, the remainder of the output interval that began at ``origin``."""
         count = max(1, math.ceil((rest.end - origin - self.slack) / self.dt))
         length = (rest.end - origin) / count
         # Counting from the origin keeps rounding from building up, and lets a resumed run find its place.
         index = math.floor((rest.start - origin) / length + 1e-3) + 1
-        span = rest if index >= count else rest._replace(end=origin + index * length)
-        return take(y, span), [span]
+        return rest if index >= count else rest._replace(end=origin + index * length)
 
     def settings(self) -> Any:
         return self.dt
@@ -117,7 +120,11 @@ def make_stepper(dt: Any, times: list[float], slack: float) -> FixedStep | Contr
         return ControlledStep(dt, duration)
     if dt is None:
         return ControlledStep(AdaptiveStep(), duration)
-    dt = checks.positive(dt, "dt")
+    return fixed_step(dt, "dt", times, slack)
+
+
+def fixed_step(dt: Any, name: str, times: list[float], slack: float) -> FixedStep:
+    dt = checks.positive(dt, name)
     if dt < 1e4 * math.ulp(max(abs(times[0]), abs(times[-1]))):
-        raise ValueError(f"dt = {dt} is lost in rounding at t = {times[-1]}; use a larger step")
+        raise ValueError(f"{name} = {dt} is lost in rounding at t = {times[-1]}; use a larger step")
     return FixedStep(dt, slack)

@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from ..fields import Source
-from ..fields.base import as_time
 from ..fields.constant import Constant
 from ..integrators import KSL, Integrator
 from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..support import checks
+from ..support.clock import as_time
 from ..support.errors import IntegrationError
 from .schedule import Schedule
 from .solve import checked_integrator

@@ -15,8 +15,8 @@ from . import files
 from .folder import StoredStates
 
 
-def pack_states(states: Sequence[LowRank]) -> dict[str, Tensor]:
-    return {name: x for index, y in enumerate(states) for name, x in files.pack_state(f"states.{index}", y).items()}
+def pack_states(states: Sequence[LowRank], prefix: str = "states") -> dict[str, Tensor]:
+    return {name: x for index, y in enumerate(states) for name, x in files.pack_state(f"{prefix}.{index}", y).items()}
 
 
 def save(path: files.PathLike, value: Any) -> None:

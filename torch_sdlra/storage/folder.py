@@ -29,9 +29,9 @@ class StoredStates(Sequence[LowRank]):
     def path(self, index: int) -> Path:
         return self.folder / f"state-{index:08d}.safetensors"
 
-    def write(self, t: float, y: LowRank) -> None:
+    def write(self, t: float, y: LowRank, leader: bool) -> None:
         tensors = files.pack_state("state", y)
-        if files.writes(y):
+        if leader:
             files.write(self.path(self.length), {"kind": "state", "t": t}, tensors)
         self.length += 1
 

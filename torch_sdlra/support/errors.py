@@ -37,6 +37,10 @@ class StabilityWarning(RuntimeWarning):
     """The method, and not the equation, makes the solution grow."""
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """Parareal has stalled, or has stopped short of its tolerance."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause lies."""
     frame, level = inspect.currentframe(), 1

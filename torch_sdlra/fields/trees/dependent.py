@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from ...states.trees import TensorTrain, TreeTensor
+from ...support.clock import as_time
 from ...support.modes import call_user
-from ..base import Field, as_field, as_time
+from ..base import Field, as_field
 
 
 class Dependent(Field):

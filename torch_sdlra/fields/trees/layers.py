@@ -15,8 +15,9 @@ from ...blocks import tall
 from ...states.trees import algebra
 from ...states.trees.frames import Nodes, along, unfold
 from ...states.trees.rooted import Rooted
+from ...support.clock import as_time
 from ...support.modes import call_user
-from ..base import Field, as_time, checked_result
+from ..base import Field, checked_result
 from ..restricted import Product, Restricted
 from .channels import DONE, IDLE, wire
 from .junction import Junction

@@ -34,7 +34,7 @@ class Checkpoint(Callback):
         return resumption.read_header(path)["notes"]
 
     def on_start(self, run: Run) -> None:
-        self._signal, self._saved_at = 0, time.monotonic()
+        self._signal, self._saved_at, self._steps = 0, time.monotonic(), run.steps
         self._handlers = {}
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
@@ -49,7 +49,10 @@ class Checkpoint(Callback):
             self._save(run)
 
     def on_step(self, run: Run) -> None:
-        due = time.monotonic() - self._saved_at >= self.seconds if self.every is None else run.steps % self.every == 0
+        if self.every is None:
+            due = time.monotonic() - self._saved_at >= self.seconds
+        else:  # Parareal moves on by a whole slice of steps.
+            due, self._steps = run.steps // self.every > self._steps // self.every, run.steps
         reason = run.agree(self._signal or int(due or run.finished))
         if reason:
             self._save(run)

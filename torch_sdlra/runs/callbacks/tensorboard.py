@@ -70,7 +70,7 @@ class TensorBoardLogger(Callback):
         gaps = [b - a for a, b in zip(run.times, run.times[1:], strict=False)]
         shortest = min(*gaps, run.stepper.dt if isinstance(run.stepper, FixedStep) else math.inf)
         self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
-        self._spent = run.steps, run.stats["phase_seconds"]
+        self._spent, self._iterations = (run.steps, run.stats["phase_seconds"]), run.stats.get("iterations", 0)
         if run.leader:
             # A run that starts where this logger's last one ended, as in a loop of solves, continues its curves.
             continues = run.resumed or self._ended == (run.t, self._unit)
@@ -114,8 +114,16 @@ class TensorBoardLogger(Callback):
             scalars |= {f"singular_values/{part}{i + 1:03d}": x for i, x in enumerate(values.unbind(-1))}
         picture = None if self.picture is None else self.picture(y)
         self.log(run, scalars)
+        self._log_changes(run.stats.get("changes", []))
         if self._writer is not None and picture is not None:
             self._writer.image("solution", _coloured(picture), self._step(run))
+
+    def _log_changes(self, changes: list[float]) -> None:
+        """Parareal's, whose horizontal axis is the iteration."""
+        if self._writer is not None:
+            for iteration, change in enumerate(changes[self._iterations :], self._iterations + 1):
+                self._writer.scalar("parareal/change", change, iteration)
+        self._iterations = len(changes)
 
     def _drifts(self, observed: dict[str, Tensor]) -> dict[str, Tensor]:
         names = [name for name in observed if name in (_CONSERVED if self.conserved is None else self.conserved)]

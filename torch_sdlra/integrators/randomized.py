@@ -1,0 +1,72 @@
+"""The randomized Runge–Kutta methods."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..blocks import tall
+from ..fields import Field
+from ..fields.tangent import gaussian_probes
+from ..states.factored import Factored
+from ..substeps import Span
+from ..support import checks, linalg
+from .truncating import Explicit
+
+
+class RandomizedRungeKutta(Explicit):
+    """Lam, Ceruti and Kressner's randomized Runge–Kutta methods of ``order`` 1, 2 or 4, at fixed rank.
+
+    A stage Z exists only as its sketches Z Ω and Ψᴴ Z, which are linear in the field, and is recovered from them
+    by the generalized Nyström formula. No tangent space is involved, so the order holds even where the field points
+    out of it. Ω has ``oversampling`` more columns than the rank and Ψ twice as many more; both are drawn afresh for
+    each stage from ``seed``. The other keywords are those of `Integrator`, but for ``substeps``.
+    """
+
+    orders = (1, 2, 4)
+
+    def __init__(self, order: int = 4, *, oversampling: int = 5, **settings: Any) -> None:
+        super().__init__(order, **settings)
+        self.oversampling = checks.integer(oversampling, "oversampling", least=2)
+
+    def widest(self, rank: int) -> int:
+        return rank + self.oversampling
+
+    def informed(self, field: Field, y: Factored, span: Span) -> Factored:
+        return y  # The sketches see all of the field, whatever the bases are.
+
+    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+        rows, stage = self.tableau.rows, y
+        tests = [[self._test(y, side, span.number, k) for k in range(len(rows))] for side in (0, 1)]
+        sketches = [[_sketch(y, side, test) for test in tests[side]] for side in (0, 1)]
+        for k, t in enumerate(self.tableau.times(span)):
+            users = [j for j in range(k, len(rows)) if rows[j][k]]
+            for side in (0, 1):
+                images = self.slope(field, t, stage, side, span, tall.join(*(tests[side][j] for j in users)))
+                for j, image in zip(users, images.chunk(len(users), -1), strict=True):
+                    sketches[side][j] = tall.combine(sketches[side][j], (span.length * rows[j][k], image))
+            stage = self.truncate(self._nystrom(y, sketches[0][k], sketches[1][k], tests[1][k]), y.rank)
+        return stage
+
+    def _test(self, y: Factored, side: int, number: int, stage: int) -> Tensor:
+        """Ω for the sketch on side 0, and Ψ for that on side 1; Gaussian in the state's inner product."""
+        basis, width = y.bases(side)[1], y.rank + (1 + side) * self.oversampling
+        with self.tally.phase("draws"):
+            probes = gaussian_probes(basis, width, self.sketching.seed, number, stage, side)
+            return basis.space.weighted(basis.space.spread(probes))
+
+    def _nystrom(self, y: Factored, K: Tensor, L: Tensor, psi: Tensor) -> Factored:
+        """Q (ΨᴴQ)⁺ ΨᴴZ, from a basis Q of K = Z Ω and from L = (ΨᴴZ)ᵀ."""
+        with self.tally.phase("basis update"):
+            left = y.left.space.factor(K)[0]
+            inverse = linalg.pinv(left.rows.sum(tall.inner(psi, left.vectors)), atol=0.0)
+            right, core = y.right.space.factor(tall.times(L, inverse.mT))
+            return Factored(left, core.mT, right)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"oversampling": self.oversampling}
+
+
+def _sketch(y: Factored, side: int, test: Tensor) -> Tensor:
+    """Y·conj(test) for side 0, and Yᵀ·conj(test) for side 1."""
+    moving, frozen = y.bases(side)
+    return tall.times(moving.vectors, y.core_for(side) @ frozen.rows.sum(tall.inner(test, frozen.vectors)).mT)

@@ -1,0 +1,140 @@
+"""The Parareal iteration, as a run that the time loop of `solve` can drive."""
+
+from typing import Any
+
+import torch
+
+from ...states.trees import TreeTensor
+from ...storage.files import PathLike
+from ...support.errors import ConvergenceWarning, warn
+from ..run import Run
+from .sharing import Team
+from .slices import Propagator, now
+
+# The share of the change that an iteration may leave, and the fewest slices on which a gain can be expected.
+_SLOWEST, _MANY = 0.5, 8
+
+
+class PararealRun(Run):
+    """Each iteration makes one more slice exact, so each `advance` iterates once, if need be, and passes one slice."""
+
+    keeps_sketches = False
+
+    def __init__(
+        self,
+        y0: Any,
+        fine: Propagator,
+        coarse: Propagator,
+        coarse_rank: int,
+        tol: float,
+        limit: int | None,
+        team: Team,
+        store: PathLike | bool | None,
+    ) -> None:
+        super().__init__(fine.field, y0, fine.schedule, fine.integrator, fine.stepper, store)
+        self.fine, self.coarse, self.coarse_rank, self.tol, self.limit = fine, coarse, coarse_rank, tol, limit
+        self.team, self.leader, coarse.integrator.tally = team, team.index == 0, self._tally
+        self.changes: list[float] = []
+        self._predictions: dict[int, Any] = {}
+        self._overlap, self._warned = 0.0, False
+
+    def begin(self, y: Any) -> None:
+        super().begin(y)
+        self.changes = list(self.earlier.get("changes", ()))
+
+    def agree(self, value: int) -> int:
+        return max(self.team.gather(value))
+
+    def keep(self) -> None:
+        super().keep()
+        if not isinstance(self.states, list):  # No process may read the file before the leader has written it.
+            self.agree(0)
+
+    def settings(self) -> dict[str, Any]:
+        coarse = {"coarse_rank": self.coarse_rank, "coarse_dt": self.coarse.stepper.dt, "tol": self.tol}
+        rest = {"coarse_integrator": repr(self.coarse.integrator), "max_iterations": self.limit, "t": self.times}
+        return super().settings() | {"parareal": coarse | rest}
+
+    def advance(self) -> bool:
+        first = self.schedule.outputs[self.t]
+        if not self.changes or (self.changes[-1] > self.tol and len(self.changes) != self.limit):
+            self._iterate(first)
+            self._judge()
+        y, last = self.guesses.pop(0), self.fine.spans[first][-1]
+        self.t, self.steps, self.max_rank = last.end, last.number + 1, max(self.max_rank, y.rank)
+        self.factored, self._state = self.integrator.start(y, "y0", self.steps), None
+        return True
+
+    def _iterate(self, first: int) -> None:
+        """Yₙ₊₁ ← fine(Yₙ) + coarse(new Yₙ) − coarse(Yₙ), truncated to the rank of the fine run."""
+        slices, y = range(first, len(self.times) - 1), self._at_home()
+        if not self.guesses:
+            self.guesses = self._first_guesses(y, slices)
+        starts = dict(zip(slices, [y, *self.guesses], strict=False))
+        began = now(y)
+        ends, longest = self.team.share(self.fine.many, starts)
+        self._overlap += now(y) - began - longest
+        guesses = [ends[first]]
+        for index in slices[1:]:
+            old = self._predictions[index] if index in self._predictions else self._predict(starts[index], index)
+            correction = self._predict(guesses[-1], index) - old
+            guesses.append((ends[index] + correction).truncate(_ranks(ends[index])))
+        change = max(map(_change, guesses, self.guesses))
+        self.guesses = guesses
+        self.changes.append(max(self.team.gather(change)))
+
+    def _first_guesses(self, y: Any, slices: range) -> list[Any]:
+        """The coarse run. A fixed rank is reached by padding, whose directions the first fine step chooses."""
+        guesses, ranks = [], _ranks(y)
+        for index in slices:
+            y = self._predict(y, index)
+            guesses.append(y := y.truncate(ranks) if self.integrator.keeps_rank else y)
+        return guesses
+
+    def _predict(self, y: Any, index: int) -> Any:
+        rank = self.coarse_rank if self.coarse.integrator.keeps_rank else min(self.coarse_rank, y.rank)
+        self._predictions[index] = self.coarse(y.truncate(rank), index)
+        return self._predictions[index]
+
+    def _judge(self) -> None:
+        count, change = len(self.changes), self.changes[-1]
+        if change <= self.tol or len(self.guesses) == 1:
+            return
+        if count == self.limit:
+            warn(
+                f"parareal stopped at max_iterations={count} with a change of {change:.1e}, above tol={self.tol:g}; "
+                f"the states after t = {self.times[count]:.6g} are not converged. Raise max_iterations",
+                ConvergenceWarning,
+            )
+        elif not self._warned and self._stalled():
+            self._warned = True
+            warn(
+                f"parareal has stalled: iterations {count - 2} to {count} changed the states by "
+                f"{', '.join(f'{x:.1e}' for x in self.changes[-3:])}, so it may need one for each slice and gain "
+                "nothing. Raise coarse_rank or reduce coarse_dt; raise tol if that is the size of the fine run's own "
+                "error; for waves and transport use solve",
+                ConvergenceWarning,
+            )
+
+    def _stalled(self) -> bool:
+        """Whether the last two iterations gained little, or too little to reach ``tol`` before the last slice."""
+        if len(self.changes) < 3:
+            return False
+        rate, spare = (self.changes[-1] / self.changes[-3]) ** 0.5, len(self.guesses) - 2
+        return rate > _SLOWEST or (len(self.times) > _MANY and 0 < self.tol < self.changes[-1] * rate**spare)
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        stats, earlier = super().stats, self.earlier
+        path = stats["seconds"] - earlier.get("seconds", 0) - self._overlap + earlier.get("critical_path_seconds", 0)
+        return stats | {"iterations": len(self.changes), "changes": list(self.changes), "critical_path_seconds": path}
+
+
+def _ranks(y: Any) -> Any:
+    return y.ranks if isinstance(y, TreeTensor) else y.rank
+
+
+@torch.no_grad()
+def _change(new: Any, old: Any) -> float:
+    distance = new.distance(old)
+    return float(torch.where(distance == 0, 0, distance / torch.maximum(new.norm(), old.norm())).max())
