@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 import torch_sdlra as sd
 from torch_sdlra.blocks import buffers
@@ -108,3 +109,22 @@ def everything_large(kernels=True):
     """Send even the smallest blocks down the paths of large ones: the kernels, or PyTorch with pooled buffers."""
     with mock.patch.object(buffers, "LARGE_ENTRIES", 1), mock.patch.object(loader, "available", kernels):
         yield
+
+
+class LargestTensor(TorchFunctionMode):
+    entries = 0
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **(keywords or {}))
+        self.entries = max(self.entries, result.numel() if getattr(result, "layout", None) == torch.strided else 0)
+        return result
+
+
+def nonlinear_field(m, n, dtype=F64):
+    left, right = randn(m, m, seed=4, dtype=dtype) / m**0.5, randn(n, n, seed=5, dtype=dtype) / n**0.5
+    return (
+        sd.Linear(left, right)
+        + sd.Linear(left.mT, None)
+        + sd.Polynomial([0, 0, -1])
+        + sd.Source(random_state(m, n, 1, 6, dtype))
+    )

@@ -194,7 +194,7 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
     kind: Any = INTEGRATORS[name]
     for flag, takers in _TAKEN_BY.items():
         if name not in takers:
-            _refuse(options, (flag,), f"does not suit {name}; it needs --integrator {' or '.join(takers)}")
+            _refuse(options, (flag,), f"needs --integrator {' or '.join(takers)}, not {name}")
     settings = _chosen(options, "projection", "sketch", "sketch_size", "orthogonalizer", "resample", "seed")
     settings |= _chosen(options, "devices", "tol", "max_rank", "order", "oversampling", "power_iterations")
     if settings.get("sketch") == "none":

@@ -16,7 +16,7 @@ from .. import AllenCahn, FokkerPlanck, Problem, TwoStream
 from .experiments import Experiment, run_experiment, sweep_sketch_size
 
 # The grids of the sweep over the sketch size, each with its sizes.
-SWEEP = {64: (16, 24, 32, 48), 128: (16, 32, 64, 96)}
+SWEEP = {64: (16, 24, 32, 48), 256: (16, 32, 64, 128)}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

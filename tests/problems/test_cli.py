@@ -35,6 +35,10 @@ def sdlra(text, folder):
         "schrodinger --n 24 --t-end 0.05 --integrator strang --dtype float32 --sketch none",
         "two-stream --nx 8 6 --nv 10 --t-end 0.2 --integrator parallel --rank 1 --substeps rk4",
         "landau --n 16 --dt 1/20 --t-end 0.2 --step-rtol 1e-3 --resample",
+        "allen-cahn --n 24 --t-end 0.1 --reference --integrator projected --order 3",
+        "allen-cahn --n 24 --t-end 0.1 --reference --integrator randomized --oversampling 3",
+        "lyapunov --n 40 --t-end 0.01 --reference --integrator dynamical --power-iterations 2",
+        "lyapunov --n 40 --t-end 0.02 --reference --parareal --slices 5 --coarse-rank 4 --store",
     ],
 )
 def test_run_writes_a_summary_a_log_and_a_figure(flags, tmp_path, capsys):
@@ -59,6 +63,9 @@ def test_run_writes_a_summary_a_log_and_a_figure(flags, tmp_path, capsys):
         ("run landau --dt 0", "--dt is 0"),
         ("run landau --device cuda:99", "--device cuda:99 is not available"),
         ("run landau --tol 1e-3", "--tol needs --integrator"),
+        ("run landau --integrator projected --substeps rk4", "--substeps needs --integrator"),
+        ("run lyapunov --slices 4", "--slices needs --parareal"),
+        ("run lyapunov --parareal --coarse-rank 9", "coarse_rank is 9"),
         ("run allen-cahn --nx 8", "takes --n"),
         ("run --resume nowhere", "not a file"),
     ],

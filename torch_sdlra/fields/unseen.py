@@ -38,12 +38,20 @@ def has_idle_directions(y: Factored) -> bool:
 
 
 def unseen(
-    field: Field, t: float, y: Factored, rate: float, probes: int, active: Tensor | None, busy: Busy | None = None
+    field: Field,
+    t: float,
+    y: Factored,
+    rate: float,
+    probes: int,
+    active: Tensor | None,
+    busy: Busy | None = None,
+    most: int | None = None,
 ) -> list[Tensor] | None:
     """For each side, the directions in which the field exceeds ``rate`` times the norm of ``y``, strongest first.
 
     They are orthonormal, and orthogonal to the bases or to their ``busy`` parts. None if there are none. In an
-    ensemble, a member that has fewer than another gets zero columns.
+    ensemble, a member that has fewer than another gets zero columns. Only their joint span has a gradient, so a caller
+    that has room for some must ask for at ``most`` those.
     """
 
     def outside(side: int, block: Tensor) -> Tensor:
@@ -65,7 +73,7 @@ def unseen(
     least = torch.maximum(rate * probes**0.5 * tall.safe_norm(y.euclidean_core().detach()), rounding) / scale
     # The Gram matrix blurs directions that are much weaker than the first. A later search finds them.
     found = (values > least) & (values > eps**0.2 * values[..., :1])
-    if not (width := int(found.sum(-1).max())):
+    if not (width := min(int(found.sum(-1).max()), most or probes)):
         return None
     left = tall.times(image, split(gram, lambda _: width)[0] * found[..., :width])
     left = _orthonormal(y.left, outside(0, left))
@@ -120,7 +128,7 @@ def informed(field: Field, t: float, h: float, y: Factored, active: Tensor | Non
         if unseen(field, t, y, rate, 2, active, busy) is None:
             return y
     while room := int(idle.sum(-1).max()):
-        fresh = unseen(field, t, scout, rate, min(room + 4, _MOST_PROBES), active, busy)
+        fresh = unseen(field, t, scout, rate, min(room + 4, _MOST_PROBES), active, busy, room)
         if fresh is None:
             break
         counts = scout.left.rows.max((fresh[0] != 0).any(-2).int()).sum(-1, keepdim=True)

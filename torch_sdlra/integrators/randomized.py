@@ -29,27 +29,35 @@ class RandomizedRungeKutta(Explicit):
         self.oversampling = checks.integer(oversampling, "oversampling", least=2)
 
     def widest(self, rank: int) -> int:
-        return rank + self.oversampling
+        return max(self._ranks(rank)) + self.oversampling
+
+    def _ranks(self, rank: int) -> list[int]:
+        """Of each stage after the first, and of the result.
+
+        Stages lie O(h²) off the manifold even where the solution does not. These ranks hold them to O(h⁴).
+        """
+        return [2 * rank, 2 * rank, 3 * rank, rank] if self.order == 4 else [rank] * self.order
 
     def informed(self, field: Field, y: Factored, span: Span) -> Factored:
         return y  # The sketches see all of the field, whatever the bases are.
 
     def advance(self, field: Field, y: Factored, span: Span) -> Factored:
-        rows, stage = self.tableau.rows, y
-        tests = [[self._test(y, side, span.number, k) for k in range(len(rows))] for side in (0, 1)]
+        rows, ranks, stage = self.tableau.rows, self._ranks(y.rank), y
+        tests = [[self._test(y, side, rank, span.number, k) for k, rank in enumerate(ranks)] for side in (0, 1)]
         sketches = [[_sketch(y, side, test) for test in tests[side]] for side in (0, 1)]
         for k, t in enumerate(self.tableau.times(span)):
             users = [j for j in range(k, len(rows)) if rows[j][k]]
             for side in (0, 1):
-                images = self.slope(field, t, stage, side, span, tall.join(*(tests[side][j] for j in users)))
-                for j, image in zip(users, images.chunk(len(users), -1), strict=True):
+                wanted = [tests[side][j] for j in users]
+                images = self.slope(field, t, stage, side, span, tall.join(*wanted))
+                for j, image in zip(users, images.split([x.shape[-1] for x in wanted], -1), strict=True):
                     sketches[side][j] = tall.combine(sketches[side][j], (span.length * rows[j][k], image))
-            stage = self.truncate(self._nystrom(y, sketches[0][k], sketches[1][k], tests[1][k]), y.rank)
+            stage = self.truncate(self._nystrom(y, sketches[0][k], sketches[1][k], tests[1][k]), ranks[k])
         return stage
 
-    def _test(self, y: Factored, side: int, number: int, stage: int) -> Tensor:
+    def _test(self, y: Factored, side: int, rank: int, number: int, stage: int) -> Tensor:
         """Ω for the sketch on side 0, and Ψ for that on side 1; Gaussian in the state's inner product."""
-        basis, width = y.bases(side)[1], y.rank + (1 + side) * self.oversampling
+        basis, width = y.bases(side)[1], rank + (1 + side) * self.oversampling
         with self.tally.phase("draws"):
             probes = gaussian_probes(basis, width, self.sketching.seed, number, stage, side)
             return basis.space.weighted(basis.space.spread(probes))

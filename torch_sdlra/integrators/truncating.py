@@ -13,7 +13,7 @@ from .base import Integrator
 class Truncating(Integrator):
     def truncate(self, y: Factored, rank: int) -> Factored:
         with self.tally.phase("truncation"):
-            return truncation.truncate(y, lambda *_: rank)
+            return truncation.truncate(y, lambda values, *_: min(rank, values.shape[-1]))
 
 
 class Tableau(NamedTuple):

@@ -182,9 +182,14 @@ class Basis:
 
     def remember(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """A value that depends on this basis and ``key`` alone. Consecutive substeps share many."""
-        if key not in self._memo:
-            self._memo[key] = Shared(compute())
-        return self._memo[key].get()
+        slot = self._slot(key)
+        if slot not in self._memo:
+            self._memo[slot] = Shared(compute())
+        return self._memo[slot].get()
+
+    def _slot(self, key: Hashable) -> Hashable:
+        """What a check has computed without a gradient must not serve the step, which records one."""
+        return key if key in self._memo or torch.is_grad_enabled() else (key, "no gradient")
 
     def forget(self) -> None:
         """Drop what `remember` holds, once the operators may have changed."""
@@ -221,9 +226,9 @@ class Basis:
     def expect(self, operators: Iterable[Operator]) -> None:
         """Announce calls of `restrict`, which may then share a pass over the vectors."""
         if self._sketched is None:
-            wanted = [operator for operator in dict.fromkeys(operators) if operator not in self._memo]
+            wanted = [operator for operator in dict.fromkeys(operators) if self._slot(operator) not in self._memo]
             for operator, paired in joint_pairings(self.test, wanted, self.vectors, self.rows).items():
-                self._memo[operator] = Shared(self._mixed(operator, paired))
+                self._memo[self._slot(operator)] = Shared(self._mixed(operator, paired))
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from torch.overrides import TorchFunctionMode
 
 import torch_sdlra as sd
-from tests.helpers import C128, F64, error, final, randn, random_state
+from tests.helpers import C128, F64, LargestTensor, error, final, randn, random_state
 from torch_sdlra.states.basis import Space
 
 
@@ -96,15 +95,6 @@ def test_dense_forms():
     moment = x @ b[0]
     expected = moment[:, None] * x @ b.mT + moment.sin()[:, None] * x @ b
     assert torch.allclose(sd.SelfConsistent(response, b[0], [b, b.mT])(0.0, x), expected)
-
-
-class LargestTensor(TorchFunctionMode):
-    entries = 0
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        result = function(*arguments, **(keywords or {}))
-        self.entries = max(self.entries, result.numel() if getattr(result, "layout", None) == torch.strided else 0)
-        return result
 
 
 def test_structured_terms_form_no_large_array():

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import scipy.integrate
 import torch
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import torch_sdlra as sd
@@ -34,7 +34,7 @@ THRESHOLDS = [
 ]
 
 
-@settings(max_examples=120)
+@settings(max_examples=120, phases=[Phase.generate])
 @given(
     names=st.lists(st.sampled_from(list(TERMS)), min_size=1, max_size=3),
     integrator=st.sampled_from(list(INTEGRATORS)),

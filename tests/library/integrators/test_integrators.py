@@ -18,6 +18,7 @@ from tests.helpers import (
     error,
     final,
     graded_state,
+    nonlinear_field,
     orders,
     randn,
     random_state,
@@ -30,16 +31,6 @@ each_projection = pytest.mark.parametrize("projection", PROJECTIONS)
 
 def at_rank(name, rank, **settings):
     return INTEGRATORS[name](**({"tol": 0, "max_rank": rank} if name in ADAPTIVE else {}), **settings)
-
-
-def nonlinear_field(m, n, dtype=F64):
-    left, right = randn(m, m, seed=4, dtype=dtype) / m**0.5, randn(n, n, seed=5, dtype=dtype) / n**0.5
-    return (
-        sd.Linear(left, right)
-        + sd.Linear(left.mT, None)
-        + sd.Polynomial([0, 0, -1])
-        + sd.Source(random_state(m, n, 1, 6, dtype))
-    )
 
 
 @pytest.mark.parametrize("name", [*FIXED_RANK, "augmented"])

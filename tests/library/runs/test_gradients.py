@@ -225,3 +225,14 @@ def test_unsupported_transforms_are_refused_by_name():
         torch.func.jvp(norm_at_the_end, (weight,), (weight,))
     with pytest.raises(NotImplementedError, match="recompute"):
         torch.func.grad(lambda x: norm_at_the_end(x, recompute=True))(weight)
+
+
+@pytest.mark.parametrize("name", ["lie", "bug"])
+def test_the_gradient_follows_a_choice_among_more_directions_than_there_is_room_for(name):
+    y0, target = random_state(12, 10, 1).truncate(3), randn(12, 10, seed=7)
+
+    def run(weight):
+        field = sd.Source(random_state(12, 10, 5, 2)) * weight + sd.Source(random_state(12, 10, 5, 3))
+        return (final(field, y0, 0.1, 0.1, make(name)).dense() * target).sum()
+
+    assert gradcheck(run, torch.tensor(0.7, dtype=F64))

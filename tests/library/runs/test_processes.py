@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torch_sdlra as sd
-from sdlra_problems import LandauDamping
+from sdlra_problems import LandauDamping, Lyapunov
 from tests.helpers import error, final, launch, torchrun
 
 
@@ -60,6 +60,13 @@ def test_the_command_runs_under_torchrun(tmp_path):
         )
         < 1e-8
     )
+
+
+def test_the_command_shares_the_slices_of_parareal(tmp_path):
+    flags = f"run lyapunov --points 40 --t-end 0.02 --parareal --slices 5 --log-dir {tmp_path}"
+    result = torchrun("-m", "sdlra_problems", *flags.split())
+    assert result.returncode == 0 and result.stdout.count("iterations") == 1, result.stderr
+    assert error(sd.load(tmp_path / "solution.safetensors").states[-1], Lyapunov(40).exact_state(0.02)) < 1e-4
 
 
 def test_killing_one_process_ends_the_others(tmp_path):

@@ -36,6 +36,8 @@ def runs():
     yield "fokker-planck conserving", fokker_planck, sd.MidpointBUG(1e-2, conserve=fokker_planck.moments), 1
     yield "allen-cahn", AllenCahn(41), sd.BUG(sketch="multi", substeps=sd.Exponential()), 2
     yield "allen-cahn parallel", AllenCahn(41), sd.ParallelBUG(1e-3, sketch="sparse_sign"), 2
+    for kind in (sd.ProjectedRungeKutta, sd.RandomizedRungeKutta, sd.DynamicalRandomized):
+        yield kind.__name__, AllenCahn(41), kind(), 2
     yield "lyapunov", Lyapunov(301), sd.BUG(substeps=sd.Exponential()), 2
     yield "riccati", Riccati(300), sd.BUG(substeps=sd.Exponential()), 1
     yield "schrodinger", Schrodinger(25), sd.KSL(2, sketch=None), 1

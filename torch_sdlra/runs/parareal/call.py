@@ -89,7 +89,6 @@ def parareal(
     require_memory(entries, y0.dtype, y0.device, f"iterating on {slices} slices", "Give t fewer times.")
     fine.batches = bool(batch)
     run = PararealRun(y0, fine, coarse, coarse_rank, tol, limit, Team(bool(share)), store)
-    run.team.require_same(run.settings(), field, y0)
     return carry_out(run, as_callbacks(callbacks), resume)
 
 

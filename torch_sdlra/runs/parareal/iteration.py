@@ -70,6 +70,8 @@ class PararealRun(Run):
         slices, y = range(first, len(self.times) - 1), self._at_home()
         if not self.guesses:
             self.guesses = self._first_guesses(y, slices)
+        if not self._overlap:  # The coarse run is a fingerprint of the field and the state.
+            self.team.require_same(self.settings(), [x.norm() for x in (y, *self.guesses)])
         starts = dict(zip(slices, [y, *self.guesses], strict=False))
         began = now(y)
         ends, longest = self.team.share(self.fine.many, starts)

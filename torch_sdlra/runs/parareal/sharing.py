@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...blocks.buffers import recording
 from ...storage import files
-from ...support.derived import contents
 from ...support.errors import Breakdown
 
 Ends = tuple[dict[int, Any], float]
@@ -29,24 +28,19 @@ class Team:
             dist.all_gather_object(values, value)
         return values
 
-    def require_same(self, settings: dict[str, Any], field: Any, y0: Any) -> None:
+    def require_same(self, settings: dict[str, Any], norms: list[Tensor]) -> None:
         """A sweep over parameters, with a problem for each process, must not have its slices mixed."""
         if self.size == 1:
             return
-        tensors = [x for x in contents(field) if isinstance(x, Tensor)]
-        if recording(*tensors, *y0.parts()):
+        if recording(*norms):
             raise ValueError(_NO_GRADIENT)
-        data = [*field.parameters(), *field.buffers(), y0.norm()]
-        sizes = [float(x.detach().abs().sum()) for x in data if x.layout == torch.strided]
-        marks = self.gather((settings, sizes))
-        first, expected = marks[0][0], torch.tensor(marks[0][1], dtype=torch.float64)
-        for theirs, found in marks:
-            found = torch.tensor(found, dtype=torch.float64)
-            if theirs != first or found.shape != expected.shape or not torch.allclose(found, expected, 1e-6, 0):
-                raise ValueError(
-                    "the processes called parareal with different fields, states or settings; make the same call on "
-                    "all of them, or pass share=False to let each solve its own problem"
-                )
+        (first, expected), *others = self.gather((settings, torch.cat([x.flatten().cpu() for x in norms])))
+        bound = torch.finfo(expected.dtype).eps ** 0.5
+        if any(theirs != first or not torch.allclose(found, expected, bound, 0) for theirs, found in others):
+            raise ValueError(
+                "the processes called parareal with different fields, states or settings; make the same call on "
+                "all of them, or pass share=False to let each solve its own problem"
+            )
 
     def share(self, run: Callable[[dict[int, Any]], Ends], starts: dict[int, Any]) -> Ends:
         """``run(starts)``, of which each process does its part. If one breaks down, all do."""
