@@ -19,6 +19,11 @@ SUITES = (
     "processes",
     "integrators",
     "memory",
+    "power",
+    "parareal",
+    "trains",
+    "spins",
+    "tucker",
 )
 
 

@@ -14,11 +14,17 @@ from .report import Report
 
 RANK = 16
 _ADAPTIVE = {"tol": 1e-10, "max_rank": RANK}
-INTEGRATORS = {
-    "KSL": sd.KSL,
-    "KSL(order=2)": partial(sd.KSL, 2),
+_SPLITTING = {
+    "KSL()": sd.KSL,
+    "KSL(2)": partial(sd.KSL, 2),
     "BUG": sd.BUG,
     **{kind.__name__: partial(kind, **_ADAPTIVE) for kind in (sd.AugmentedBUG, sd.ParallelBUG, sd.MidpointBUG)},
+    "DynamicalRandomized": sd.DynamicalRandomized,
+}
+INTEGRATORS = {name: partial(make, substeps=sd.Odeint("rk4")) for name, make in _SPLITTING.items()} | {
+    "ProjectedRungeKutta(2)": partial(sd.ProjectedRungeKutta, 2),
+    "ProjectedRungeKutta(3)": partial(sd.ProjectedRungeKutta, 3),
+    "RandomizedRungeKutta(4)": partial(sd.RandomizedRungeKutta, 4),
 }
 
 
@@ -49,7 +55,7 @@ def run(report: Report, options: Namespace) -> None:
         rows = []
         for name, make in INTEGRATORS.items():
             for steps in (16,) if options.quick else (16, 32, 64, 128, 256):
-                solution = sd.solve(field, y0, [0, t_end], t_end / steps, make(substeps=sd.Odeint("rk4")))
+                solution = sd.solve(field, y0, [0, t_end], t_end / steps, make())
                 error = (solution.states[-1].distance(truth) / truth.norm()).item()
                 rows.append({"integrator": name, "steps": steps, "seconds": solution.stats["seconds"], "error": error})
         report.table(f"{title}, n = {n}, rank at most {RANK}", rows)

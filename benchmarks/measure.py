@@ -1,8 +1,12 @@
 """Clocks and memory gauges."""
 
+import json
 import multiprocessing
+import os
 import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -54,6 +58,16 @@ def isolated(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[s
         return pool.submit(_measured, function, torch.get_num_threads(), arguments).result()
 
 
+def torchrun(count: int, module: str, *arguments: Any) -> dict[str, Any]:
+    """Run ``module`` in ``count`` processes of one thread on loopback, and read the last line of its output as JSON."""
+    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}", "--local-addr=127.0.0.1"]
+    command = [*launcher, "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "-m", module, *map(str, arguments)]
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
 class StepClock(sd.Callback):
     """Times each step. The first ``skipped``, which compile and fill the buffers, are reported apart."""
 
@@ -74,7 +88,9 @@ class StepClock(sd.Callback):
         return {"s/step": statistics.median(steps[self.skipped :]), **phases, "first step": steps[0]}
 
 
-def timed_steps(problem: Any, y0: sd.LowRank, integrator: sd.Integrator, steps: int, skipped: int) -> dict[str, float]:
-    clock = StepClock(skipped)
-    sd.solve(problem.field, y0, [0, (steps + skipped) * problem.dt], problem.dt, integrator, [clock])
+def timed_steps(
+    problem: Any, y0: Any, integrator: sd.Integrator, steps: int, skipped: int, dt: float | None = None
+) -> dict[str, float]:
+    clock, dt = StepClock(skipped), dt or problem.dt
+    sd.solve(problem.field, y0, [0, (steps + skipped) * dt], dt, integrator, [clock])
     return clock.results()

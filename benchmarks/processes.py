@@ -1,8 +1,6 @@
 """Row-distributed steps: one process against two, the collectives, and a projection to many."""
 
 import json
-import os
-import subprocess
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -19,7 +17,7 @@ import torch_sdlra as sd
 from sdlra_problems import FokkerPlanck, LandauDamping
 from torch_sdlra.orthogonalize import METHODS
 
-from .measure import peak_megabytes, timed_steps
+from .measure import peak_megabytes, timed_steps, torchrun
 from .report import Report
 
 LATENCY, BANDWIDTH = 5e-6, 10e9
@@ -87,28 +85,6 @@ def worker(n: int, device_name: str) -> None:
             print(json.dumps(result))
 
 
-def _launch(count: int, n: int, device: torch.device) -> dict[str, Any]:
-    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        f"--nproc-per-node={count}",
-        *rendezvous,
-        "-m",
-        __name__,
-        str(n),
-        device.type,
-    ]
-    environment = os.environ | {
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    return json.loads(
-        subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
-    )
-
-
 def projected_seconds(serial: float, counts: dict[str, int], processes: int) -> float:
     """Perfectly shared arithmetic, tree reductions, and transpositions that send to each process in turn."""
     messages = 2 * log2(processes) * counts["reductions"] + (processes - 1) * counts["transpositions"]
@@ -119,7 +95,7 @@ def run(report: Report, options: Namespace) -> None:
     n = 4 if options.quick else 64
     if options.device.type == "cuda" and torch.cuda.device_count() < 2:
         return report.text("Skipped: this suite needs two GPUs.")
-    one, two = (_launch(count, n, options.device) for count in (1, 2))
+    one, two = (torchrun(count, __name__, n, options.device.type) for count in (1, 2))
     serial = one["times"]["s/step"]
     rows = [
         {"processes": count, "speed-up": serial / x["times"]["s/step"], **x["times"]}

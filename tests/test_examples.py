@@ -73,6 +73,12 @@ def test_burgers(example):
     assert values["error of one sample"] < 1e-3 and 4 < values["rank"] < 30
 
 
+def test_parametric_heat(example):
+    values = example("parametric_heat.py", "--points 23 --parameters 6 --t-end 0.02")
+    assert values["error of one sample"] < 5e-3 and 2 < values["rank"] < 30
+    assert 0.01 < values["largest standard deviation"] / values["largest mean"] < 0.2
+
+
 def test_learning_recovers_the_parameters_to_one_percent(example):
     assert example("learn_fokker_planck.py") == pytest.approx({"diffusion": 0.5, "a": 1.0, "b": -0.7}, rel=0.01)
 
@@ -117,6 +123,8 @@ def test_the_benchmark_command_writes_its_tables(tmp_path):
         "basis",
         "ensemble",
         "integrators",
+        "power",
+        "spins",
         "--quick",
         "--threads",
         "1",

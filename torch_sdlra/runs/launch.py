@@ -17,7 +17,8 @@ def process_group(device: str | torch.device = "cpu", timeout: float = 300.0) ->
     """Join the group that `torchrun` describes, and yield this process's device.
 
     ``"cpu"`` uses gloo; ``"cuda"`` uses NCCL, with one GPU a process. If a process dies or hangs, the
-    others raise within ``timeout`` seconds. Started without `torchrun`, the process is a group of one.
+    others stop within ``timeout`` seconds: gloo raises, and NCCL ends the process. Started without `torchrun`,
+    the process is a group of one.
     """
     limit = timedelta(seconds=checks.positive(timeout, "timeout"))
     if str(device) == "cuda":

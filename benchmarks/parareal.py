@@ -1,0 +1,53 @@
+"""Parareal beside the sequential run: in one process, in two, and along its critical path."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+import torch_sdlra as sd
+from sdlra_problems import Lyapunov
+
+from .measure import torchrun
+from .report import Report
+
+
+def measured(slices: int, fine: int, batch: bool, device: torch.device) -> dict[str, Any]:
+    problem, integrator = Lyapunov(200).to(device), sd.BUG(substeps=sd.Exponential())
+    t, dt = torch.linspace(0, 0.2, slices + 1, dtype=torch.float64), 0.2 / slices / fine
+    arguments = problem.field, problem.initial_state(16), t, dt, integrator
+    sd.solve(*arguments[:2], t[:2], dt, integrator)
+    solution, sequential = sd.parareal(*arguments, coarse_rank=4, tol=1e-8, batch=batch), sd.solve(*arguments)
+    stats, seconds = solution.stats, sequential.stats["seconds"]
+    return {
+        "iterations": stats["iterations"],
+        "distance": max(
+            (a.distance(b) / b.norm()).item() for a, b in zip(solution.states, sequential.states, strict=True)
+        ),
+        "solve": seconds,
+        "parareal": stats["seconds"],
+        "speed-up": seconds / stats["seconds"],
+        "critical path": stats["critical_path_seconds"],
+        "solve / path": seconds / stats["critical_path_seconds"],
+    }
+
+
+def run(report: Report, options: Namespace) -> None:
+    slices, fine = (3, 2) if options.quick else (48, 64)
+    rows = []
+    for count, batch in ((1, False), (1, True), (2, True)):
+        if options.device.type == "cpu" or torch.cuda.device_count() >= count:
+            result = torchrun(count, __name__, slices, fine, int(batch), options.device.type)
+            rows.append({"processes": count, "batch": batch, **result})
+    report.table(f"Lyapunov(200) at rank 16, {slices} slices of {fine} steps, one thread a process: seconds", rows)
+    report.text("The first row's critical path is measured. As a speed-up on a process a slice it is a PROJECTION.")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    with sd.process_group(sys.argv[4]) as device, torch.no_grad():
+        result = measured(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3] == "1", device)
+        if torch.distributed.get_rank() == 0:
+            print(json.dumps(result))

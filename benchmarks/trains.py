@@ -1,0 +1,64 @@
+"""6D Landau damping as a tensor train: beside Ensign, on a huge grid, and for a wave that suits it badly."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+import torch_sdlra as sd
+from sdlra_problems import LandauDamping
+
+from . import ensign
+from .accuracy import energies
+from .measure import isolated, timed_steps
+from .report import Report
+
+
+class ObliqueWave(LandauDamping):
+    """One wave along the diagonal of space, which couples all six modes."""
+
+    def density_profile(self, x: torch.Tensor) -> torch.Tensor:
+        return 1 + 0.01 * torch.cos(0.5 * x.sum(-1))
+
+
+def steps(n: int, format: str, count: int, device: torch.device) -> dict[str, float]:
+    problem = LandauDamping((n,) * 3, (n,) * 3, format=format).to(device)
+    result = timed_steps(problem, problem.initial_state(10), sd.KSL(), count, skipped=2, dt=0.02)
+    return {name: result[name] for name in ("s/step", "first step")}
+
+
+def _speed(options: Namespace) -> list[dict[str, Any]]:
+    (n, count), rounds = (6, 1) if options.quick else (64, 30), {}
+    for _ in range(1 if options.quick else options.rounds):
+        for format in ("train", "tucker"):
+            rounds.setdefault((format, n), []).append(isolated(steps, n, format, count, options.device))
+        if options.ensign:
+            result = ensign.run(options.ensign, n, n, 10, 9, 0.02, options.threads)
+            rounds.setdefault(("Ensign", n), []).append({name: result[name] for name in ("s/step", "MB")})
+    rounds["train", 4 * n] = [isolated(steps, 4 * n, "train", count, options.device)]
+    best = {case: min(results, key=lambda x: x["s/step"]) for case, results in rounds.items()}
+    return [
+        {"code": code, "n": size, "time / train": x["s/step"] / best["train", n]["s/step"], **x}
+        for (code, size), x in best.items()
+    ]
+
+
+def _hard(options: Namespace) -> list[dict[str, Any]]:
+    n, dt = (6, 0.4) if options.quick else (32, 0.05)
+    problems = {name: ObliqueWave((n,) * 3, (n,) * 3, format=name).to(options.device) for name in ("matrix", "train")}
+    truth, _ = energies(problems["matrix"], problems["matrix"].initial_state(12), dt / 2, sd.KSL(2))
+    rows = []
+    for name, ranks in (("matrix", (3, 5)), ("train", (4,) if options.quick else (6, 10, 16, 24, 32))):
+        for rank in ranks:
+            y0 = problems[name].initial_state(rank)
+            values, seconds = energies(problems[name], y0, dt, sd.KSL(2))
+            error, size = float(np.abs(values - truth).max() / truth[0]), sum(x.numel() for x in y0.parts())
+            rows.append({"format": name, "rank": rank, "error": error, "seconds": seconds, "numbers": size})
+    return rows
+
+
+def run(report: Report, options: Namespace) -> None:
+    report.table("Landau damping on n⁶ at rank 10 with KSL(): best of the rounds", _speed(options))
+    with torch.no_grad():
+        report.table("An oblique wave with KSL(2): the electric energy to t = 2, against rank 12", _hard(options))
