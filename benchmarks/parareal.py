@@ -19,30 +19,29 @@ def measured(slices: int, fine: int, batch: bool, device: torch.device) -> dict[
     t, dt = torch.linspace(0, 0.2, slices + 1, dtype=torch.float64), 0.2 / slices / fine
     arguments = problem.field, problem.initial_state(16), t, dt, integrator
     sd.solve(*arguments[:2], t[:2], dt, integrator)
-    solution, sequential = sd.parareal(*arguments, coarse_rank=4, tol=1e-8, batch=batch), sd.solve(*arguments)
-    stats, seconds = solution.stats, sequential.stats["seconds"]
-    return {
-        "iterations": stats["iterations"],
-        "distance": max(
-            (a.distance(b) / b.norm()).item() for a, b in zip(solution.states, sequential.states, strict=True)
-        ),
-        "solve": seconds,
-        "parareal": stats["seconds"],
-        "speed-up": seconds / stats["seconds"],
-        "critical path": stats["critical_path_seconds"],
-        "solve / path": seconds / stats["critical_path_seconds"],
-    }
+    stats = (solution := sd.parareal(*arguments, coarse_rank=4, tol=1e-6, batch=batch)).stats
+    result = {"iterations": stats["iterations"], "seconds": stats["seconds"]}
+    if not batch:  # Only then is each slice timed on its own.
+        sequential = sd.solve(*arguments)
+        pairs = zip(solution.states, sequential.states, strict=True)
+        result |= {"solve": sequential.stats["seconds"], "critical path": stats["critical_path_seconds"]}
+        result |= {"distance": max((a.distance(b) / b.norm()).item() for a, b in pairs)}
+    return result
 
 
 def run(report: Report, options: Namespace) -> None:
-    slices, fine = (3, 2) if options.quick else (48, 64)
+    slices, fine = (3, 2) if options.quick else (32, 64)
     rows = []
     for count, batch in ((1, False), (1, True), (2, True)):
         if options.device.type == "cpu" or torch.cuda.device_count() >= count:
             result = torchrun(count, __name__, slices, fine, int(batch), options.device.type)
             rows.append({"processes": count, "batch": batch, **result})
-    report.table(f"Lyapunov(200) at rank 16, {slices} slices of {fine} steps, one thread a process: seconds", rows)
-    report.text("The first row's critical path is measured. As a speed-up on a process a slice it is a PROJECTION.")
+            rows[-1]["speed-up"] = rows[0]["solve"] / result["seconds"]
+    report.table(f"Lyapunov(200) at rank 16, {slices} slices of {fine} steps, one thread a process", rows)
+    ratio = rows[0]["solve"] / rows[0]["critical path"]
+    report.text(
+        f"The measured critical path is {ratio:.3g} times shorter than solve. As a speed-up it is a PROJECTION."
+    )
 
 
 if __name__ == "__main__":

@@ -22,8 +22,8 @@ class ObliqueWave(LandauDamping):
         return 1 + 0.01 * torch.cos(0.5 * x.sum(-1))
 
 
-def steps(n: int, format: str, count: int, device: torch.device) -> dict[str, float]:
-    problem = LandauDamping((n,) * 3, (n,) * 3, format=format).to(device)
+def steps(n: int, count: int, device: torch.device) -> dict[str, float]:
+    problem = LandauDamping((n,) * 3, (n,) * 3, format="train").to(device)
     result = timed_steps(problem, problem.initial_state(10), sd.KSL(), count, skipped=2, dt=0.02)
     return {name: result[name] for name in ("s/step", "first step")}
 
@@ -31,12 +31,11 @@ def steps(n: int, format: str, count: int, device: torch.device) -> dict[str, fl
 def _speed(options: Namespace) -> list[dict[str, Any]]:
     (n, count), rounds = (6, 1) if options.quick else (64, 30), {}
     for _ in range(1 if options.quick else options.rounds):
-        for format in ("train", "tucker"):
-            rounds.setdefault((format, n), []).append(isolated(steps, n, format, count, options.device))
+        rounds.setdefault(("train", n), []).append(isolated(steps, n, count, options.device))
         if options.ensign:
             result = ensign.run(options.ensign, n, n, 10, 9, 0.02, options.threads)
             rounds.setdefault(("Ensign", n), []).append({name: result[name] for name in ("s/step", "MB")})
-    rounds["train", 4 * n] = [isolated(steps, 4 * n, "train", count, options.device)]
+    rounds["train", 4 * n] = [isolated(steps, 4 * n, count, options.device)]
     best = {case: min(results, key=lambda x: x["s/step"]) for case, results in rounds.items()}
     return [
         {"code": code, "n": size, "time / train": x["s/step"] / best["train", n]["s/step"], **x}

@@ -28,8 +28,8 @@ ones = sd.TensorTrain.product([torch.ones(n), *[torch.ones(7)] * count])
 field = sd.Source(ones) + sd.Kronecker({0: sum(parts)})
 field += sum(sd.Kronecker({0: part, k + 1: nodes / 2}) for k, part in enumerate(parts))
 
-integrator = sd.AugmentedBUG(tol=1e-2, substeps=sd.Exponential())
-u = sd.solve(field, 0 * ones, [0, options.t_end], dt=0.002, integrator=integrator).states[-1]
+integrator = sd.AugmentedBUG(tol=0.1, substeps=sd.Exponential())
+u = sd.solve(field, 0 * ones, [0, options.t_end], dt=0.005, integrator=integrator).states[-1]
 
 # The statistics are contractions with the quadrature weights.
 quadrature = {k + 1: weights / 2 for k in range(count)}

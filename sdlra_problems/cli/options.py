@@ -215,12 +215,12 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
     return kind(substeps=sd.RungeKutta(rtol) if solver == "runge-kutta" else sd.Odeint(solver, rtol), **settings)
 
 
-def make_driver(options: Options, rank: int) -> tuple[Callable[..., sd.Solution], Any]:
+def make_driver(options: Options) -> tuple[Callable[..., sd.Solution], Any]:
     """`solve`, or `parareal` with its settings; and the ``dt`` to call it with."""
     dt = options["dt"]
     if not options.get("parareal"):
         _refuse(options, _PARAREAL, "needs --parareal")
         return sd.solve, sd.AdaptiveStep(options["step_rtol"], first_step=dt) if "step_rtol" in options else dt
     _refuse(options, ("step_rtol",), "does not suit --parareal, which needs the same steps in every iteration")
-    settings = {"coarse_rank": max(1, rank // 2), "tol": options.get("parareal_tol")}
+    settings = {"coarse_rank": max(1, setting(options, "rank") // 2), "tol": options.get("parareal_tol")}
     return partial(sd.parareal, **settings | _chosen(options, "coarse_rank", "coarse_dt", "max_iterations")), dt

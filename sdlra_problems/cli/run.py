@@ -122,7 +122,7 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
     sharded = distributed and not options.get("parareal")
     y0, folder = problem.initial_state(setting(options, "rank"), sharded), Path(options["log_dir"]).expanduser()
     integrator.check(problem.field, y0, "the initial state")
-    drive, dt = make_driver(options, y0.rank)
+    drive, dt = make_driver(options)
     reference: Any = None
     if isinstance(problem, Lyapunov) and options.get("reference"):
         reference = lambda t: problem.exact_state(t).shard() if sharded else problem.exact_state(t)  # noqa: E731
