@@ -50,7 +50,8 @@ def _summed(equation: Contracted, block: Tensor, t: float, h: float) -> tuple[Te
         total, now = total + term, _size(term)
         ratio = now / last if last else 0.0
         if k >= fewest and now * min(1.0, 2 * ratio) <= tolerance and (h * shift).real < 700:
-            return total * (cmath.exp if block.is_complex() else math.exp)(h * shift) if shift else total, 0.0  # type: ignore[operator]
+            growth = cmath.exp(h * shift)
+            return total * (growth if block.is_complex() else growth.real) if shift else total, 0.0
         if not k * ratio <= _REACH and not now <= tolerance:
             return block, k * ratio if math.isfinite(ratio) else math.inf
         last = now

@@ -3,6 +3,7 @@ import os
 
 import pytest
 import safetensors.torch
+import scipy.sparse
 import torch
 
 import torch_sdlra as sd
@@ -136,3 +137,30 @@ def test_a_checkpoint_of_format_version_one_opens_and_resumes():
     assert saved.t.tolist() == pytest.approx([0, 0.2, 0.3]) and error(saved.states[-1], y0 * math.exp(-0.3)) < 1e-7
     resumed = sd.solve(-sd.Linear(), y0, [0, 0.2, 1], 0.1, sd.BUG(sketch="gaussian", sketch_size=4), resume=path)
     assert resumed.stats["steps"] == 10 and error(resumed.states[-1], y0 * math.exp(-1)) < 1e-7
+
+
+def _version_two_runs():
+    """Each kind of state that version 2 added, in a run that decays as exp(−t)."""
+    mass = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(4, 4))
+    weights = mass, torch.tensor([1, 2, 3], dtype=F64)
+    matrix = sd.LowRank([[1, 0], [0, 1], [1, 1], [2, -1]], [[2, 0], [0, 1]], [[1, 2], [0, 1], [3, 1]], weights=weights)
+    system = sd.System(u=lambda t, y: -sd.Linear(), clock=lambda t, y: torch.ones_like(y["clock"]))
+    dense = torch.arange(24, dtype=F64).view(2, 3, 4) * (1 + 2j)
+    return {
+        "system": (system, {"u": matrix, "clock": torch.zeros((), dtype=F64)}),
+        "tucker": (sd.Kronecker({0: -torch.ones(2, dtype=F64)}), sd.Tucker.from_dense(dense, 2)),
+    }
+
+
+@pytest.mark.parametrize("kind", ["system", "tucker"])
+def test_a_checkpoint_of_format_version_two_opens_and_resumes(kind):
+    """The files hold three steps of the call below. They are never regenerated."""
+    path, (field, y0) = ROOT / f"tests/data/{kind}-v2.safetensors", _version_two_runs()[kind]
+    saved = sd.load(path)
+    resumed = sd.solve(field, y0, [0, 0.2, 1], 0.1, sd.BUG(), resume=path)
+    assert saved.t.tolist() == pytest.approx([0, 0.2, 0.3]) and resumed.stats["steps"] == 10
+    for t, y in ((0.3, saved.states[-1]), (1, resumed.states[-1])):
+        start, end = (y0["u"], y["u"]) if kind == "system" else (y0, y)
+        assert type(end) is type(start) and error(end.dense(), start.dense() * math.exp(-t)) < 1e-7
+        assert end.norm().item() == pytest.approx(start.norm().item() * math.exp(-t))
+        assert kind == "tucker" or y["clock"].item() == pytest.approx(t)

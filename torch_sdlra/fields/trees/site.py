@@ -130,7 +130,8 @@ class LongSite(Site):
         one = like.new_ones(1, 1, 1)
         for channels, operator, weight in wiring.entries:
             if type(operator) is Diagonal:
-                operator, values = None, cast(operator.values, like)[:, None, None] * weight
+                values = cast(operator.values, like)[:, None, None] * weight
+                operator = None
             else:
                 values = one if isinstance(weight, float) and weight == 1 else one * weight
             pieces.setdefault((operator, None), []).append((channels, values))

@@ -63,7 +63,8 @@ class Propagator:
 
     def many(self, starts: dict[int, Any]) -> tuple[dict[int, Any], float]:
         """The ends of some slices from their ``starts``, and the seconds of the longest single run."""
-        ends, longest = {}, 0.0
+        ends: dict[int, Any] = {}
+        longest = 0.0
         for group in self._groups(starts):
             states = [starts[index] for index in group]
             began = now(states[0])
