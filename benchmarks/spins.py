@@ -19,7 +19,8 @@ SOLVERS = {"Exponential()": sd.Exponential(), "RungeKutta()": sd.RungeKutta()}
 
 
 def _entangled(problem: Heisenberg, rank: int, t: float) -> sd.TensorTrain:
-    return sd.solve(problem.field, problem.initial_state(rank), [0, t], 0.1, sd.KSL(2)).states[-1]
+    integrator = sd.KSL(2, substeps=sd.Exponential())
+    return sd.solve(problem.field, problem.initial_state(rank), [0, t], 0.1, integrator).states[-1]
 
 
 def _ours(problem: Heisenberg, y: sd.TensorTrain, solver: str, count: int) -> float:

@@ -14,6 +14,9 @@ from .accuracy import energies
 from .measure import isolated, timed_steps
 from .report import Report
 
+CASES = [("matrix", rank, dt) for rank in (3, 5) for dt in (0.4, 0.1)]
+CASES += [("train", rank, dt) for rank in (6, 10, 16) for dt in (0.05, 0.01)]
+
 
 class ObliqueWave(LandauDamping):
     """One wave along the diagonal of space, which couples all six modes."""
@@ -44,16 +47,16 @@ def _speed(options: Namespace) -> list[dict[str, Any]]:
 
 
 def _hard(options: Namespace) -> list[dict[str, Any]]:
-    n, dt = (6, 0.4) if options.quick else (32, 0.05)
+    n, finest = (6, 0.2) if options.quick else (32, 0.025)
     problems = {name: ObliqueWave((n,) * 3, (n,) * 3, format=name).to(options.device) for name in ("matrix", "train")}
-    truth, _ = energies(problems["matrix"], problems["matrix"].initial_state(12), dt / 2, sd.KSL(2))
+    truth, _ = energies(problems["matrix"], problems["matrix"].initial_state(12), finest, sd.KSL(2))
+    cases = [("matrix", 3, 0.4), ("train", 4, 0.4)] if options.quick else CASES
     rows = []
-    for name, ranks in (("matrix", (3, 5)), ("train", (4,) if options.quick else (6, 10, 16, 24, 32))):
-        for rank in ranks:
-            y0 = problems[name].initial_state(rank)
-            values, seconds = energies(problems[name], y0, dt, sd.KSL(2))
-            error, size = float(np.abs(values - truth).max() / truth[0]), sum(x.numel() for x in y0.parts())
-            rows.append({"format": name, "rank": rank, "error": error, "seconds": seconds, "numbers": size})
+    for name, rank, dt in cases:
+        y0 = problems[name].initial_state(rank)
+        values, seconds = energies(problems[name], y0, dt, sd.KSL(2))
+        error, size = float(np.abs(values - truth).max() / truth[0]), sum(x.numel() for x in y0.parts())
+        rows.append({"format": name, "rank": rank, "dt": dt, "error": error, "seconds": seconds, "numbers": size})
     return rows
 
 

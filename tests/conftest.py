@@ -17,6 +17,7 @@ settings.load_profile("seeded")
 
 # The suite runs one worker a core, and its blocks are small.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_WAIT_POLICY"] = "passive"  # The workers inherit it. A thread that spins starves the other worker.
 torch.set_num_threads(1)
 
 

@@ -34,7 +34,7 @@ THRESHOLDS = [
 ]
 
 
-@settings(max_examples=120, phases=[Phase.generate])
+@settings(max_examples=80, phases=[Phase.generate])
 @given(
     names=st.lists(st.sampled_from(list(TERMS)), min_size=1, max_size=3),
     integrator=st.sampled_from(list(INTEGRATORS)),

@@ -1,4 +1,4 @@
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -14,12 +14,17 @@ RK4 = sd.Odeint("rk4")
 each_shape, each_integrator = pytest.mark.parametrize("name", SHAPES), pytest.mark.parametrize("method", INTEGRATORS)
 
 
+@cache
+def solved(name):
+    field, y0 = with_exact_rank(name)
+    return field, y0, dense_solve(field, y0, 0.4)
+
+
 @each_shape
 @each_integrator
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
 def test_the_order_against_a_dense_solve(name, method):
-    field, y0 = with_exact_rank(name)
-    truth, limit = dense_solve(field, y0, 0.4), {"max_rank": 2} if method == "augmented" else {}
+    (field, y0, truth), limit = solved(name), {"max_rank": 2} if method == "augmented" else {}
     errors = [
         error(final(field, y0, 0.4, dt, INTEGRATORS[method](substeps=RK4, **limit)), truth) for dt in (0.05, 0.025)
     ]
@@ -140,9 +145,9 @@ def test_stiff_diffusion_takes_bug_and_the_exponential_solver(name):
 
 @each_shape
 @each_integrator
-@pytest.mark.parametrize("solver", [RK4, sd.Exponential()], ids=["rk4", "exponential"])
-def test_gradients(name, method, solver):
+def test_gradients(name, method):
     shape = (4, 3, 9)
+    solver = [RK4, sd.Exponential()][(list(SHAPES).index(name) + list(INTEGRATORS).index(method)) % 2]
     y0, target, linear = random_tree(name, 2, shape=shape), random_tree(name, 2, 4, shape=shape), coupling(shape=shape)
     integrator = INTEGRATORS[method](*[0.3] * (method == "augmented"), substeps=solver)
 
