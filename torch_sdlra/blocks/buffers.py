@@ -9,7 +9,8 @@ import math
 import threading
 import weakref
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ _lock = threading.Lock()
 _free: list[tuple[np.ndarray, int]] = []
 # Finalizers can run at any point of any thread, so they append here and take no lock.
 _returned: deque[np.ndarray] = deque()
-_requests = 0
+_requests = _frugal = 0
 
 
 def is_large(entries: int) -> bool:
@@ -67,7 +68,24 @@ def _take(size: int) -> np.ndarray:
         for position in reversed(range(len(_free))):
             if size <= _free[position][0].size <= size + size // 4:
                 return _free.pop(position)[0]
+        owed = size if _frugal else 0
+        while owed > 0 and _free:
+            owed -= _free.pop(0)[0].size
     return np.empty(size, dtype=np.uint8)  # NumPy asks the kernel for huge pages
+
+
+@contextmanager
+def frugal() -> Iterator[None]:
+    """For work that is done once, on blocks of passing widths: a new buffer replaces idle ones, and none is kept."""
+    global _frugal
+    with _lock:
+        _frugal += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _frugal -= 1
+        empty_cache()
 
 
 def empty_cache() -> None:

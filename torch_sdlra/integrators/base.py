@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..blocks import buffers
 from ..blocks.placement import transfer
 from ..blocks.rows import Rows
 from ..fields import Field
@@ -206,7 +208,7 @@ class Integrator:
         """``y``, with its directions of zero weight chosen from the field."""
         if not has_idle_directions(y):
             return y
-        with self.tally.phase("basis update"):
+        with self.tally.phase("basis update"), buffers.frugal() if span.number == 0 else nullcontext():
             return informed(field, span.middle, span.length, y, span.active)
 
     def sketched(self, y: Factored, span: Span) -> Factored:

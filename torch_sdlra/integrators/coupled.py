@@ -170,7 +170,7 @@ def _refuse_if_stiff(integrator: Any, system: System, before: Coupled, after: Co
     )
     if wrong.any():
         cause = "the coupling is too stiff for dt: two half steps give quite another result than one"
-        raise Breakdown(cause, _STIFF, torch.as_tensor(wrong))
+        raise Breakdown(cause, _STIFF, wrong)
 
 
 def _squares(first: Bundle, second: Bundle) -> Tensor:

@@ -98,4 +98,4 @@ def _refuse_amplification(products: list[Product], core: Tensor, span: Span) -> 
 
     if smalls and not ahead.holds(lambda *arrays: not (exponents(*arrays) > limit).any(), *smalls, *active):
         found = exponents(*ahead.read(*smalls, *active))
-        raise Breakdown(f"it would amplify errors by exp({found.max():.3g})", _USE_BUG, torch.as_tensor(found > limit))
+        raise Breakdown(f"it would amplify errors by exp({found.max():.3g})", _USE_BUG, found > limit)

@@ -304,7 +304,7 @@ def _check_embedded(metric: Tensor) -> None:
         return ~(values[..., -1] <= values[..., 0] * floor)
 
     if checks.has_values(metric) and not ahead.holds(lambda metric: kept(metric).all(), metric):
-        lost = torch.as_tensor(~kept(*ahead.read(metric)))
+        lost = ~kept(*ahead.read(metric))
         raise Breakdown(
             "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",
             "Use projection='orthogonal', a larger sketch_size or another seed.",

@@ -27,7 +27,15 @@ def _array(tensor: Tensor) -> np.ndarray:
                 f"torch.func.{unsupported.pop()} does not pass through steps that depend on values; "
                 "call it directly, and for a batch use an ensemble: y.expand(count) or LowRank.stack(states)"
             ) from None
+    try:
         return np.array(tensor.tolist(), dtype)
+    except RuntimeError:
+        if not transforms():
+            raise
+        raise NotImplementedError(
+            f"PyTorch {torch.__version__} cannot read a tensor's values under torch.func, and a step depends on them; "
+            "use torch.autograd, or PyTorch 2.13 or later"
+        ) from None
 
 
 def read(*tensors: Tensor) -> list[np.ndarray]:

@@ -6,6 +6,9 @@ import inspect
 import warnings
 from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -55,9 +58,11 @@ class Breakdown(Exception):
     ``members`` marks the members of an ensemble that are to blame, where that is known.
     """
 
-    def __init__(self, cause: str, cure: str, members: Tensor | None = None) -> None:
+    def __init__(self, cause: str, cure: str, members: Tensor | ArrayLike | None = None) -> None:
         super().__init__(cause)
-        self.cause, self.cure, self.members = cause, cure, members
+        self.cause, self.cure = cause, cure
+        # Older versions of PyTorch take no NumPy scalar of type bool.
+        self.members = members if isinstance(members, Tensor | None) else torch.from_numpy(np.array(members))
         self.substep = "step"
         self.dissipative = False
 

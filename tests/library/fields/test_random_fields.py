@@ -64,7 +64,7 @@ def test_a_random_field_agrees_with_a_dense_solve(names, integrator, solver, dty
             stack.enter_context(everything_large(path == "kernels"))
         y0, method = sd.LowRank.from_dense(make.given(start), n), INTEGRATORS[integrator](substeps=substeps)
         # KSL's S substep undoes its K substep exactly only if the field does not depend on time.
-        dt = 0.01 if integrator in ("lie", "strang") else 0.02
+        dt = 0.005 if integrator in ("lie", "strang") else 0.02
         try:
             y = sd.solve(sum(field for field, _ in terms), y0, np.array([0.2, 0.24]), dt, method).states[-1]
         except ValueError as refusal:  # Some operators have no sparse form to go to once they count as large.

@@ -125,6 +125,7 @@ class Crossings(TorchFunctionMode):
         return result
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older fake tensors ask a CPU build for CUDA kernels")
 @pytest.mark.parametrize("problem", [AllenCahn(300), FokkerPlanck(300), LandauDamping((20, 15), (15, 20))])
 @pytest.mark.parametrize("oblique", [False, True])
 def test_placement_on_fake_gpus(problem, oblique):

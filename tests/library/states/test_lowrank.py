@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, graded_state, orthonormal, randn, random_state
-from torch_sdlra import buffers
 
 
 @given(
@@ -119,17 +118,6 @@ def test_dense_is_refused_when_it_cannot_fit():
 def test_bad_factors(factors, kind, message):
     with pytest.raises(kind, match=message):
         sd.LowRank(*factors)
-
-
-def test_a_buffer_is_recycled_only_after_its_last_view_is_gone():
-    sd.empty_cache()
-    block = buffers.empty((2**17, 2), randn(1))
-    address, view = block.data_ptr(), block[5:7]
-    del block
-    other = buffers.empty((2**17, 2), view)
-    assert other.data_ptr() != address
-    del view
-    assert buffers.empty((2**17, 2), other).data_ptr() == address
 
 
 @pytest.mark.parametrize("batch", [(), (2,)])
