@@ -30,7 +30,7 @@ def measured(slices: int, fine: int, batch: bool, device: torch.device) -> dict[
 
 
 def run(report: Report, options: Namespace) -> None:
-    slices, fine = (3, 2) if options.quick else (32, 64)
+    slices, fine = (3, 2) if options.quick else (64, 64)
     rows = []
     for count, batch in ((1, False), (1, True), (2, True)):
         if options.device.type == "cpu" or torch.cuda.device_count() >= count:

@@ -66,14 +66,15 @@ class Polynomial(Field):
         return Pair.joined(*parts)
 
     def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        return self._linear(_IDENTITY.restrict_factor(moving, frozen)) + self._nonlinear(moving, frozen)
+        linear, weights = self._split(_IDENTITY.restrict_factor(moving, frozen), moving)
+        return linear + self._nonlinear(weights, moving, frozen)
 
     def restrict_core(self, left: Basis, right: Basis) -> Restricted:
-        linear, weights = self._linear(_IDENTITY.restrict_core(left, right)), self._weights(left)
+        linear, weights = self._split(_IDENTITY.restrict_core(left, right), left)
         if not weights:
             return linear
         if max(left.width, right.width) ** (max(weights) + 1) > left.rows.total:
-            return linear + projected(self._nonlinear(left, right), left)
+            return linear + projected(self._nonlinear(weights, left, right), left)
         # With many rows, contracting the core with both sides' tensors is cheaper than a pass over them.
         tensors = {k: (_tensor(left, k), transfer(_tensor(right, k), left.device)) for k in weights}
 
@@ -85,15 +86,13 @@ class Polynomial(Field):
 
         return linear + Restricted(terms=[functools.partial(power, degree) for degree in weights])
 
-    def _weights(self, basis: Basis) -> dict[int, Weight]:
-        return {k: fitted(c, basis.vectors) for k, c in self._terms().items() if k != 1}
-
-    def _linear(self, identity: Restricted) -> Restricted:
+    def _split(self, identity: Restricted, basis: Basis) -> tuple[Restricted, dict[int, Weight]]:
+        """The linear part, and the other coefficients by degree."""
         terms = self._terms()
-        return identity.scaled(terms[1]) if 1 in terms else Restricted(rows=identity.rows)
+        linear = identity.scaled(terms.pop(1)) if 1 in terms else Restricted(rows=identity.rows)
+        return linear, {k: fitted(c, basis.vectors) for k, c in terms.items()}
 
-    def _nonlinear(self, moving: Basis, frozen: Basis) -> Restricted:
-        weights = self._weights(moving)
+    def _nonlinear(self, weights: dict[int, Weight], moving: Basis, frozen: Basis) -> Restricted:
         if not weights:
             return Restricted()
         count = math.comb(frozen.width + max(weights) - 1, max(weights))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from contextlib import nullcontext
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -103,7 +104,7 @@ class Restricted:
         """The bases that the small left and right matrices were restricted to."""
         return (None, None) if self.bases is None else self.bases if self._core else (None, self.bases[1])
 
-    @property
+    @cached_property
     def large(self) -> bool:
         """Whether an evaluation may pass over large blocks, as that of a core does for a nonlinear term."""
         return any(is_large(basis.rows.total * basis.width) for basis in self.bases or ())
@@ -121,13 +122,17 @@ class Restricted:
         if self._constant is None:
             merged = self._merged([x for x in self.products if x.schedule is None], block)
             self._constant = [self._summand(x, block) for x in merged]
-        total, summands = None, self._constant + [self._summand(x.at(t), block) for x in self._scheduled]
+        total, summands = None, self._constant.copy()
+        for product in self._scheduled:
+            summands.append(self._summand(product.at(t), block))
         for term in self.terms:
             value = term(t, block)
             if isinstance(value, Tensor):
                 total = value if total is None else tall.add_scaled(total, value)
             else:
                 summands += [self._summand(product, block) for product in value]
+        if total is not None and not summands and not blends:
+            return Stage(total, [])
         return tall_products.stage(block, summands, total, blends)
 
     def _summand(self, product: Product, block: Tensor) -> Summand:
@@ -188,13 +193,13 @@ class Restricted:
         """
         (left, right), slope, plain = self.frozen, stage.total, self.large
 
-        @torch.no_grad()
         def blocks() -> list[Tensor] | Tensor:
-            values = [tall_products.blended(each, slope) for each in blends if not each.kept]
-            if right is None or plain:
-                return values
-            stacked = torch.stack(values) @ transfer(right.upper, slope.device).mT
-            return stacked if left is None else left.upper @ stacked
+            with torch.no_grad() if slope.requires_grad else nullcontext():
+                values = [tall_products.blended(each, slope) for each in blends if not each.kept]
+                if right is None or plain:
+                    return values
+                stacked = torch.stack(values) @ transfer(right.upper, slope.device).mT
+                return stacked if left is None else left.upper @ stacked
 
         return Sizes(blocks, self.partition(slope), slope.dtype, stage.squares if plain or right is None else None)
 
