@@ -45,12 +45,16 @@ def _compare(sites: int, rank: int, count: int, options: Namespace) -> dict[str,
     return {"rank": rank, **best, **ratios, "distance of the states": gap}
 
 
+def _growth(sites: int, options: Namespace) -> dict[str, Any]:
+    chains = {n: Heisenberg(n).to(options.device) for n in (sites, 10 * sites)}
+    states = {n: _entangled(problem, 16, 0.1 if options.quick else 1.5) for n, problem in chains.items()}
+    rounds = [[_ours(chains[n], y, "Exponential()", 3) for n, y in states.items()] for _ in range(options.rounds)]
+    short, long = map(min, zip(*rounds, strict=True))
+    return {"sites": sites, "s/step": short, "at ten times the sites": long, "ratio": long / short}
+
+
 @torch.no_grad()
 def run(report: Report, options: Namespace) -> None:
     sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 5), (64, 3)])
     report.table(f"Seconds per step on {sites} spins", [_compare(sites, *case, options) for case in cases])
-    chains = {n: Heisenberg(n).to(options.device) for n in (sites, 10 * sites)}
-    states = {n: _entangled(problem, 16, 0.1 if options.quick else 1.5) for n, problem in chains.items()}
-    rounds = [{n: _ours(chains[n], y, "Exponential()", 3) for n, y in states.items()} for _ in range(options.rounds)]
-    best = {n: min(x[n] for x in rounds) for n in chains}
-    report.table("At rank 16", [{"sites": n, "s/step": x, "ratio": x / best[sites]} for n, x in best.items()])
+    report.table("At rank 16", [_growth(n, options) for n in ((sites,) if options.quick else (sites, 2 * sites))])
