@@ -25,8 +25,8 @@ class HoldsNumbers(nn.Module):
 
     _version = 2
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self._built: dict[str, Tensor] = {}
         self._depths: dict[str, int] = {}
         self._listed = Derived()

@@ -173,3 +173,17 @@ def test_products_closures_and_inverses_form_no_large_array():
 def test_a_singular_operator_has_no_inverse(matrix):
     with pytest.raises(ValueError, match="operator is singular"):
         sd.Inverse(matrix)
+
+
+def test_a_term_can_pass_arguments_to_a_mixin():
+    class Rated:
+        def __init__(self, rate):
+            self.rate = rate
+
+    class Decay(sd.Field, Rated):
+        call_super_init = True
+
+        def forward(self, t, A):
+            return -self.rate * A
+
+    assert Decay(rate=3)(0.0, torch.ones(2, 2)).sum() == -12
