@@ -316,7 +316,7 @@ class LowRank(nn.Module):
     @precise
     def __matmul__(self, block: Any) -> Tensor:
         """Y·block, for a vector or a tall block."""
-        block = checks.as_data(block, "block").to_dense()
+        block = checks.strided(checks.as_data(block, "block"))
         if block.ndim == 1:
             return (self @ block[:, None])[..., 0]
         if block.ndim == 0 or block.shape[-2] != self.right.shape[-2]:
@@ -364,7 +364,7 @@ class LowRank(nn.Module):
 
     def __rmatmul__(self, block: Any) -> Tensor:
         """block·Y, for a vector or a wide block."""
-        block = checks.as_data(block, "block").to_dense()
+        block = checks.strided(checks.as_data(block, "block"))
         return self.mT @ block if block.ndim < 2 else (self.mT @ block.mT).mT
 
     @property
@@ -438,7 +438,7 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
     for name, factor in given.items():
         checks.check_matches(factor, name, given[leader], leader)
         checks.check_finite(checks.as_matrix(factor, name), name)
-    left, core, right = (factor.to_dense().to(dtype) for factor in given.values())
+    left, core, right = (checks.strided(factor).to(dtype) for factor in given.values())
     shapes = f"left {tuple(left.shape)}, core {tuple(core.shape)} and right {tuple(right.shape)}"
     if core.shape[-2:] != (left.shape[-1], right.shape[-1]):
         raise ValueError(f"the shapes of {shapes} disagree; they must be (m, r), (r, r) and (n, r)")

@@ -38,7 +38,7 @@ class Metric:
         if tensor.ndim == 1:
             if not (tensor > 0).all():
                 raise ValueError(f"{name} must be positive, but has the entry {tensor.min():.3g}; drop such points")
-            return cls(tensor.to_dense().clone())
+            return cls(checks.strided(tensor).clone())
         operator = Sparse(tensor)
         if not _positive_definite(operator.sparse().astype(float), torch.finfo(tensor.dtype).eps):
             raise ValueError(f"{name} must be a symmetric positive definite matrix, such as a mass matrix")

@@ -101,6 +101,11 @@ def sparse_matrix(indices: Tensor, values: Tensor, shape: tuple[int, ...], csr: 
         return matrix.to_sparse_csr() if csr else matrix
 
 
+def strided(tensor: Tensor) -> Tensor:
+    """``to_dense``, which in PyTorch 2.14 drops the forward-mode derivative of a tensor that is dense already."""
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()
+
+
 def is_inexact(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
@@ -110,7 +115,7 @@ def as_matrix(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.ndim < 2 or 0 in tensor.shape:
         raise ValueError(f"{name} has shape {tuple(tensor.shape)}; pass a non-empty matrix")
-    tensor = tensor.to_dense() if is_inexact(tensor) else tensor.to_dense().double()
+    tensor = strided(tensor) if is_inexact(tensor) else strided(tensor).double()
     check_dtype(tensor.dtype, name)
     return tensor
 

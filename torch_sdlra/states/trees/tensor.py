@@ -131,7 +131,7 @@ class TreeTensor(nn.Module):
     @precise
     def from_dense(cls, A: Any, rank: Ranks | None = None, *, tol: float | None = None, tree: Any = None) -> Self:
         """An approximation of ``A`` within √(bonds) of the best. ``rank`` and ``tol`` are those of `truncate`."""
-        tensor = checks.as_data(A, "A").to_dense()
+        tensor = checks.strided(checks.as_data(A, "A"))
         topology = cls._topology_for(tensor.ndim, tree, "A")
         checks.check_finite(checks.as_matrix(tensor, "A"), "A")
         rule = _rule(topology, tensor.shape, rank, _tolerance(tol, tensor.dtype))
@@ -382,7 +382,7 @@ def _of_one_dtype(values: Sequence[Any], name: str) -> list[Tensor]:
     for k, tensor in enumerate(given):
         checks.check_matches(tensor, f"{name}[{k}]", (inexact or given)[0], "an earlier one")
         checks.check_finite(tensor, f"{name}[{k}]")
-    return [x.to_dense().to(dtype) for x in given]
+    return [checks.strided(x).to(dtype) for x in given]
 
 
 def _tolerance(tol: float | None, dtype: torch.dtype) -> float:
