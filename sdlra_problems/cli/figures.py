@@ -90,6 +90,7 @@ def conservation(plasma: Experiment) -> Figure:
 
 def sketch_sizes(rows: list[dict[str, Any]]) -> Figure:
     """A dot for each draw, a cross if it failed, and a line through the medians."""
+    rows = [row | {"total_energy_drift": min(row["total_energy_drift"], 100.0)} for row in rows]
     grids = sorted({row["n"] for row in rows})
     figure, panels = _panels(len(grids), sharey=True)
     oblique = _STYLES["oblique BUG"]
@@ -104,5 +105,5 @@ def sketch_sizes(rows: list[dict[str, Any]]) -> Figure:
         axes.set(title=f"n = {n}", xlabel="sketch size", xscale="log", yscale="log")
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
-    panels[0].set(ylabel="largest relative drift of total energy")
+    panels[0].set(ylabel="largest drift of total energy (cut at 100)")
     return _finished(figure, "Larger sketches on the two-stream instability at rank 8")
