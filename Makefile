@@ -3,7 +3,7 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint pytest test-gpu benchmark
+.PHONY: demo test test-all lint pytest test-gpu benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --log-dir runs/demo
@@ -18,7 +18,10 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-gpu: $(INSTALLED)
 	mkdir -p runs/report

@@ -51,6 +51,7 @@ def test_no_example_is_left_out():
     assert all(path.name in source for path in (ROOT / "examples").glob("*.py"))
 
 
+@pytest.mark.slow
 def test_two_stream(example):
     values = example("two_stream.py", "--t-end 3")
     assert values["final rank"] > 3 and values["mass drift"] < 1e-12
@@ -61,6 +62,7 @@ def test_two_gpus(example):
     assert energy == pytest.approx(landau_energy((8,) * 3, (8,) * 3, 0.05, 0.01, sd.BUG()), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_distributed():
     energy = printed(torchrun(ROOT / "examples" / "distributed.py", "--t-end", "0.2", check=True).stdout)[
         "electric energy"
@@ -115,6 +117,7 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in (*sd.__all__, *sdlra_problems.__all__) if f"`{name}" not in text] == []
 
 
+@pytest.mark.slow
 def test_the_benchmark_command_writes_its_tables(tmp_path):
     command = [
         sys.executable,

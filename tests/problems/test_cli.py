@@ -129,6 +129,7 @@ def test_a_killed_run_resumes_bit_for_bit(flags, signals, tmp_path):
     assert curve(broken, "observables/energy") == curve(whole, "observables/energy")
 
 
+@pytest.mark.slow
 def test_reproduce_writes_its_figures_and_their_numbers(tmp_path):
     assert main(["reproduce", "--out", str(tmp_path), "--draws", "3", "--fraction", "0.01"]) == 0
     assert len(list(tmp_path.glob("*.png"))) == len(list(tmp_path.glob("*.pdf"))) == 6

@@ -9,6 +9,7 @@ from sdlra_problems.cli import main
 from tests.helpers import error, final
 
 
+@pytest.mark.slow
 def test_weibel_grows_at_the_rate_of_linear_theory():
     problem, times = Weibel(16, (48, 48)), np.r_[0, np.arange(100, 180.1, 0.5)]
     solution = sd.solve(problem.field, problem.initial_state(10), times, 0.25, sd.KSL(2, substeps=sd.Odeint("rk4")))

@@ -90,6 +90,7 @@ def test_allen_cahn_reaches_the_grid_converged_rms():
 @pytest.mark.parametrize(
     ("kind", "t_end", "rank"), [(AllenCahn, 0.8, 8), (FokkerPlanck, 0.2, 24), (Lyapunov, 0.002, 6)]
 )
+@pytest.mark.slow
 def test_stiff_error_and_order_do_not_depend_on_the_grid(kind, t_end, rank):
     results = []
     for n in (256, 2048):

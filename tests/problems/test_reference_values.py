@@ -49,6 +49,7 @@ def test_fokker_planck():
     assert errors(FokkerPlanck, sd.BUG()) == pytest.approx([1.15e-4, 9.57e-4, 1.29e-4], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_two_stream():
     electric = [1.962883181e-4, 3.419033193e-4, 1.250395162e-2, 1.039638972, 2.658689587]
     assert observed(TwoStream, "electric_energy") == pytest.approx(electric, rel=5e-9)
@@ -84,6 +85,7 @@ def paper_bug(projection):
     return sd.BUG(sketch="gaussian", sketch_size=16, projection=projection, substeps=sd.Odeint("rk4"))
 
 
+@pytest.mark.slow
 def test_orthogonal_bug_keeps_mass_and_energy_within_five_percent():
     problem = TwoStream()
     mass, energy = drifts(
@@ -93,6 +95,7 @@ def test_orthogonal_bug_keeps_mass_and_energy_within_five_percent():
     assert mass.max() < 0.05 and energy.max() < 0.05
 
 
+@pytest.mark.slow
 def test_oblique_bug_loses_them_and_the_monitor_warns_in_time():
     problem, monitor = TwoStream(), sd.ObliqueMonitor()
     with pytest.warns(sd.ObliqueWarning, match="orthogonal"):
@@ -114,6 +117,7 @@ def test_oblique_bug_loses_them_and_the_monitor_warns_in_time():
 
 
 @pytest.mark.parametrize("kind", [AllenCahn, FokkerPlanck])
+@pytest.mark.slow
 def test_the_monitor_is_silent_where_oblique_is_safe(kind):
     problem, monitor = kind(), sd.ObliqueMonitor()
     with warnings.catch_warnings():
@@ -130,6 +134,7 @@ def test_the_monitor_is_silent_where_oblique_is_safe(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
+@pytest.mark.slow
 def test_two_stream_conserves_with_moments_at_rank_eleven():
     problem = TwoStream()
     integrator = sd.AugmentedBUG(max_rank=11, conserve=problem.moments, substeps=sd.Odeint("rk4"))
@@ -139,6 +144,7 @@ def test_two_stream_conserves_with_moments_at_rank_eleven():
 
 
 @pytest.mark.parametrize("kind", [sd.AugmentedBUG, sd.ParallelBUG, sd.MidpointBUG])
+@pytest.mark.slow
 def test_the_rank_grows_by_itself_from_one_and_the_error_falls_with_tol(kind):
     problem = TwoStream(32, 32)
     truth, y0 = problem.full_solution([0, 25], rtol=1e-9)[-1], problem.initial_state(1)

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from unittest import mock
 
 import numpy as np
+import pytest
 import scipy.integrate
 import torch
 from hypothesis import Phase, assume, given, settings
@@ -34,8 +35,7 @@ THRESHOLDS = [
 ]
 
 
-@settings(max_examples=80, phases=[Phase.generate])
-@given(
+each_field = given(
     names=st.lists(st.sampled_from(list(TERMS)), min_size=1, max_size=3),
     integrator=st.sampled_from(list(INTEGRATORS)),
     solver=st.sampled_from(list(SOLVERS)),
@@ -46,7 +46,9 @@ THRESHOLDS = [
     n=st.sampled_from([6, 8, 9]),
     seed=st.integers(0, 999),
 )
-def test_a_random_field_agrees_with_a_dense_solve(names, integrator, solver, dtype, form, lowered, path, n, seed):
+
+
+def agrees_with_a_dense_solve(names, integrator, solver, dtype, form, lowered, path, n, seed):
     make = Maker(seed, dtype, form)
     terms = [TERMS[name](make, n, n) for name in ["one-sided", *names]]
     start, (substeps, tolerance) = make.array(n, n), SOLVERS[solver]
@@ -74,3 +76,8 @@ def test_a_random_field_agrees_with_a_dense_solve(names, integrator, solver, dty
     assert y.dtype == dtype and error(y.dense().to(torch.complex128), torch.tensor(exact).view(n, n)) < max(
         tolerance, floor
     )
+
+
+@pytest.mark.parametrize("count", [20, pytest.param(80, marks=pytest.mark.slow)])
+def test_a_random_field_agrees_with_a_dense_solve(count):
+    settings(max_examples=count, phases=[Phase.generate])(each_field(agrees_with_a_dense_solve))()
