@@ -130,13 +130,8 @@ def stage(
 
 def blended(blend: Blend, own: Tensor) -> Tensor:
     """The value of a blend, whose first weight is 1."""
-    (_, first), *rest = blend.parts
-    total = own if first is None else first
-    if rest and is_large(own.numel()):
-        return tall.combine(total, *((weight, own if x is None else x) for weight, x in rest))
-    for weight, x in rest:
-        total = total.add(own if x is None else x, alpha=weight)
-    return total
+    (_, first), *rest = [(weight, own if x is None else x) for weight, x in blend.parts]
+    return tall.combine(first, *rest) if rest else first
 
 
 def _add_diagonals(total: Tensor | None, values: Tensor, block: Tensor, smalls: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -131,8 +130,6 @@ class Restricted:
                 total = value if total is None else tall.add_scaled(total, value)
             else:
                 summands += [self._summand(product, block) for product in value]
-        if total is not None and not summands and not blends:
-            return Stage(total, [])
         return tall_products.stage(block, summands, total, blends)
 
     def _summand(self, product: Product, block: Tensor) -> Summand:
@@ -194,7 +191,7 @@ class Restricted:
         (left, right), slope, plain = self.frozen, stage.total, self.large
 
         def blocks() -> list[Tensor] | Tensor:
-            with torch.no_grad() if slope.requires_grad else nullcontext():
+            with torch.no_grad():
                 values = [tall_products.blended(each, slope) for each in blends if not each.kept]
                 if right is None or plain:
                     return values

@@ -115,7 +115,7 @@ def as_matrix(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     if tensor.ndim < 2 or 0 in tensor.shape:
         raise ValueError(f"{name} has shape {tuple(tensor.shape)}; pass a non-empty matrix")
-    tensor = strided(tensor) if is_inexact(tensor) else strided(tensor).double()
+    tensor = as_data(strided(tensor), name)
     check_dtype(tensor.dtype, name)
     return tensor
 
