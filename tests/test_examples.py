@@ -51,7 +51,6 @@ def test_no_example_is_left_out():
     assert all(path.name in source for path in (ROOT / "examples").glob("*.py"))
 
 
-@pytest.mark.slow
 def test_two_stream(example):
     values = example("two_stream.py", "--t-end 3")
     assert values["final rank"] > 3 and values["mass drift"] < 1e-12
