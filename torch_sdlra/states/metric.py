@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from ..blocks import tall
 from ..blocks.rows import Rows
 from ..operators import Inverse, Sparse
-from ..support import checks
+from ..support import checks, linalg
 from ..support.derived import Derived
 
 _cache = Derived(16)
@@ -40,7 +38,7 @@ class Metric:
                 raise ValueError(f"{name} must be positive, but has the entry {tensor.min():.3g}; drop such points")
             return cls(checks.strided(tensor).clone())
         operator = Sparse(tensor)
-        if not _positive_definite(operator.sparse().astype(float), torch.finfo(tensor.dtype).eps):
+        if not linalg.positive_definite(operator.sparse().astype(float), torch.finfo(tensor.dtype).eps):
             raise ValueError(f"{name} must be a symmetric positive definite matrix, such as a mass matrix")
         return cls(operator.values, operator.indices)
 
@@ -98,15 +96,3 @@ def checked_pair(weights: Any, shape: tuple[int, int]) -> Metrics:
     if not isinstance(weights, tuple | list) or len(weights) != 2:
         raise ValueError("weights must be a pair (w, u) for the rows and the columns; use None for a side without")
     return Metric.checked(weights[0], shape[0], "weights[0]"), Metric.checked(weights[1], shape[1], "weights[1]")
-
-
-def _positive_definite(matrix: Any, eps: float) -> bool:
-    """By the pivots of a factorization that keeps the symmetry."""
-    if abs(matrix - matrix.T).max() > 16 * eps * abs(matrix).max() or not (matrix.diagonal() > 0).all():
-        return False
-    try:
-        factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    pivots = factors.U.diagonal()[factors.perm_c]
-    return np.array_equal(factors.perm_r, factors.perm_c) and bool((pivots > 16 * eps * matrix.diagonal()).all())

@@ -33,14 +33,13 @@ class Flow:
         block = tall.times(*promoted(self.rows.from_columns(block, self.width), self.right.inverse))
         return (block.real if self.real_state else block).contiguous()
 
-    def apply(self, order: int, block: Tensor) -> Tensor:
-        """φ_order(hL) on a block that has entered."""
+    def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
+        """exp(hL)·block at order 0, or total + h·φ_order(hL)·block. Both have entered, and may be overwritten."""
         raise NotImplementedError
 
-    def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
-        """φ_order(hL) on ``block``, or ``total`` plus h times that. May overwrite both."""
-        value = self.apply(order, block)
-        return value if total is None else tall.combine(total, (self.h, value))
+    def euler(self, block: Tensor, slope: Tensor) -> Tensor:
+        """The exponential Euler step, for blocks that have entered."""
+        return self.accumulate(self.accumulate(None, 0, block), 1, slope)
 
     def advance(self, block: Tensor) -> Tensor:
         return self.leave(self.accumulate(None, 0, self.enter(block)))
@@ -48,7 +47,7 @@ class Flow:
     def advance_with(self, rest: Callable[[float, Tensor], Tensor], t: float, block: Tensor) -> Tensor:
         """One step of Cox and Matthews' second-order ETD scheme for Ż = L Z + rest(t, Z)."""
         slope = rest(t, block)
-        stage = self.accumulate(self.accumulate(None, 0, self.enter(block)), 1, self.enter(slope))
+        stage = self.euler(self.enter(block), self.enter(slope))
         correction = tall.combine(rest(t + self.h, self.leave(stage)), (-1, slope))
         del slope
         return self.leave(self.accumulate(stage, 2, self.enter(correction)))
@@ -72,7 +71,8 @@ class DiagonalFlow(Flow):
 
     def accumulate(self, total: Tensor | None, order: int, block: Tensor) -> Tensor:
         if not self._works_in_place(total, block):
-            return super().accumulate(total, order, block)
+            value = self._phi(order, block)
+            return value if total is None else tall.combine(total, (self.h, value))
         count, result = block.shape[-2], block if total is None else total
         length = max(1, _BAND_ENTRIES * count // block.numel()) if block.is_cpu else count
         rates = self.row_rates.expand(*self.row_rates.shape[:-2], count, 1)
@@ -97,7 +97,7 @@ class DiagonalFlow(Flow):
             and all(x.shape[:-2] in ((), block.shape[:-2]) and torch.can_cast(x.dtype, block.dtype) for x in rates)
         )
 
-    def apply(self, order: int, block: Tensor) -> Tensor:
+    def _phi(self, order: int, block: Tensor) -> Tensor:
         """The derivative in the matrices follows the Daleckii–Krein formula."""
         exponents = self._exponents(self.row_rates, self.column_rates)
         result, x = block * phi(order, exponents), exponents.detach()

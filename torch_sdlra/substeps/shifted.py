@@ -1,15 +1,19 @@
 """Sparse direct solvers for the shifted systems of a rational approximation."""
 
-from collections.abc import Callable
+import bisect
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
+from ..support import linalg
 from ..support.errors import Breakdown
 
 _WIDEST_BAND = 16
+_EPS, _POWERS = 2.0**-52, np.arange(-46, 17)
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
@@ -29,17 +33,26 @@ class ShiftedSystems:
         for part in parts if reach <= _WIDEST_BAND and size > 2 else ():
             self.bands.append(np.zeros((2 * reach + 1, size), part.dtype))
             np.add.at(self.bands[-1], (reach + part.row - part.col, part.col), part.data)
-        self.lumped = abs(self.mass).sum(1)
-        self.bound = float((abs(self.matrix).sum(1) / self.lumped).max())
+        self.bound = float((abs(self.matrix).sum(1) / abs(self.mass).sum(1)).max())
+        self._extents: dict[complex, float] = {}
+
+    def resolve(
+        self, solvers: Sequence[Solver], weights: np.ndarray, vectors: Sequence[np.ndarray], adjoint: bool, real: bool
+    ) -> np.ndarray:
+        """Σₚ (shiftₚ·I − scaleₚ·M⁻¹A)⁻¹ Σᵢ weights[p, i]·vectors[i], or its ``real`` part. M is applied only once."""
+        if not (self.plain or adjoint):
+            vectors = [self.mass @ x for x in vectors]
+        total = np.zeros(len(vectors[0]), float if real else complex)
+        for solve, row in zip(solvers, weights, strict=True):
+            side = row[0] * vectors[0]
+            for weight, x in zip(row[1:], vectors[1:], strict=True):
+                side += weight * x
+            solution = solve(side, adjoint)
+            total += solution.real if real else solution
+        return self.mass.conj().T @ total if adjoint and not self.plain else total
 
     def factorize(self, shift: complex, scale: complex) -> Solver:
-        """A function of a right-hand side, and of whether to solve with the adjoint."""
-        solve, mass = self._factors(shift, scale), self.mass
-        if self.plain:
-            return solve
-        return lambda b, adjoint: mass.conj().T @ solve(b, True) if adjoint else solve(mass @ b, False)
-
-    def _factors(self, shift: complex, scale: complex) -> Solver:
+        """Of shift·M − scale·A. It takes a right-hand side, which it may overwrite, and whether to use the adjoint."""
         singular = Breakdown("a shifted sparse system is singular", "The field grows too fast for this dt; reduce it.")
         if not self.bands:
             try:
@@ -47,19 +60,41 @@ class ShiftedSystems:
             except RuntimeError:
                 raise singular from None
             return lambda b, adjoint: factors.solve(b, "H" if adjoint else "N")
-        bands, reach = complex(shift) * self.bands[0] - scale * self.bands[1], self.reach
+        reach = self.reach
+        bands = [complex(shift) * mass - scale * matrix for mass, matrix in zip(*self.bands, strict=True)]
         if reach == 1:
-            *parts, failed = lapack.zgttrf(bands[2, :-1], bands[1], bands[0, 1:], True, True, True)
+            *parts, failed = lapack.zgttrf(bands[2][:-1], bands[1], bands[0][1:], True, True, True)
         else:
-            *parts, failed = lapack.zgbtrf(np.vstack([np.zeros_like(bands[:reach]), bands]), reach, reach)
+            *parts, failed = lapack.zgbtrf(np.vstack([np.zeros((reach, len(bands[0]))), *bands]), reach, reach)
         if failed:
             raise singular
         if reach == 1:
-            return lambda b, adjoint: lapack.zgttrs(*parts, b, "C" if adjoint else "N")[0]
-        return lambda b, adjoint: lapack.zgbtrs(parts[0], reach, reach, b, parts[1], trans=2 * adjoint)[0]
+            return lambda b, adjoint: lapack.zgttrs(*parts, b, "C" if adjoint else "N", overwrite_b=True)[0]
+        return lambda b, adjoint: lapack.zgbtrs(
+            parts[0], reach, reach, b, parts[1], trans=2 * adjoint, overwrite_b=True
+        )[0]
 
-    def moments(self, x: np.ndarray, shift: complex, scale: complex) -> tuple[float, float, float]:
-        """For L = shift·I + scale·M⁻¹A, in the inner product of M: ‖x‖², Re⟨x, Lx⟩, and about ‖Lx‖²."""
-        weighted = self.mass @ x
-        image = shift * weighted + scale * (self.matrix @ x)
-        return np.vdot(x, weighted).real, np.vdot(x, image).real, np.vdot(image, image / self.lumped).real
+    def extent(self, shift: complex, scale: complex) -> float:
+        """A bound on the real part of the numerical range of shift·I + scale·M⁻¹A, in the inner product of M."""
+        parts = (scale.real, 1), (scale.imag, 1j)
+        return shift.real + sum(abs(x) * self._extent(unit if x > 0 else -unit) for x, unit in parts if x)
+
+    def _extent(self, unit: complex) -> float:
+        """A c, at most twice too large, for which c·M exceeds the Hermitian part of unit·A."""
+        if unit not in self._extents:
+            part, trials = (unit * self.matrix + (unit * self.matrix).conj().T) / 2, self.bound * 2.0**_POWERS
+
+            def exceeds(c: float) -> bool:
+                return linalg.positive_definite(c * self.mass - part, _EPS)
+
+            if not self._definite:  # Then M is no inner product, and the spectrum may lie anywhere.
+                self._extents[unit] = trials[-1]
+            elif not part.count_nonzero() or exceeds(trials[0]):
+                self._extents[unit] = 0.0
+            else:
+                self._extents[unit] = trials[bisect.bisect_left(trials[:-1], True, key=exceeds)]
+        return self._extents[unit]
+
+    @cached_property
+    def _definite(self) -> bool:
+        return self.plain or linalg.positive_definite(self.mass, _EPS)

@@ -1,4 +1,4 @@
-"""Decompositions of small matrices that do not fail on finite data.
+"""Decompositions, mostly of small matrices, that do not fail on finite data.
 
 PyTorch calls LAPACK's divide-and-conquer routines, which now and then do not converge, most often at clusters of tiny
 singular values. The slower QR iteration then takes over.
@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
@@ -82,3 +83,16 @@ def pinv(matrix: Tensor, atol: float) -> Tensor:
 def solve(matrix: Tensor, other: Tensor, left: bool = True) -> Tensor:
     """`torch.linalg.solve` without its check, which reads from the device."""
     return torch.linalg.solve_ex(matrix, other, left=left).result
+
+
+def positive_definite(matrix: scipy.sparse.sparray, eps: float) -> bool:
+    """Whether a sparse matrix is Hermitian and positive definite, by the pivots of a symmetric factorization."""
+    diagonal = matrix.diagonal().real
+    if abs(matrix - matrix.conj().T).max() > 16 * eps * abs(matrix).max() or not (diagonal > 0).all():
+        return False
+    try:
+        factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    pivots = factors.U.diagonal()[factors.perm_c].real
+    return np.array_equal(factors.perm_r, factors.perm_c) and bool((pivots > 16 * eps * diagonal).all())

@@ -7,34 +7,86 @@ import scipy.sparse
 import torch
 
 import torch_sdlra as sd
-from tests.helpers import F64, error, final, randn, random_state
+from tests.helpers import C128, F64, error, final, orthonormal, randn, random_state
 from torch_sdlra.states.basis import Basis, Space
-from torch_sdlra.substeps import Span
+from torch_sdlra.substeps import Span, pade, rational
+from torch_sdlra.support.errors import Breakdown
 
 
 def rotations(frequencies):
     return scipy.sparse.block_diag([np.array([[0, w], [-w, 0]]) for w in frequencies], "csr")
 
 
+def banded(values, offsets=(-1, 0, 1)):
+    return scipy.sparse.diags_array(values, offsets=offsets, shape=(280, 280), dtype=np.result_type(*values, float))
+
+
+SMOOTH = torch.linspace(0, np.pi, 282, dtype=F64)[1:-1, None].sin()
+
+
+def flow(matrix, mass, start, push):
+    """One substep of u′ = M⁻¹A u + (1 + t)·push."""
+    start, push, right = (x.to(C128 if np.iscomplexobj(matrix) else F64) for x in (start, push, orthonormal(6, 1)))
+    field = sd.Linear(matrix if mass is None else sd.Inverse(mass) @ matrix, None)
+    field = field + (lambda t: 1 + t) * sd.Source(sd.LowRank(push, [[1.0]], right))
+    bases = (Basis(x, Space(side, sd.Rows.whole(len(x)))) for side, x in enumerate((start / start.norm(), right)))
+    return sd.Exponential()(field.restrict_factor(*bases), start, Span(0, 0.1))
+
+
+@pytest.mark.parametrize("start", [randn(280, 1), SMOOTH], ids=["rough", "smooth"])
 @pytest.mark.parametrize(
-    "matrix",
+    ("matrix", "mass"),
     [
-        rotations(np.linspace(1, 600, 140)),
-        scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(280, 280)) * 1e3,
-        scipy.sparse.diags_array([1.0, -1.0], offsets=[-1, 0], shape=(280, 280)) * 300,
-        scipy.sparse.diags_array([1.0, -1.0, 0.1], offsets=[-40, 40, 0], shape=(280, 280)) * 50,
+        pytest.param(rotations(np.linspace(1, 600, 140)), None, id="oscillation"),
+        pytest.param(banded([1e3, -2e3, 1e3]), None, id="diffusion"),
+        pytest.param(banded([300, -300, 0]), None, id="upwind"),
+        pytest.param(banded([50, 5, -50], [-40, 0, 40]), None, id="wide"),
+        pytest.param(banded([1.01e6, -2e6, 0.99e6]), None, id="convection and diffusion"),
+        pytest.param(banded([1e6, -2e6, 1e6]) * (1 + 2j), None, id="Ginzburg-Landau"),
+        pytest.param(banded([1.001e6, -2e6, 0.999e6]), banded([1 / 6, 2 / 3, 1 / 6]), id="mass"),
     ],
-    ids=["oscillation", "diffusion", "upwind", "wide"],
 )
-def test_the_sparse_flow_is_accurate_on_rough_data(matrix):
-    y0, push = random_state(280, 6, 1), randn(280, 1, seed=5)
-    field = sd.Linear(matrix, None) + (lambda t: 1 + t) * sd.Source(sd.LowRank(push, [[1.0]], y0.right))
-    system = np.zeros((282, 282))
-    system[:280, :280], system[:280, 280], system[280, 281] = matrix.toarray(), push[:, 0], 1
-    exact = scipy.linalg.expm(0.1 * system) @ np.r_[(y0.left @ y0.core)[:, 0], 1, 1]
-    bases = (Basis(x, Space(side, sd.Rows.whole(len(x)))) for side, x in enumerate((y0.left, y0.right)))
-    block = sd.Exponential()(field.restrict_factor(*bases), y0.left @ y0.core, Span(0, 0.1))
-    assert error(block, torch.tensor(exact[:280, None])) < 1e-7
+def test_the_sparse_flow_is_accurate(matrix, mass, start):
+    push, system = randn(280, 1, seed=5), np.zeros((282, 282), matrix.dtype)
+    dense = matrix.toarray() if mass is None else np.linalg.solve(mass.toarray(), matrix.toarray())
+    system[:280, :280], system[:280, 280], system[280, 281] = dense, push[:, 0], 1
+    exact = scipy.linalg.expm(0.1 * system) @ np.r_[start[:, 0], 1, 1]
+    assert error(flow(matrix, mass, start, push), torch.tensor(exact[:280, None])) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("matrix", "mass", "start"),
+    [
+        pytest.param(rotations(np.linspace(3e4, 4.5e4, 140)), None, randn(280, 1), id="rotations"),
+        pytest.param(rotations([1e9] + [1] * 139), None, SMOOTH, id="one fast rotation"),
+        pytest.param(banded([1e7, 0, -1e7]), None, SMOOTH, id="transport"),
+        pytest.param(banded([-1e18, 1], [-140, 140]), None, SMOOTH * (torch.arange(280) < 140)[:, None], id="springs"),
+        pytest.param(banded([-1e3, 2e3, -1e3]), None, SMOOTH, id="backward heat"),
+        pytest.param(banded([1e3, -2e3, 1e3]), banded([-1 / 6, -2 / 3, -1 / 6]), SMOOTH, id="negative mass"),
+    ],
+)
+def test_what_two_step_sizes_would_both_damp_away_is_refused(matrix, mass, start, monkeypatch):
+    monkeypatch.setattr(rational, "_MOST_STEPS", 32)
+    with pytest.raises(Breakdown, match="oscillation or growth"):
+        flow(matrix, mass, start, 1e-3 * SMOOTH)
+
+
+@pytest.mark.parametrize("count", [1, 2, 16])
+@pytest.mark.parametrize("reach", [0.0, 5.0, 33.0, 129.0, 1e9, np.inf, np.nan])
+def test_the_checking_steps_span_the_interval(count, reach):
+    assert sum(leg.length * leg.steps for leg in pade.checking(count, reach)) == pytest.approx(1, abs=1e-15)
+
+
+def test_the_gradient_of_a_complex_flow_with_a_mass_matrix():
+    y0, mass = random_state(280, 3, 2, dtype=C128), banded([1 / 6, 2 / 3, 1 / 6])
+    term = sd.Linear(sd.Inverse(mass) @ (banded([30, -50, 20]) * (1 + 1j)), None)
+
+    def loss(weight, core):
+        start = sd.LowRank(y0.left, core, y0.right)
+        return final(weight * term, start, 0.1, 0.1, sd.BUG(substeps=sd.Exponential())).dense()[5:7, 1]
+
+    inputs = torch.tensor(0.7, dtype=F64, requires_grad=True), y0.core.clone().requires_grad_()
+    assert torch.autograd.gradcheck(loss, inputs, atol=1e-6, fast_mode=True)
 
 
 def test_an_oscillation_too_fast_to_resolve_is_not_damped_in_silence():
