@@ -17,6 +17,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "oblique BUG": {"color": "#c8281e"},
 }
 _ORTHOGONAL, _OBLIQUE = ["orthogonal KSL", "orthogonal BUG"], ["oblique KSL", "oblique BUG"]
+# A draw that is about to fail can reach any value, which would flatten the curves.
+_ELECTRIC = {"ylabel": "electric energy", "ylim": (1e-8, 1e4)}
 
 
 def _draw(axes: Any, experiment: Experiment, quantity: str, methods: list[str], **labels: Any) -> None:
@@ -47,28 +49,26 @@ def _panels(count: int, sharey: bool = False) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count, sharey=sharey)
 
 
-def _by_projection(experiment: Experiment, quantity: str, beside: list[str], label: str, title: str) -> Figure:
+def _by_projection(experiment: Experiment, quantity: str, beside: list[str], title: str, **labels: Any) -> Figure:
     figure, (left, right) = _panels(2, sharey=True)
-    _draw(left, experiment, quantity, beside + _ORTHOGONAL, title="Orthogonal projection", ylabel=label)
+    _draw(left, experiment, quantity, beside + _ORTHOGONAL, title="Orthogonal projection", **labels)
     _draw(right, experiment, quantity, beside + _OBLIQUE, title="Oblique projection")
     return _finished(figure, title)
 
 
 def motivation(plasma: Experiment) -> Figure:
-    return _by_projection(
-        plasma, "electric_energy", [FULL, CLASSICAL], "electric energy", "Two-stream instability at rank 8"
-    )
+    return _by_projection(plasma, "electric_energy", [FULL, CLASSICAL], "Two-stream instability at rank 8", **_ELECTRIC)
 
 
 def errors(experiment: Experiment, title: str) -> Figure:
-    return _by_projection(experiment, "error", [BEST, CLASSICAL], "relative error", f"{title} at rank 8")
+    return _by_projection(experiment, "error", [BEST, CLASSICAL], f"{title} at rank 8", ylabel="relative error")
 
 
 def vlasov_poisson(plasma: Experiment) -> Figure:
     figure, (left, right) = _panels(2)
     sketched = _ORTHOGONAL + _OBLIQUE
     _draw(left, plasma, "error", [BEST, CLASSICAL, *sketched], ylabel="relative error", ylim=(1e-10, 1e3))
-    _draw(right, plasma, "electric_energy", [FULL, CLASSICAL, *sketched], ylabel="electric energy")
+    _draw(right, plasma, "electric_energy", [FULL, CLASSICAL, *sketched], **_ELECTRIC)
     return _finished(figure, "Vlasov–Poisson (two-stream) at rank 8")
 
 
