@@ -14,7 +14,7 @@ from torch_sdlra.support.errors import Breakdown
 
 
 def rotations(frequencies):
-    return scipy.sparse.block_diag([np.array([[0, w], [-w, 0]]) for w in frequencies], "csr")
+    return scipy.sparse.block_diag([scipy.sparse.coo_array(np.array([[0.0, w], [-w, 0]])) for w in frequencies], "csr")
 
 
 def banded(values, offsets=(-1, 0, 1)):
