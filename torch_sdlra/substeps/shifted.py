@@ -13,7 +13,7 @@ from ..support import linalg
 from ..support.errors import Breakdown
 
 _WIDEST_BAND = 16
-_EPS, _POWERS = 2.0**-52, np.arange(-46, 17)
+_EPS, _POWERS = float(np.finfo(float).eps), np.arange(-46, 17)
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
@@ -81,8 +81,11 @@ class ShiftedSystems:
 
     def _extent(self, unit: complex) -> float:
         """A c, at most twice too large, for which c·M exceeds the Hermitian part of unit·A."""
+        if unit == -1j and np.isrealobj(self.matrix) and np.isrealobj(self.mass):
+            unit = 1j  # A real pencil's range is symmetric about the real axis.
         if unit not in self._extents:
-            part, trials = (unit * self.matrix + (unit * self.matrix).conj().T) / 2, self.bound * 2.0**_POWERS
+            turned = unit * self.matrix
+            part, trials = (turned + turned.conj().T) / 2, self.bound * 2.0**_POWERS
 
             def exceeds(c: float) -> bool:
                 return linalg.positive_definite(c * self.mass - part, _EPS)
