@@ -18,7 +18,8 @@ Scalar = float | complex
 def _fused(block: Tensor, other: Tensor) -> bool:
     """Whether the kernels take a product of these. BLAS is as fast once both sides of the small matrix are long."""
     return (
-        other.ndim == 2
+        is_large(block.numel())  # `suits` asks this too, but a small step comes here dozens of times.
+        and other.ndim == 2
         and other.dtype == block.dtype
         and max(block.shape[-1], other.shape[-1]) <= _WIDEST
         and block.is_contiguous()
