@@ -10,7 +10,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import torch_sdlra as sd
-from torch_sdlra.blocks import tall
+from torch_sdlra.backends import tall
 from torch_sdlra.support.memory import available_bytes
 
 from .measure import seconds, side_by_side

@@ -12,8 +12,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import torch_sdlra as sd
-from torch_sdlra.blocks import buffers
-from torch_sdlra.blocks.kernels.loader import loader
+from torch_sdlra.backends import buffers
+from torch_sdlra.backends.kernels.loader import loader
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

@@ -1,10 +1,11 @@
 """Sketched dynamical low-rank approximation of matrix differential equations."""
 
-from . import geometry, released
-from .blocks.buffers import empty_cache
-from .blocks.compiler import compiled_calls
-from .blocks.kernels import kernel_calls
-from .blocks.rows import Rows
+from . import compat, geometry
+from .backends.buffers import empty_cache
+from .backends.compiler import compiled_calls
+from .backends.kernels import kernel_calls
+from .backends.rows import Rows
+from .bases.basis import Basis
 from .fields import (
     Closure,
     Dependent,
@@ -19,8 +20,8 @@ from .fields import (
     Source,
     System,
 )
-from .fields.expectation import expectation
-from .fields.verification import check_field
+from .formats.expectation import expectation
+from .formats.matrix.verification import check_field
 from .integrators import (
     BUG,
     KSL,
@@ -41,16 +42,7 @@ from .runs.run import Run
 from .runs.solve import solve
 from .runs.stepping import AdaptiveStep
 from .runs.tracking import Tracker, track
-from .sketches import (
-    GaussianSketch,
-    IdentitySketch,
-    MultiSketch,
-    Sketch,
-    SparseSignSketch,
-    SRHTSketch,
-    default_sketch,
-)
-from .states.basis import Basis
+from .sketches import GaussianSketch, IdentitySketch, MultiSketch, Sketch, SparseSignSketch, SRHTSketch, default_sketch
 from .states.lowrank import LowRank
 from .states.solution import Solution
 from .states.trees import TensorTrain, TreeTensor, Tucker
@@ -66,9 +58,9 @@ from .support.errors import (
     TooLargeError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-released.install()
+compat.install()
 
 __all__ = [
     "AdaptiveStep",

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .blocks import tall
-from .blocks.placement import transfer
-from .blocks.rows import Rows
-from .fields import Source, as_field
-from .fields.constant import Constant
-from .fields.tangent import (
+from .backends import tall
+from .backends.placement import transfer
+from .backends.rows import Rows
+from .bases.basis import Basis, Space
+from .bases.factors import MatrixFactors
+from .formats.matrix.constant import source_of
+from .formats.matrix.format import matrix_field
+from .formats.matrix.tangent import (
     gaussian_probes,
     oblique_excess,
     outside,
@@ -22,11 +24,9 @@ from .fields.tangent import (
     perpendicular_times,
     slope,
     tangent,
-    under,
+    with_oblique_projection,
 )
 from .sketches import Sketch
-from .states.basis import Basis, Space
-from .states.factored import Factored
 from .states.lowrank import LowRank
 from .support import checks, linalg
 from .support.modes import precise
@@ -89,8 +89,8 @@ def distortion(sketch: Sketch, block: Tensor) -> Tensor:
 @precise
 def tangent_projection(y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None) -> LowRank:
     """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
-    field = Source(Z) if isinstance(Z, LowRank) else Constant(Z, y, "Z")
-    return tangent(field, 0.0, under(y.factored(), theta, omega))
+    field = source_of(Z, y, "Z")
+    return tangent(matrix_field(field, y, 0.0), 0.0, with_oblique_projection(y.factored(), theta, omega))
 
 
 @precise
@@ -98,7 +98,7 @@ def projected_field(
     field: Any, t: float, y: LowRank, theta: Sketch | None = None, omega: Sketch | None = None
 ) -> LowRank:
     """The tangent projection of F(t, Y): the velocity of DLRA, or with sketches that of oblique DLRA."""
-    return tangent(as_field(field), t, under(y.factored(), theta, omega))
+    return tangent(matrix_field(field, y, t), t, with_oblique_projection(y.factored(), theta, omega))
 
 
 def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
@@ -108,11 +108,11 @@ def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: S
         Basis(left, Space(0, y.partition[0])),
         Basis(right.conj().resolve_conj(), Space(1, y.partition[1])),
     )
-    state = under(Factored(bases[0], core, bases[1]), theta, omega)
+    state = with_oblique_projection(MatrixFactors(bases[0], core, bases[1]), theta, omega)
     inverse, singular = torch.linalg.inv_ex(core)
     if singular.any():
         raise ValueError("y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)")
-    k, l_ = (slope(as_field(field), t, state, side) for side in (0, 1))
+    k, l_ = (slope(matrix_field(field, y, t), t, state, side) for side in (0, 1))
     moved_right = outside(state.right, l_) @ transfer(inverse, l_.device).mT
     return Velocities(outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
 
@@ -145,7 +145,7 @@ def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, ome
 
     It vanishes exactly when the sketches leave that residual orthogonal to the tangent space.
     """
-    return oblique_excess(as_field(field), t, y.factored(), theta, omega)
+    return oblique_excess(matrix_field(field, y, t), t, y.factored(), theta, omega)
 
 
 @precise
@@ -154,7 +154,9 @@ def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = 
 
     It is exact if the residual has at most that rank. The default is 3r + 8.
     """
-    return perpendicular(as_field(field), t, y.factored(), None if rank is None else checks.integer(rank, "rank"), seed)
+    return perpendicular(
+        matrix_field(field, y, t), t, y.factored(), None if rank is None else checks.integer(rank, "rank"), seed
+    )
 
 
 @precise
@@ -168,6 +170,6 @@ def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Te
     k, state = checks.integer(k, "k", least=0), y.factored()
     residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
     probes = gaussian_probes(state.right, 32, seed + 1, alike=True)
-    missed = perpendicular_times(as_field(field), t, state, 0, probes) - residual @ probes.conj()
+    missed = perpendicular_times(matrix_field(field, y, t), t, state, 0, probes) - residual @ probes.conj()
     unseen = state.left.rows.sum(tall.squared_norms(missed))
     return (residual.singular_values()[..., k:].square().sum(-1) + unseen).sqrt()

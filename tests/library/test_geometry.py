@@ -100,3 +100,10 @@ def test_compatibility_of_a_structured_field():
     assert geometry.compatibility(sylvester + sd.Polynomial([0, 0, 1]), 0, y, 3) < 1e-11
     tail = torch.linalg.svdvals(source.dense() - dense_projection(y.dense(), source.dense(), 2))[4:].norm()
     assert geometry.compatibility(sylvester + sd.Source(source), 0, y, 4).item() == pytest.approx(tail.item(), rel=0.15)
+
+
+def test_the_projected_field_is_the_dense_tangent_projection():
+    y, field = random_state(9, 7, 2), sd.Polynomial([1, 0, 1])
+    u, v, slope = torch.linalg.qr(y.left).Q, torch.linalg.qr(y.right).Q, 1 + y.dense() ** 2
+    expected = u @ u.mT @ slope + slope @ v @ v.mT - u @ u.mT @ slope @ v @ v.mT
+    assert error(geometry.projected_field(field, 0.0, y), expected) < 1e-12

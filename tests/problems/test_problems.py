@@ -105,7 +105,7 @@ def test_stiff_error_and_order_do_not_depend_on_the_grid(kind, t_end, rank):
 def test_bug_far_beyond_the_cfl_limit_is_reported():
     problem = LandauDamping(4096, 32)
     with pytest.warns(sd.StabilityWarning, match="CFL"):
-        final(problem.field, problem.initial_state(6), 1, 0.05, sd.BUG(substeps=sd.Exponential()))
+        final(problem.field, problem.initial_state(6), 2, 0.05, sd.BUG(substeps=sd.Exponential()))
 
 
 def test_transport_is_not_bound_by_the_cfl_limit():

@@ -1,16 +1,15 @@
-"""Vector fields: sums of terms, each of which can restrict itself to a frozen basis."""
+"""Vector fields: sums of terms, which know nothing of the format of the state."""
 
 from .base import Field, as_field
 from .closure import Closure
-from .hadamard import Hadamard
-from .linear import Linear
+from .coefficient import Hadamard, Source
+from .dependent import Dependent
+from .linear import Kronecker, Linear
 from .pointwise import Pointwise
 from .polynomial import Polynomial
 from .quadratic import Quadratic
 from .self_consistent import SelfConsistent
-from .source import Source
 from .system import System
-from .trees import Dependent, Kronecker
 
 __all__ = [
     "Closure",

@@ -1,38 +1,37 @@
-"""The field protocol, its dense fallback, and sums and multiples of fields."""
+"""The base class of fields, and their sums, multiples, products and compositions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-from ..blocks import tall
-from ..blocks.placement import complex_on_real, transfer
-from ..operators import Operator
-from ..states.basis import Basis, Space
-from ..states.lowrank import LowRank
+from ..backends.placement import complex_on_real
+from ..bases.basis import Basis
+from ..operators.base import plain_number
 from ..support import checks
-from ..support.clock import as_time
-from ..support.constants import HoldsNumbers
-from ..support.memory import require_memory
+from ..support.clock import Time, as_time
+from ..support.constants import ExactConstants
 from ..support.modes import call_user
-from .pairs import Pair
-from .restricted import Restricted
+from .terms import EntrywiseProduct, Opaque, Term, Weight, evaluate
 
-Function = Callable[[float, Tensor], Tensor]
+Equation = Callable[[float, Tensor], Tensor]
 
 
-class Field(HoldsNumbers):
-    """The right-hand side F(t, A) of a matrix differential equation.
+class Field(ExactConstants):
+    """The right-hand side F(t, A) of a matrix or tensor differential equation.
 
-    A subclass needs only ``forward(t, A)`` on dense matrices. To avoid the m × n array it overrides
-    `restrict_factor`, and perhaps `restrict_core`. Fields add with ``+``, and are scaled by a number, a
-    tensor or a function of time with ``*``.
+    A subclass needs only ``forward(t, A)`` on dense arrays. To avoid the m × n array it overrides `restrict_factor`,
+    and perhaps `restrict_core`. Fields add with ``+``, and are scaled by a number, a tensor or a function of time
+    with ``*``. The product of two fields is taken entry by entry.
     """
 
     __array_ufunc__ = None
+    _is_operator_product = False
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if len(arguments) == 2 and isinstance(arguments[1], Tensor | np.ndarray | list):
@@ -44,57 +43,29 @@ class Field(HoldsNumbers):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(t, A)")
 
-    def restrict_factor(self, moving: Basis, frozen: Basis) -> Function:
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> Equation:
         """The equation of the K substep (``moving.side`` is 0) or the L substep (it is 1).
 
         With V the frozen vectors, it is K ↦ frozen.coordinates(F(t, K Vᵀ)ᵀ)ᵀ. For L, F is replaced by the
         transposed field Z ↦ F(t, Zᵀ)ᵀ. It is called once a substep, so small matrices are computed here.
         """
-        vectors = moving.vectors
-        instead = "Write the field as a sum of Linear, Hadamard, Polynomial, Pointwise and Source terms."
-        if moving.rows.distributed or frozen.rows.distributed:
-            raise ValueError(f"field is dense, so it cannot act on a row-distributed state. {instead}")
-        what = f"a dense field on a {moving.rows.total} × {frozen.rows.total} state"
-        require_memory(2 * vectors.shape[:-1].numel() * frozen.rows.total, vectors.dtype, moving.device, what, instead)
-        # The user's function runs on the left device, where the field's own data is.
-        home = (moving, frozen)[moving.side].device
-        basis, dual = transfer(frozen.vectors, home), transfer(frozen.dual, home).conj()
+        return restrict_terms(moving, frozen, self._lower_to_terms(2), False)
 
-        def equation(t: float, block: Tensor) -> Tensor:
-            block = transfer(block, home)
-            matrix = basis @ block.mT if moving.side else block @ basis.mT
-            value = checked_result(call_user(self, as_time(t), matrix), matrix, "field(t, A)")
-            return transfer((value.mT if moving.side else value) @ dual, moving.device)
-
-        return Restricted(terms=[equation], rows=moving.rows)
-
-    def restrict_core(self, left: Basis, right: Basis) -> Function:
-        """The equation of the S substep. By default it projects that of the K substep."""
-        return projected(factor_equation(self, left, right), left)
-
-    @property
-    def has_factors(self) -> bool:
-        """Whether `in_factors` gives its value."""
-        return False
-
-    def in_factors(self, t: float, y: Pair) -> Pair:
-        """F(t, Y) as a pair of tall blocks, at a cost linear in m + n."""
-        raise NotImplementedError
-
-    def operators_on(self, side: int) -> list[Operator]:
-        """The operators that a restriction to a basis of ``side`` will ask for."""
-        return []
+    def restrict_core(self, left: Basis, right: Basis) -> Equation:
+        """The equation of the S substep. By default it is the projection of that of the K substep."""
+        return restrict_terms(left, right, self._lower_to_terms(2), True)
 
     def check(self, shape: tuple[int, int]) -> None:
-        """Raise ValueError if this term cannot act on a state of ``shape``."""
+        """Raise ValueError if this field cannot act on a matrix of ``shape``."""
 
-    def check_on(self, y: LowRank) -> None:
-        """The checks that need the state's dtype and device."""
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        """Its terms on a state with this many ``modes``. By default the field itself is the rule of one term."""
+        return [Term(rule=self)]
 
     def __add__(self, other: Any) -> Field:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
             return self
-        return _algebra().Sum([self, as_field(other)])
+        return Sum([self, as_field(other)])
 
     def __radd__(self, other: Any) -> Field:
         return self + other
@@ -109,34 +80,43 @@ class Field(HoldsNumbers):
         return self * -1.0
 
     def __mul__(self, weight: Any) -> Field:
-        return _algebra().product(self, weight)
+        return Entrywise(self, weight) if isinstance(weight, Field) else Scaled(self, weight)
 
     __rmul__ = __mul__
 
     def __matmul__(self, inner: Any) -> Field:
         """X ↦ self(inner(X)), for a linear ``inner`` term."""
-        if not hasattr(inner, "before"):
+        if not getattr(inner, "_is_operator_product", False):
             raise TypeError(f"only Linear(A, B) or Kronecker can follow a field and @, not {type(inner).__name__}")
-        return inner.before(self)
+        return Composition(self, inner)
 
     def __truediv__(self, divisor: complex) -> Field:
         if isinstance(divisor, nn.Parameter):
-            return self * _algebra().Reciprocal(divisor)
+            return self * Reciprocal(divisor)
         return self * (1 / divisor)
 
 
-def _algebra() -> Any:
-    """The module of sums and products, which are fields themselves and so come after this one."""
-    from . import algebra
+@functools.singledispatch
+def restrict_terms(first: object, second: Basis, terms: list[Term], core: bool) -> Equation:
+    """The equation of a factor or of the ``core``. The format that owns the class of ``first`` registers it."""
+    raise TypeError(f"a field is restricted to two Basis objects, not to {type(first).__name__}")
 
-    return algebra
+
+def overrides(field: Field, *methods: str) -> bool:
+    """Whether ``field`` replaces one of the ``methods`` of the class from which it has its terms."""
+    for owner in (field, *type(field).__mro__):
+        if "_lower_to_terms" in vars(owner):
+            return False
+        if not vars(owner).keys().isdisjoint(methods):
+            return True
+    return False
 
 
-def __getattr__(name: str) -> Any:
-    """Release 0.1.0 had these here, and its pickles say so."""
-    if name in ("Sum", "Scaled"):
-        return getattr(_algebra(), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def lower(field: Field, modes: int) -> list[Term]:
+    """The terms of ``field`` on a state with this many ``modes``. A user's class becomes one opaque term."""
+    if overrides(field, "forward", "restrict_factor", "restrict_core"):
+        return [Term(rule=Opaque(field))]
+    return field._lower_to_terms(modes)
 
 
 def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
@@ -153,37 +133,6 @@ def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
             raise complex_on_real()
         checks.check_matches(value, call, argument, "the state")
     return value.to(argument.dtype)
-
-
-def projected(equation: Function, left: Basis) -> Restricted:
-    """The equation of the S substep, from that of the K substep."""
-    return Restricted(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
-
-
-def foreign(field: Field, method: str) -> bool:
-    """Whether a user has written this ``method`` of the field."""
-    return not getattr(type(field), method).__module__.startswith("torch_sdlra.")
-
-
-def _through_true_basis(field: Field, moving: Basis, frozen: Basis) -> Restricted:
-    """A user's term may take the coordinates of a basis in itself for the identity. So it gets one where they are."""
-    wide = Space(frozen.side, frozen.rows).span(frozen.vectors, frozen.test)
-    into = transfer(wide.coordinates(frozen.vectors), moving.device).mT
-    back = transfer(frozen.coordinates(wide.vectors), moving.device).mT
-    equation = factor_equation(field, moving.untested, wide)
-    return Restricted(terms=[lambda t, block: tall.times(equation(t, tall.times(block, into)), back)], rows=moving.rows)
-
-
-def factor_equation(field: Field, moving: Basis, frozen: Basis) -> Restricted:
-    if frozen.tested and foreign(field, "restrict_factor"):
-        return _through_true_basis(field, moving, frozen)
-    return Restricted.of(field.restrict_factor(moving, frozen), moving.rows)
-
-
-def core_equation(field: Field, left: Basis, right: Basis) -> Restricted:
-    if (left.tested or right.tested) and foreign(field, "restrict_core"):
-        return projected(factor_equation(field, left, right), left)
-    return Restricted.of(field.restrict_core(left, right))
 
 
 def check_size(name: str, size: int, shape: tuple[int, int], side: int) -> None:
@@ -211,3 +160,159 @@ class DenseFunction(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.function(t, A)
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]
+
+
+class Sum(Field):
+    """The sum of some fields."""
+
+    def __init__(self, terms: Sequence[Field]) -> None:
+        super().__init__()
+        self.terms = nn.ModuleList()
+        for term in terms:
+            if isinstance(term, Sum) and not self.terms:  # The built-in sum() would otherwise take quadratic time.
+                self.terms._modules.update(term.terms._modules)
+            else:
+                self.terms.extend(term.terms if isinstance(term, Sum) else [term])
+
+    @property
+    def _fields(self) -> list[Any]:
+        return list(self.terms)
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return sum((field(t, A) for field in self._fields[1:]), self._fields[0](t, A))
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [term for field in self._fields for term in lower(field, modes)]
+
+    def __matmul__(self, inner: Any) -> Field:
+        linear = getattr(inner, "_is_operator_product", False)
+        return Sum([field @ inner for field in self._fields]) if linear else super().__matmul__(inner)
+
+
+class Scaled(Field):
+    """A field times a number, a scalar tensor, a ``(..., 1, 1)`` tensor for an ensemble, or a function of t."""
+
+    weight: Any
+
+    def __init__(self, field: Field, weight: Any) -> None:
+        super().__init__()
+        self.field = field
+        if isinstance(weight, numbers.Complex):
+            self._hold_constants("weight", checks.as_data(plain_number(weight, "weight"), "weight"))
+        elif callable(weight):
+            self.weight = weight
+        else:
+            weight = _checked_weight(checks.as_tensor(weight, "weight"))
+            checks.check_finite(weight, "weight")
+            checks.register(self, "weight", weight)
+
+    def weight_at(self, t: Time) -> Weight:
+        if not callable(self.weight):
+            return (
+                self._list_constants("weight") if self._depths and self._constants("weight").ndim == 0 else self.weight
+            )
+        weight = call_user(self.weight, as_time(t))
+        if isinstance(weight, numbers.Complex):
+            return float(weight) if isinstance(weight, numbers.Real) else complex(weight)
+        return _checked_weight(checks.as_data(weight, "weight(t)"))
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        value, weight = self.field(t, A), self.weight_at(t)
+        return value * (weight.to(value.dtype) if getattr(self, "any_precision", False) else weight)  # type: ignore[union-attr]
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        outer = Term(schedules=(_Schedule(self),)) if callable(self.weight) else Term(weight=self.weight_at(0.0))
+        return [outer.around(term) for term in lower(self.field, modes)]
+
+    def __matmul__(self, inner: Any) -> Field:
+        constant = "weight" in self._built
+        return Scaled(self.field @ inner, self.weight_at(0.0) if constant else self.weight)
+
+
+class _Schedule:
+    """The weight of a `Scaled` field as a function of time. Fields with one function have equal schedules."""
+
+    def __init__(self, field: Scaled) -> None:
+        self.field = field
+
+    def __call__(self, t: Time) -> Weight:
+        return self.field.weight_at(t)
+
+    def __hash__(self) -> int:
+        return id(self.field.weight)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Schedule) and other.field.weight is self.field.weight
+
+
+class Reciprocal(ExactConstants):
+    """A weight that follows its parameter through training."""
+
+    def __init__(self, divisor: Tensor) -> None:
+        super().__init__()
+        self._hold_constants("divisor", _checked_weight(divisor))
+
+    def forward(self, t: Tensor) -> Tensor:
+        return 1 / self._constants("divisor")
+
+
+def _checked_weight(weight: Tensor) -> Tensor:
+    if weight.numel() > 1 and weight.shape[-2:] != (1, 1):
+        raise ValueError(
+            f"weight has shape {tuple(weight.shape)}; use a scalar, or (..., 1, 1) for one value a member. "
+            "For weights by row or entry, use Linear or Hadamard"
+        )
+    return weight
+
+
+class Entrywise(Field):
+    """X ↦ first(X) * second(X), entry by entry.
+
+    It is linear in m + n if one of the two has a value of low rank, as all terms have but `Pointwise`, dense
+    functions and the user's own. With values of ranks p and q it costs (m + n) p q r.
+    """
+
+    def __init__(self, first: Field, second: Field) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.first(t, A) * self.second(t, A)
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=EntrywiseProduct(lower(self.first, modes), lower(self.second, modes), modes))]
+
+
+class Composition(Field):
+    """X ↦ outer(inner(X)), where one of the two is a `Linear` or a `Kronecker` term."""
+
+    def __init__(self, outer: Field, inner: Field) -> None:
+        super().__init__()
+        self.outer, self.inner = outer, inner
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.outer(t, self.inner(t, A))
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        if self.outer._is_operator_product:
+            (product,) = self.outer._lower_to_terms(modes)
+            return [Term(after=product.before).around(term) for term in lower(self.inner, modes)]
+        (product,) = self.inner._lower_to_terms(modes)
+        return [product.around(term) for term in lower(self.outer, modes)]
+
+
+class Lowered(Field):
+    """A field that is given by its terms on a state with this many ``modes``."""
+
+    def __init__(self, terms: list[Term], modes: int) -> None:
+        super().__init__()
+        self._given, self._modes = terms, modes
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return evaluate(self._given, t, A, self._modes)
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return self._given

@@ -4,24 +4,21 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.placement import cast, resident
-from ..blocks.rows import Rows
-from ..states.lowrank import LowRank
-from ..support import ahead, checks
+from ..backends.placement import cast
+from ..backends.rows import Rows
+from ..states.lowrank import LowRank, as_low_rank
+from ..support import checks, deferred
+from ..support.cache import TensorCache
 from ..support.clock import as_time
-from ..support.derived import Derived
 from ..support.modes import call_user
-from .base import check_size
-from .factored_term import FactoredTerm
-from .pairs import Pair
+from .base import Field, check_size
+from .terms import Term
 
 
-class Closure(FactoredTerm):
+class Closure(Field):
     """X ↦ fn(t, X · weights, rows), which is a `LowRank`: a local Maxwellian, say.
 
     With ``weights`` ``(n, k)``, ``fn`` gets the moments ``(..., m, k)``; with a vector, ``(..., m)``. In a distributed
@@ -39,19 +36,18 @@ class Closure(FactoredTerm):
             raise ValueError(f"weights has shape {tuple(weights.shape)}; it must be (n,) or (n, moments)")
         checks.check_finite(weights, "weights")
         checks.register(self, "weights", weights)
-        self.fn, self._resident = fn, Derived()
+        self.fn, self._resident = fn, TensorCache()
 
     def _value(self, t: Any, moments: Tensor, rows: Rows) -> LowRank:
         given = moments if self.weights.ndim == 2 else moments[..., 0]
         try:
-            if not ahead.holds(np.isfinite, rows.sum(moments.detach().sum())):
+            if not deferred.check(rows.sum(moments.detach().sum()).isfinite()):
                 raise checks.NotFinite
-            value = call_user(self.fn, t if isinstance(t, Tensor) else as_time(t), given, rows)
+            value = call_user(self.fn, as_time(t), given, rows)
         except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.
             lost = torch.full_like(moments[..., :1], math.nan)
             return LowRank.unchecked(lost, lost.new_ones(1, 1), lost.new_ones(len(self.weights), 1))
-        if not isinstance(value, LowRank):
-            raise TypeError(f"Closure's fn returned {type(value).__name__}; it must return a LowRank")
+        value = as_low_rank(value, "the value of Closure's fn")
         if (value.left.shape[-2], value.shape[-1]) != (rows.count, len(self.weights)):
             raise ValueError(
                 f"Closure's fn returned the shape {tuple(value.shape)}; it must be {(rows.count, len(self.weights))}"
@@ -67,12 +63,8 @@ class Closure(FactoredTerm):
             A.shape
         )
 
-    def in_factors(self, t: float, y: Pair) -> Pair:
-        moments = y.moments(resident(self._resident, "weights", self._columns(), y.rows[1], y.right, self.weights))
-        value = self._value(t, moments, y.rows[0])
-        right = y.rows[1].take(value.right) if value.right.shape[-2] == y.rows[1].total else value.right
-        left = tall.times(cast(value.left, y.left), cast(value.core, y.left))
-        return y.with_factors(left, cast(right, y.right).conj())
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]
 
     def check(self, shape: tuple[int, int]) -> None:
         check_size("Closure's weights", len(self.weights), shape, 1)

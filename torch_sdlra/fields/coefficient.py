@@ -1,28 +1,20 @@
-"""A low-rank matrix that a term holds: constant, or a function of time."""
+"""Terms that hold a low-rank array, which is constant or a function of time: a source and a multiplier."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.placement import cast, resident
-from ..blocks.rows import Rows
-from ..states.basis import Basis
-from ..states.lowrank import LowRank
-from ..states.trees import TreeTensor
-from ..support import checks
-from ..support.clock import as_time
-from ..support.derived import Derived
+from ..states.base import State
+from ..support.cache import TensorCache
+from ..support.clock import Time, as_time
 from ..support.modes import call_user
-from .base import Field, check_size
-from .pairs import Pair
+from .base import Field
+from .terms import Term
 
 
 class LowRankTerm(Field):
     """A term that is built on a state, or on a function from t to one."""
-
-    has_factors = True
 
     def __init__(self, matrix: Any, name: str) -> None:
         super().__init__()
@@ -32,50 +24,44 @@ class LowRankTerm(Field):
                 "convert a dense matrix with LowRank.from_dense"
             )
         self.matrix, self.name = matrix, f"{type(self).__name__}'s {name}"
-        self._resident = Derived()
+        self._resident = TensorCache()
 
-    def at(self, t: Any) -> Any:
-        if isinstance(self.matrix, LowRank | TreeTensor):
-            return self.matrix
-        matrix = call_user(self.matrix, t if isinstance(t, Tensor) else as_time(t))
-        if not isinstance(matrix, LowRank | TreeTensor):
+    @property
+    def _is_constant(self) -> bool:
+        return isinstance(self.matrix, State)
+
+    def at(self, t: Time) -> Any:
+        """The state that the term holds at the time ``t``."""
+        matrix = self.matrix if self._is_constant else call_user(self.matrix, as_time(t))
+        if not isinstance(matrix, State):
             raise TypeError(f"{self.name}(t) returned {type(matrix).__name__}; it must return a LowRank or a tree")
         return matrix
 
-    def matrix_at(self, t: float) -> LowRank:
-        if isinstance(matrix := self.at(t), TreeTensor):
-            raise ValueError(f"field: {self.name} is a tree, but the state is a LowRank; give both one format")
-        return matrix
 
-    def tall_factor(self, matrix: LowRank, basis: Basis) -> Tensor:
-        """The local rows of U or V in matrix = U · core · Vᵀ, on the side and the device of ``basis``."""
-        return self._local(matrix, basis.side, basis.rows, basis.vectors)
+class Hadamard(LowRankTerm):
+    """X ↦ M * X, for a `LowRank` M of rank k or a function from t to one. Costs k (m + n) r².
 
-    def _local(self, matrix: LowRank, side: int, rows: Rows, like: Tensor) -> Tensor:
-        check_size(self.name, matrix.shape[side - 2], (rows.total, rows.total), side)
-        checks.check_matches(matrix.core, self.name, like, "the state", device=False)
-        factor = resident(self._resident, str(side), (matrix.left, matrix.right)[side], rows, like)
-        return factor.conj() if side else factor
+    On a tree, M is a tree of the same kind, whose modes of length 1 are broadcast.
+    """
 
-    def pair(self, t: float, y: Pair) -> Pair:
-        """The matrix at ``t``, placed as ``y`` is."""
-        matrix = self.matrix_at(t)
-        left, right = (self._local(matrix, side, y.rows[side], y.side(side)) for side in (0, 1))
-        return y.with_factors(tall.times(left, cast(matrix.core, left)), right)
+    def __init__(self, M: State | Callable[[Tensor], Any]) -> None:
+        super().__init__(M, "M")
 
-    def core(self, matrix: LowRank, basis: Basis) -> Tensor:
-        """The core as the side of ``basis`` sees it: transposed for the right one."""
-        core = cast(matrix.core, basis.vectors)
-        return core.mT if basis.side else core
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.at(t).dense() * A
 
-    def prepared(self, prepare: Callable[[LowRank], Any]) -> Callable[[float], Any]:
-        """t ↦ ``prepare(matrix at t)``, evaluated only once if the matrix is constant."""
-        if isinstance(self.matrix, LowRank):
-            value = prepare(self.matrix)
-            return lambda _: value
-        return lambda t: prepare(self.matrix_at(t))
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]
 
-    def check(self, shape: tuple[int, int]) -> None:
-        if isinstance(self.matrix, LowRank | TreeTensor):
-            for side in (0, 1):
-                check_size(self.name, self.matrix_at(0.0).shape[side - 2], shape, side)
+
+class Source(LowRankTerm):
+    """X ↦ Y, for Y in the format of the state, or a function from t to one."""
+
+    def __init__(self, Y: State | Callable[[Tensor], Any]) -> None:
+        super().__init__(Y, "Y")
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.at(t).dense() + A.new_zeros(()).expand(A.shape)
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]

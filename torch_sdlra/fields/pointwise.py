@@ -1,30 +1,20 @@
 """Any function applied entry by entry."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from ..blocks import tall
-from ..blocks.pivots import pivot_rows
-from ..blocks.placement import transfer
-from ..states.basis import Basis, Space
-from ..states.lowrank import LowRank
-from ..support import ahead, checks, linalg
+from ..support import checks, deferred
 from ..support.modes import call_user
 from .base import Field, checked_result
-from .restricted import Restricted, Term, Weight
+from .terms import Term
 
-_TILE_ENTRIES = 2**18
 _NOT_ENTRYWISE = (
     "It must act entry by entry; write a term that couples entries with Linear, Hadamard or SelfConsistent, "
     "or as a dense function f(t, A)"
 )
-Entrywise = Callable[[Tensor], Tensor]
 
 
 class Pointwise(Field):
@@ -35,7 +25,7 @@ class Pointwise(Field):
     fn(X) is close to a matrix of rank ``samples``; twice the rank of X is a good start.
     """
 
-    def __init__(self, fn: Entrywise, samples: int | None = None) -> None:
+    def __init__(self, fn: Callable[[Tensor], Tensor], samples: int | None = None) -> None:
         super().__init__()
         if not callable(fn):
             raise TypeError(f"fn must be a function of a tensor, not {type(fn).__name__}")
@@ -48,95 +38,35 @@ class Pointwise(Field):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.fn(A)
 
-    def check_on(self, y: LowRank) -> None:
-        """Try ``fn`` on some numbers, and on a rearranged part of them. It only ever sees tiles of the state."""
-        made_up = torch.arange(1, 36, dtype=y.dtype.to_real(), device=y.device).square().cos().view(7, 5)
-        for number, values in enumerate((made_up * 0.45 + 0.5, None)):
-            # A function may refuse numbers outside its domain, but not those of the state.
-            values = y.left[..., :7, :] @ y.core @ y.right[..., :5, :].mH.to(y.device) if values is None else values
-            values = values.detach().to(y.dtype).expand(*y.batch, -1, -1)
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]
+
+    def _check_entrywise(self, tile: Tensor) -> None:
+        """Try ``fn`` on made-up numbers, or else on a ``tile`` of the state, and on a rearranged part of them."""
+        made_up = torch.arange(1, 36, dtype=tile.dtype.to_real(), device=tile.device).square().cos().view(7, 5)
+        for values in ((made_up * 0.45 + 0.5).to(tile.dtype).expand(*tile.shape[:-2], -1, -1), tile):
             try:
-                with torch.no_grad():
-                    whole = checked_result(self.fn(values.clone()), values, "fn(X)")
-                    part = _rearranged(values).contiguous()
-                    part = checked_result(self.fn(part.clone()), part, "fn(X)")
+                with torch.no_grad(), torch.random.fork_rng([tile.device] if tile.is_cuda else []):
+                    arguments = values, values, _rearranged(values).contiguous()
+                    whole, again, part = (checked_result(self.fn(x.clone()), x, "fn(X)") for x in arguments)
             except TypeError:
                 raise
-            except Exception as error:
-                if number:
-                    raise ValueError(
-                        f"Pointwise's fn fails on a tile of the state ({error}). {_NOT_ENTRYWISE}"
-                    ) from error
-                continue
-            if not ahead.holds(partial(_agree, torch.finfo(y.dtype).eps ** 0.4), _rearranged(whole), part):
+            except Exception as error:  # A function may refuse numbers outside its domain, but not those of the state.
+                if values is not tile:
+                    continue
+                raise ValueError(f"Pointwise's fn fails on a tile of the state ({error}). {_NOT_ENTRYWISE}") from error
+            # A function with noise does not even agree with itself, so the comparison says nothing of it.
+            if not deferred.check(_agree(_rearranged(whole), part) | ~_agree(whole, again)):
                 raise ValueError(
                     f"Pointwise's fn gives an entry a value that depends on other entries. {_NOT_ENTRYWISE}"
                 )
             return
-
-    def restrict_factor(self, moving: Basis, frozen: Basis) -> Restricted:
-        if self.samples is None or frozen.width + self.samples >= min(moving.rows.total, frozen.rows.total):
-            return Restricted(terms=[exact_term(self._values, moving, frozen)], rows=moving.rows)
-        samples = self.samples
-        rule: list[Tensor] = []
-
-        def equation(t: float, block: Tensor) -> Tensor:
-            # The rule is fitted to the state at the start of the substep, and then frozen like the basis.
-            if not rule:
-                rule.extend(_interpolation_rule(self._values, block, moving, frozen, samples))
-            return quadrature(self._values, block, *rule)
-
-        return Restricted(terms=[equation], rows=moving.rows)
 
 
 def _rearranged(values: Tensor) -> Tensor:
     return values[..., : max(1, values.shape[-2] - 3), :].flip(-1).mT
 
 
-def _agree(tolerance: float, first: np.ndarray, second: np.ndarray) -> bool:
-    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
-    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)
-
-
-def exact_term(function: Entrywise, moving: Basis, frozen: Basis, factor: Weight = 1.0) -> Term:
-    """``factor`` times the quadrature over all columns, for which the whole frozen basis comes to the moving side."""
-    nodes = transfer(frozen.rows.gather(frozen.vectors), moving.device).mT
-    weights = transfer(frozen.rows.gather(frozen.dual), moving.device).conj() * factor
-    return lambda _, block: quadrature(function, block, nodes, weights)
-
-
-def quadrature(function: Entrywise, block: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
-    """``function(block @ nodes) @ weights``, a tile at a time."""
-    count, batch = nodes.shape[-1], block.shape[:-2].numel()
-    if batch * block.shape[-2] * count <= _TILE_ENTRIES:
-        return function(block @ nodes) @ weights
-    width = min(count, 1024)
-    tiles = list(zip(nodes.split(width, -1), weights.split(width, -2), strict=True))
-
-    def band(part: Tensor) -> Tensor:
-        total = None
-        for some_nodes, some_weights in tiles:
-            total = tall.add_times(total, function(part @ some_nodes), some_weights)
-        assert total is not None
-        return total
-
-    parts = block.split(max(1, _TILE_ENTRIES // (batch * width)), -2)
-    first = band(parts[0])
-    if first.requires_grad:  # Autograd would otherwise keep every tile.
-        return torch.cat([first, *(checkpoint(band, part, use_reentrant=False) for part in parts[1:])], -2)
-    return tall.fill_rows(first, map(band, parts[1:]), block.shape[-2])
-
-
-def _interpolation_rule(
-    function: Entrywise, block: Tensor, moving: Basis, frozen: Basis, samples: int
-) -> tuple[Tensor, Tensor]:
-    """Nodes and weights that are exact on the frozen basis and on ``samples`` telling rows of fn(X)."""
-    with torch.no_grad(), ahead.paused():
-        spread = (2 * torch.arange(samples) + 1) * frozen.rows.total // (2 * samples)
-        columns = function(block @ transfer(frozen.rows.select(frozen.vectors, spread), moving.device).mT)
-        telling = pivot_rows(Space(moving.side, moving.rows).factor(columns)[0].vectors, moving.rows)
-        rows = function(frozen.vectors @ transfer(moving.rows.select(block, telling), frozen.device).mT)
-        span = Space(frozen.side, frozen.rows).span(frozen.vectors, rows).vectors
-        points = pivot_rows(span, frozen.rows)
-    weights = linalg.solve(frozen.rows.select(span, points), frozen.coordinates(span), left=False)
-    return transfer(frozen.rows.select(frozen.vectors, points), moving.device).mT, transfer(weights, moving.device).mT
+def _agree(first: Tensor, second: Tensor) -> Tensor:
+    first, second = (x.nan_to_num(0, 0, 0) for x in (first, second))
+    return (first - second).abs().max() <= torch.finfo(first.dtype).eps ** 0.4 * first.abs().max()

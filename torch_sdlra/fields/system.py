@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..states.bundle import Bundle
+from ..states.base import State
+from ..states.system import SystemState
 from ..support import checks
-from ..support.clock import as_time
+from ..support.clock import Time, as_time
 from ..support.modes import call_user
 from .base import Field, as_field
 
@@ -19,6 +20,8 @@ class System(nn.Module):
     that needs no other unknown may be the field itself. For a tensor it returns the slope.
     """
 
+    __array_ufunc__ = None
+
     def __init__(self, **rules: Callable[..., Any]) -> None:
         super().__init__()
         if not rules:
@@ -26,7 +29,7 @@ class System(nn.Module):
         self.names = list(rules)
         self.rules = nn.ModuleList(_Rule(rule, name) for name, rule in rules.items())
 
-    def _ask(self, name: str, t: float, y: Mapping[str, Any]) -> Any:
+    def _ask(self, name: str, t: Time, y: Mapping[str, Any]) -> Any:
         rule: Any = self.rules[self.names.index(name)].rule
         if isinstance(rule, Field):
             return rule
@@ -39,16 +42,16 @@ class System(nn.Module):
                 f"the rule of {name!r} asks for the unknown {error.args[0]!r}, but there are only {list(y)}"
             ) from error
 
-    def field(self, name: str, t: float, y: Mapping[str, Any]) -> Field:
+    def field(self, name: str, t: Time, y: Mapping[str, Any]) -> Field:
         value = self._ask(name, t, y)
-        if not callable(value) or (isinstance(value, nn.Module) and hasattr(value, "rank")):
+        if not callable(value) or isinstance(value, State):
             raise TypeError(
                 f"the rule of {name!r} returned {type(value).__name__}; for a low-rank unknown it must return a "
                 "field, such as Source(value)"
             )
         return as_field(value)
 
-    def slope(self, name: str, t: float, y: Mapping[str, Any]) -> Tensor:
+    def slope(self, name: str, t: Time, y: Mapping[str, Any]) -> Tensor:
         value, own, call = self._ask(name, t, y), y[name], f"the rule of {name!r}"
         if callable(value):
             raise TypeError(f"{call} returned {type(value).__name__}; for a tensor it must return the slope")
@@ -63,7 +66,7 @@ class System(nn.Module):
 
     def forward(self, t: Any, y: Mapping[str, Any]) -> dict[str, Tensor]:
         """The slope of each unknown, as a dense tensor."""
-        y = Bundle(y)
+        y = SystemState(y)
         return {
             name: self.slope(name, float(t), y)
             if isinstance(x, Tensor)
@@ -75,11 +78,19 @@ class System(nn.Module):
         """Every equation times ``weight``."""
 
         def scaled(name: str) -> Callable[..., Any]:
-            return lambda t, y: (self.slope if isinstance(y[name], Tensor) else self.field)(name, float(t), y) * weight
+            return lambda t, y: (self.slope if isinstance(y[name], Tensor) else self.field)(name, t, y) * weight
 
         system = System(**{name: scaled(name) for name in self.names})
         system.unscaled = self
         return system
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "System":
+        return self * -1.0
+
+    def __truediv__(self, divisor: Any) -> "System":
+        return self * (1 / divisor)
 
 
 class _Rule(nn.Module):
@@ -94,3 +105,12 @@ class _Rule(nn.Module):
 
 def as_equation(field: Any) -> Any:
     return field if isinstance(field, System) else as_field(field)
+
+
+def check_pairing(field: Any, y: Any, name: str) -> None:
+    """Raise TypeError unless both or neither of ``field`` and the state ``y`` have several unknowns."""
+    if isinstance(field, System) != isinstance(y, Mapping):
+        kinds = (
+            f"field is a {type(field).__name__} and {name} a {'dict' if isinstance(y, Mapping) else type(y).__name__}"
+        )
+        raise TypeError(f"a System goes with a dict of unknowns, but {kinds}")

@@ -4,37 +4,24 @@ from typing import Any
 
 import torch
 
-from ..blocks.placement import complex_on_real
+from ..backends.placement import complex_on_real
 from ..operators import Operator
-from ..states.lowrank import LowRank
+from ..states.base import State
 from ..support import checks
 from ..support.first_order import refuse_tangent
-from .algebra import Scaled
-from .base import Field
-
-
-def check_fit(field: Field, y: LowRank, name: str, placed: bool) -> None:
-    """Check shapes, dtypes and, unless the integrator has ``placed`` the data itself, devices."""
-    shape = y.partition[0].total, y.partition[1].total
-    for module in field.modules():
-        if isinstance(module, Field):
-            module.check(shape)
-        check_data(module, y, name, placed)
-    for module in field.modules():
-        if isinstance(module, Field):
-            module.check_on(y)
+from .base import Field, Scaled, overrides
 
 
 def check_data(module: torch.nn.Module, y: Any, name: str, placed: bool) -> None:
     """The checks of one module's own tensors against the batch, the dtype and the device of ``y``."""
-    if isinstance(module, Operator) and type(module).__module__.startswith("torch_sdlra."):
-        module.check()
-    batch = module.batch if isinstance(module, Operator | LowRank) else ()
+    if isinstance(module, Operator):
+        module._check_sizes()
+    batch = getattr(module, "batch", ()) if isinstance(module, Operator | State) else ()
     if isinstance(module, Scaled) and isinstance(module.weight, torch.Tensor):
         batch = tuple(module.weight.shape[:-2])
     if batch and not _fits(batch, y.batch):
         raise ValueError(f"field has the batch dimensions {batch} but {name} has {y.batch}; use {name}.expand{batch}")
-    ours = isinstance(module, Operator) or type(module).__module__.startswith("torch_sdlra.")
+    ours = isinstance(module, Operator | State) or (isinstance(module, Field) and not overrides(module, "forward"))
     for key, tensor in (*module._parameters.items(), *module._buffers.items()):
         if tensor is None:
             continue

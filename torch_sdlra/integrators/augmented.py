@@ -1,30 +1,30 @@
 """The augmented BUG integrator."""
 
-from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 from ..fields import Field
-from ..states.factored import Factored
-from ..states.trees.rooted import Rooted
-from ..substeps import Span
+from ..formats import StepInterval
 from .adaptive import RankAdaptive
-from .trees.galerkin import adaptive_galerkin
-from .trees.sweep import Sweep
 
 
 class AugmentedBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's rank-adaptive BUG: first order, with a Galerkin step in bases of width 2r.
 
-    The old bases stay in the new ones, so the step starts from Y exactly. The arguments are those of
-    `RankAdaptive`.
+    The old bases stay in the new ones, so the Galerkin step starts from the state exactly.
+
+    Args:
+        tol: the truncation error per unit time, relative to the norm of the state; by default 1e-6 in double precision
+            and 1e-4 in single.
+        max_rank: a limit on the rank. The first truncation that it spoils gives a `RankWarning`.
+        conserve: linear functionals to keep through the basis update and the truncation: a `LowRank` W for
+            Y ↦ ⟨W, Y⟩, a pair of vectors (u, v) for uᴴ Y v, or a list or dict of those. The whole product of Y with
+            each right vector is kept, which takes up at most one rank for each.
+
+    The other keywords are those of `BUG`.
     """
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
-        return self.truncate(self.untruncated(field, self.with_functionals(y), span), span)
+    _method = "AugmentedBUG"
 
-    def untruncated(self, field: Field, y: Factored, span: Span) -> Factored:
-        (left, _), (right, _) = self.augment(field, y, span)
-        return self.evolve_core(field, y.expressed_in(left, right), span)
-
-    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
-        return adaptive_galerkin(begin, span, self.allowed_error(y, span), partial(self.limited, span))
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        allowed = self.allowed_error(y, span)
+        return self._truncate(self._update_and_project(field, y, span, keep=allowed), allowed, span)

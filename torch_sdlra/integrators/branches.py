@@ -16,7 +16,17 @@ Devices = str | torch.device | Sequence[str | torch.device] | None
 _BRANCHES = 3  # K, L, and the S substep of the parallel integrator
 
 
-class Branches:
+def device_pair(devices: Devices) -> tuple[torch.device, torch.device] | None:
+    """The device of each side, from what a user gives for ``devices=``."""
+    if devices is None:
+        return None
+    names = list(devices) if isinstance(devices, tuple | list) else [devices]
+    if len(names) not in (1, 2):
+        raise ValueError(f"devices has {len(names)} entries; give one device, or one for each side")
+    return checks.present_device(names[0], "devices"), checks.present_device(names[-1], "devices")
+
+
+class BranchExecutor:
     """Runs tasks one after the other or, given ``devices``, each on its own thread and CUDA streams.
 
     A thread for each branch keeps the host-side waits of one (step control, conditioning checks) from
@@ -24,22 +34,11 @@ class Branches:
     other side's basis.
     """
 
-    def __init__(self, devices: Devices = None) -> None:
-        self.devices: tuple[torch.device, torch.device] | None = None
-        if devices is not None:
-            names = list(devices) if isinstance(devices, tuple | list) else [devices]
-            if len(names) not in (1, 2):
-                raise ValueError(f"devices has {len(names)} entries; give one device, or one for each side")
-            self.devices = (
-                checks.present_device(names[0], "devices"),
-                checks.present_device(names[-1], "devices"),
-            )
+    def __init__(self, devices: tuple[torch.device, torch.device] | None = None) -> None:
+        self.devices = devices
         self._gpus = list(dict.fromkeys(device for device in self.devices or () if device.type == "cuda"))
         self._workers: list[ThreadPoolExecutor] = []
         self._streams: list[list[torch.cuda.Stream]] = []
-
-    def __reduce__(self) -> tuple[type, tuple[Devices]]:
-        return Branches, (self.devices,)
 
     def run(self, *tasks: Callable[[], Any], shared: Any = ()) -> list[Any]:
         """The results of ``tasks``, which read the tensors in ``shared``. Raises the first task's error."""

@@ -1,16 +1,12 @@
 """The fixed-rank basis-update and Galerkin integrator."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..fields import Field
-from ..states.factored import Factored
-from ..states.trees.rooted import Rooted
-from ..substeps import Span
+from ..formats import Site, StepInterval, Sweep, format_of
 from .base import Integrator
-from .branches import Branches, Devices
-from .trees.galerkin import galerkin
-from .trees.sweep import Sweep
+from .branches import Devices, device_pair
 
 
 class BUG(Integrator):
@@ -20,18 +16,23 @@ class BUG(Integrator):
     devices, one for each side. The other keywords are those of `Integrator`.
     """
 
+    _method, _monitors_waves = "BUG", True
+
     def __init__(self, *, devices: Devices = None, **settings: Any) -> None:
         super().__init__(**settings)
-        self.branches = Branches(devices)
+        self._devices = device_pair(devices)
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
-        (left, _), (right, _) = self.branches.run(
-            lambda: self.update_basis(field, y, 0, span),
-            lambda: self.update_basis(field, y, 1, span),
-            shared=y,
-        )
-        return self.evolve_core(field, y.expressed_in(left, right), span)
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        return self._update_and_project(field, y, span).state()
 
-    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
-        galerkin(sweep := begin(), span)
+    def _update_and_project(self, field: Field, y: Any, span: StepInterval, keep: float | None = None) -> Sweep:
+        """Update every basis, and take the Galerkin step in the new ones. ``keep`` is as for `Sweep.update_basis`."""
+        sweep = format_of(y).sweep(field, y, span)
+
+        def update(site: Site) -> None:
+            sweep.update_basis(site, self._solve_substep(sweep, site, span), keep)
+
+        for sites in sweep.basis_sites():
+            span.plan.branches.run(*[partial(update, site) for site in sites], shared=sweep)
+        sweep.replace(sweep.root, self._solve_substep(sweep, sweep.root, span))
         return sweep

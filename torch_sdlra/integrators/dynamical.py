@@ -4,11 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
+from ..bases.basis import Basis
+from ..bases.factors import MatrixFactors
 from ..fields import Field
-from ..fields.tangent import gaussian_probes
-from ..states.basis import Basis
-from ..states.factored import Factored
-from ..substeps import Span
+from ..formats import StepInterval
+from ..formats.matrix.format import MATRIX
+from ..formats.matrix.sweep import SIDES
+from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks
 from .truncating import Truncating
 
@@ -23,6 +25,8 @@ class DynamicalRandomized(Truncating):
     those of `Integrator`.
     """
 
+    _method = "DynamicalRandomized"
+
     def __init__(self, power_iterations: int = 1, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(**settings)
         self.power_iterations = checks.integer(power_iterations, "power_iterations", least=0)
@@ -31,23 +35,27 @@ class DynamicalRandomized(Truncating):
     def widest(self, rank: int) -> int:
         return 2 * rank + self.oversampling
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+    def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
         def other_range(frozen: Basis) -> tuple[Basis, Tensor]:
             start = y.expressed_in(*((y.left, frozen) if frozen.side else (frozen, y.right)))
-            return self.update_basis(field, start, 1 - frozen.side, span)
+            block = self._solve_substep(MATRIX.plain_sweep(field, start, span), SIDES[1 - frozen.side], span)
+            with span.plan.phase("basis update"):
+                return start.bases(frozen.side)[1].space.factor(block)
 
         left, _ = other_range(self._gaussian_basis(y, span))
         for _ in range(self.power_iterations):
             left, _ = other_range(other_range(left)[0])
-        with self.tally.phase("basis update"):
+        with span.plan.phase("basis update"):
             left = y.left.space.span(y.left.vectors, left.vectors)
         right, core = other_range(left)
-        return self.truncate(Factored(left, core.mT, right), y.rank)
+        return self._truncate(MatrixFactors(left, core.mT, right), y.rank, span)
 
-    def _gaussian_basis(self, y: Factored, span: Span) -> Basis:
+    def _gaussian_basis(self, y: MatrixFactors, span: StepInterval) -> Basis:
         space, width = y.right.space, y.rank + self.oversampling
-        with self.tally.phase("draws"):
-            return space.factor(space.spread(gaussian_probes(y.right, width, self.sketching.seed, span.number)))[0]
+        with span.plan.phase("draws"):
+            return space.factor(
+                space.scale_by_metric(gaussian_probes(y.right, width, self.sketching.seed, span.number))
+            )[0]
 
     def settings(self) -> dict[str, Any]:
         return {"power_iterations": self.power_iterations, "oversampling": self.oversampling} | super().settings()

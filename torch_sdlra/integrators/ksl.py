@@ -1,24 +1,20 @@
 """The projector-splitting integrator."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..equations.local import Product
 from ..fields import Field
-from ..fields.base import core_equation
-from ..fields.restricted import Product, Restricted, fitted
-from ..states.factored import Factored
-from ..states.trees.rooted import Rooted
-from ..substeps import Span, diagnosis
-from ..support import ahead, linalg
+from ..fields.terms import fitted
+from ..formats import Site, StepInterval, Sweep, format_of
+from ..substeps import diagnosis
+from ..support import deferred, linalg
 from ..support.errors import Breakdown
 from .base import Integrator
-from .trees.splitting import projector_splitting
-from .trees.sweep import Sweep
 
 _USE_BUG = (
     "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
@@ -33,45 +29,39 @@ class KSL(Integrator):
     unstable for stiff diffusion. The keywords are those of `Integrator`.
     """
 
+    _method = "KSL"
+
     def __init__(self, order: int = 1, **settings: Any) -> None:
         if order not in (1, 2):
             raise ValueError(f"order is {order!r}; use 1 (Lie) or 2 (Strang)")
         super().__init__(**settings)
         self.order = order
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        sweep = format_of(y).sweep(field, y, span)
+        *sites, last = sweep.splitting_sites()
         if self.order == 1:
-            return self.l_step(field, self.s_step(field, self.k_step(field, y, span), span), span)
-        first, second = span.halves()
-        y = self.l_step(field, self.s_step(field, self.k_step(field, y, first), first), span)
-        return self.k_step(field, self.s_step(field, y, second), second)
+            schedule = [(site, span) for site in (*sites, last)]
+        else:
+            first, second = span.halves()
+            schedule = [*((site, first) for site in sites), (last, span), *((site, second) for site in sites[::-1])]
+        for site, interval in schedule:
+            solve = self._solve_backward if site.backward else self._solve_substep
+            sweep.replace(site, solve(sweep, site, interval))
+        return sweep.state()
 
-    def k_step(self, field: Field, y: Factored, span: Span) -> Factored:
-        left, core = self.update_basis(field, y, 0, span)
-        return Factored(left, core, y.right)
-
-    def l_step(self, field: Field, y: Factored, span: Span) -> Factored:
-        right, core = self.update_basis(field, y, 1, span)
-        return Factored(y.left, core.mT.contiguous(), right)
-
-    def s_step(self, field: Field, y: Factored, span: Span) -> Factored:
-        with self.tally.phase("S substep"):
-            equation = core_equation(field, y.left, y.right).scaled(-1.0).within((y.left, y.right), y.core, core=True)
-            return y._replace(core=self.backward(equation, equation.products, y.core, span))
-
-    def advance_tree(self, begin: Callable[[], Sweep], y: Rooted, span: Span) -> Sweep:
-        projector_splitting(sweep := begin(), span, self.order)
-        return sweep
-
-    def backward(self, equation: Restricted, products: list[Product], core: Tensor, span: Span) -> Tensor:
-        """Solve a negated equation, whose one-sided ``products`` tell in advance whether that is unstable."""
-        _refuse_amplification(products, core, span)
-        try:
-            return self.solved(equation, core, span)
-        except Breakdown as failure:
-            mode = diagnosis.fastest_mode(equation.masked(span.active), core, span.middle)
-            failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
-            raise
+    def _solve_backward(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
+        """The substep with the negated field, which is refused if it is unstable."""
+        core = sweep.tensor(site)
+        with span.plan.phase(site.name):
+            equation = sweep.equation(site).scaled(-1.0)
+            _refuse_amplification(equation.as_products().products, core, span)
+            try:
+                return span.plan.solve(self.substeps, equation, core, span)
+            except Breakdown as failure:
+                mode = diagnosis.fastest_mode(equation.masked(span.active), core, span.middle)
+                failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
+                raise
 
     def advice(self, failure: Breakdown) -> str:
         return (f" {_USE_BUG}" if failure.dissipative else "") + super().advice(failure)
@@ -80,22 +70,23 @@ class KSL(Integrator):
         return {"order": self.order} | super().settings()
 
 
-@torch.no_grad()
-def _refuse_amplification(products: list[Product], core: Tensor, span: Span) -> None:
-    """Fail if the backward substep would cost half the digits. An exact solver would not notice."""
+def _refuse_amplification(products: list[Product], core: Tensor, span: StepInterval) -> None:
+    """Fail if the one-sided ``products`` would amplify errors by half the digits. An exact solver would not notice."""
     smalls = []
     for product in products:
         left, right, weight, _ = product.at(span.middle)
         small = right if left is None else left if right is None else None
         if isinstance(small, Tensor):
-            smalls.append(small * fitted(weight, small))
-    limit, active = -0.5 * math.log(torch.finfo(core.dtype).eps), [] if span.active is None else [span.active]
-
-    def exponents(*arrays: np.ndarray) -> np.ndarray:
-        large = [x for x in arrays[: len(smalls)] if span.length * np.abs(x).sum(-1).max() > 1]
-        total = sum((span.length * linalg.eigenvalues(x).real.max(-1) for x in large), np.zeros(core.shape[:-2]))
-        return np.where(arrays[-1], total, 0) if active else total
-
-    if smalls and not ahead.holds(lambda *arrays: not (exponents(*arrays) > limit).any(), *smalls, *active):
-        found = exponents(*ahead.read(*smalls, *active))
-        raise Breakdown(f"it would amplify errors by exp({found.max():.3g})", _USE_BUG, found > limit)
+            smalls.append((small * fitted(weight, small)).detach())
+    if not smalls:
+        return
+    limit = -0.5 * math.log(torch.finfo(core.dtype).eps)
+    bound = sum(torch.linalg.matrix_norm(x + x.mH) for x in smalls) * span.length / 2  # It exceeds every exponent.
+    if deferred.check(torch.as_tensor(bound <= limit).all()):
+        return
+    # Growth that all modes share only rescales the state, as a constant added to a Hamiltonian does.
+    rates = [linalg.eigenvalues(x).real for x in deferred.read(*smalls)]
+    exponents = float(span.length) * sum(x.max(-1) - x.min(-1).clip(0) for x in rates) + np.zeros(core.shape[:-2])
+    exponents = exponents if span.active is None else exponents * deferred.read(span.active)[0]
+    if (exponents > limit).any():
+        raise Breakdown(f"it would amplify errors by exp({exponents.max():.3g})", _USE_BUG, exponents > limit)

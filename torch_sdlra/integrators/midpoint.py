@@ -1,9 +1,12 @@
 """The midpoint BUG integrator."""
 
+from functools import partial
+
+from ..bases.factors import MatrixFactors
 from ..fields import Field
-from ..states.basis import Basis
-from ..states.factored import Factored
-from ..substeps import Span
+from ..formats import Site, StepInterval
+from ..formats.matrix.format import MATRIX
+from ..formats.matrix.sweep import K, L, S
 from .augmented import AugmentedBUG
 
 
@@ -11,18 +14,22 @@ class MidpointBUG(AugmentedBUG):
     """Ceruti, Einkemmer, Kusch and Lubich's second-order BUG, with a Galerkin step in bases of width 4r.
 
     An augmented half step gives the midpoint. Its bases, joined with the field's directions there, carry
-    the whole step. The arguments are those of `RankAdaptive`.
+    the whole step. The arguments are those of `AugmentedBUG`.
     """
 
     order = 2
     growth = 4
+    _method = "MidpointBUG"
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
-        first, _ = span.halves()
-        middle = self.untruncated(field, self.with_functionals(y), first)
+    def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+        allowed = self.allowed_error(y, span)
+        middle = self._update_and_project(field, y, span.halves()[0], keep=allowed).state()
+        sweep = MATRIX.plain_sweep(field, middle, span)
 
-        def basis(side: int) -> Basis:
-            return self.extend(middle.bases(side)[0], self.slope(field, span.middle, middle, side, span))[0]
+        def update(site: Site) -> None:
+            sweep.update_basis(site, sweep.slope(site, span.middle, span), allowed)
 
-        left, right = self.branches.run(lambda: basis(0), lambda: basis(1), shared=middle)
-        return self.truncate(self.evolve_core(field, y.expressed_in(left, right), span), span)
+        span.plan.branches.run(partial(update, K), partial(update, L), shared=sweep)
+        sweep = MATRIX.plain_sweep(field, y.expressed_in(sweep.bases[0], sweep.bases[1]), span)
+        sweep.replace(S, self._solve_substep(sweep, S, span))
+        return self._truncate(sweep, allowed, span)

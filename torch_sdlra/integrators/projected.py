@@ -4,15 +4,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..blocks import tall
+from ..backends import tall
+from ..bases.factors import MatrixFactors
 from ..fields import Field
-from ..fields.tangent import outside
-from ..states.factored import Factored
-from ..substeps import Span
+from ..formats import StepInterval
+from ..formats.matrix.format import MATRIX
+from ..formats.matrix.sweep import SIDES
+from ..formats.matrix.tangent import outside
 from .truncating import Explicit
 
 # The stage Y, and the blocks K and L of its tangent vector K Vᵀ + P Lᵀ.
-Tangent = tuple[Factored, Tensor, Tensor]
+Tangent = tuple[MatrixFactors, Tensor, Tensor]
 
 
 class ProjectedRungeKutta(Explicit):
@@ -23,7 +25,7 @@ class ProjectedRungeKutta(Explicit):
     those of `Integrator`, but for ``substeps``.
     """
 
-    orders = (1, 2, 3)
+    orders, _method = (1, 2, 3), "ProjectedRungeKutta"
 
     def __init__(self, order: int = 2, **settings: Any) -> None:
         super().__init__(order, **settings)
@@ -31,23 +33,25 @@ class ProjectedRungeKutta(Explicit):
     def widest(self, rank: int) -> int:
         return (2 if self.order == 1 else 4) * rank
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+    def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
         stage, tangents = y, []
         for t, row in zip(self.tableau.times(span), self.tableau.rows, strict=True):
-            K, L = (self.slope(field, t, stage, side, span) for side in (0, 1))
+            K, L = (MATRIX.plain_sweep(field, stage, span).slope(site, t, span) for site in SIDES)
             tangents.append((stage, K, outside(stage.right, L)))
             terms = [(span.length * weight, x) for weight, x in zip(row, tangents, strict=True) if weight]
-            stage = self.truncate(self._sum(y, terms), y.rank)
+            with span.plan.phase("basis update"):
+                stage = _add_tangents(y, terms)
+            stage = self._truncate(stage, y.rank, span)
         return stage
 
-    def _sum(self, y: Factored, terms: list[tuple[float, Tangent]]) -> Factored:
-        """Y + Σ weight · (K Vᵀ + P Lᵀ), in bases of its two ranges."""
-        with self.tally.phase("basis update"):
-            stages = [y, *(stage for _, (stage, _, _) in terms if stage is not y)]
-            left = y.left.space.span(*(x.left.vectors for x in stages), *(K for _, (_, K, _) in terms))
-            right = y.right.space.span(*(x.right.vectors for x in stages), *(L for _, (_, _, L) in terms))
-            core = y.core_in(left, right)
-            for weight, (stage, K, L) in terms:
-                first, second = tall.join(K, stage.left.vectors), tall.join(stage.right.vectors, L)
-                core = core + weight * left.coordinates(first) @ right.coordinates(second).mT
-            return Factored(left, core, right)
+
+def _add_tangents(y: MatrixFactors, terms: list[tuple[Any, Tangent]]) -> MatrixFactors:
+    """Y + Σ weight · (K Vᵀ + P Lᵀ), in bases of its two ranges."""
+    stages = [y, *(stage for _, (stage, _, _) in terms if stage is not y)]
+    left = y.left.space.span(*(x.left.vectors for x in stages), *(K for _, (_, K, _) in terms))
+    right = y.right.space.span(*(x.right.vectors for x in stages), *(L for _, (_, _, L) in terms))
+    core = y.core_in(left, right)
+    for weight, (stage, K, L) in terms:
+        first, second = tall.join(K, stage.left.vectors), tall.join(stage.right.vectors, L)
+        core = core + weight * left.coordinates(first) @ right.coordinates(second).mT
+    return MatrixFactors(left, core, right)

@@ -4,11 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..blocks import tall
+from ..backends import tall
+from ..bases.factors import MatrixFactors
 from ..fields import Field
-from ..fields.tangent import gaussian_probes
-from ..states.factored import Factored
-from ..substeps import Span
+from ..formats import StepInterval
+from ..formats.matrix.format import MATRIX
+from ..formats.matrix.sweep import SIDES
+from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks, linalg
 from .truncating import Explicit
 
@@ -22,7 +24,7 @@ class RandomizedRungeKutta(Explicit):
     each stage from ``seed``. The other keywords are those of `Integrator`, but for ``substeps``.
     """
 
-    orders = (1, 2, 4)
+    orders, _method = (1, 2, 4), "RandomizedRungeKutta"
 
     def __init__(self, order: int = 4, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(order, **settings)
@@ -38,43 +40,43 @@ class RandomizedRungeKutta(Explicit):
         """
         return [2 * rank, 2 * rank, 3 * rank, rank] if self.order == 4 else [rank] * self.order
 
-    def informed(self, field: Field, y: Factored, span: Span) -> Factored:
-        return y  # The sketches see all of the field, whatever the bases are.
+    def _take_step(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+        return self.advance(field, y, span)  # The sketches see all of the field, whatever the bases are.
 
-    def advance(self, field: Field, y: Factored, span: Span) -> Factored:
+    def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
         rows, ranks, stage = self.tableau.rows, self._ranks(y.rank), y
-        tests = [[self._test(y, side, rank, span.number, k) for k, rank in enumerate(ranks)] for side in (0, 1)]
+        tests = [[self._test(y, side, rank, span, k) for k, rank in enumerate(ranks)] for side in (0, 1)]
         sketches = [[_sketch(y, side, test) for test in tests[side]] for side in (0, 1)]
         for k, t in enumerate(self.tableau.times(span)):
             users = [j for j in range(k, len(rows)) if rows[j][k]]
             for side in (0, 1):
                 wanted = [tests[side][j] for j in users]
-                images = self.slope(field, t, stage, side, span, tall.join(*wanted))
+                images = MATRIX.plain_sweep(field, stage, span).slope(SIDES[side], t, span, tall.join(*wanted))
                 for j, image in zip(users, images.split([x.shape[-1] for x in wanted], -1), strict=True):
                     sketches[side][j] = tall.combine(sketches[side][j], (span.length * rows[j][k], image))
-            stage = self.truncate(self._nystrom(y, sketches[0][k], sketches[1][k], tests[1][k]), ranks[k])
+            stage = self._truncate(self._nystrom(y, sketches[0][k], sketches[1][k], tests[1][k], span), ranks[k], span)
         return stage
 
-    def _test(self, y: Factored, side: int, rank: int, number: int, stage: int) -> Tensor:
+    def _test(self, y: MatrixFactors, side: int, rank: int, span: StepInterval, stage: int) -> Tensor:
         """Ω for the sketch on side 0, and Ψ for that on side 1; Gaussian in the state's inner product."""
         basis, width = y.bases(side)[1], rank + (1 + side) * self.oversampling
-        with self.tally.phase("draws"):
-            probes = gaussian_probes(basis, width, self.sketching.seed, number, stage, side)
-            return basis.space.weighted(basis.space.spread(probes))
+        with span.plan.phase("draws"):
+            probes = gaussian_probes(basis, width, self.sketching.seed, span.number, stage, side)
+            return basis.space.weighted(basis.space.scale_by_metric(probes))
 
-    def _nystrom(self, y: Factored, K: Tensor, L: Tensor, psi: Tensor) -> Factored:
+    def _nystrom(self, y: MatrixFactors, K: Tensor, L: Tensor, psi: Tensor, span: StepInterval) -> MatrixFactors:
         """Q (ΨᴴQ)⁺ ΨᴴZ, from a basis Q of K = Z Ω and from L = (ΨᴴZ)ᵀ."""
-        with self.tally.phase("basis update"):
+        with span.plan.phase("basis update"):
             left = y.left.space.factor(K)[0]
             inverse = linalg.pinv(left.rows.sum(tall.inner(psi, left.vectors)), atol=0.0)
             right, core = y.right.space.factor(tall.times(L, inverse.mT))
-            return Factored(left, core.mT, right)
+            return MatrixFactors(left, core.mT, right)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"oversampling": self.oversampling}
 
 
-def _sketch(y: Factored, side: int, test: Tensor) -> Tensor:
+def _sketch(y: MatrixFactors, side: int, test: Tensor) -> Tensor:
     """Y·conj(test) for side 0, and Yᵀ·conj(test) for side 1."""
     moving, frozen = y.bases(side)
     return tall.times(moving.vectors, y.core_for(side) @ frozen.rows.sum(tall.inner(test, frozen.vectors)).mT)

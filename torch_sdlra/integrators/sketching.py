@@ -3,22 +3,25 @@
 import copy
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..blocks import draws
-from ..blocks.rows import Rows
+from ..backends import draws
+from ..backends.rows import Rows
 from ..sketches import KINDS, EnsembleSketch, IdentitySketch, Sketch, make_sketch
 from ..sketches.choice import default_size
 from ..support import checks
 
 _MOST_KEPT = 64
 SketchChoice = str | Sketch | None
+Draws = dict[Any, tuple[tuple[Any, ...], Sketch]]
 
 
 class Sketching:
     """The sketch of a side is a function of the settings, the width of the bases and the step number.
 
-    It does not depend on the course of the run, so a step can be replayed or resumed exactly.
+    It does not depend on the course of the run, so a step can be recomputed or resumed exactly. So runs can also
+    share the sketches that have been ``drawn``, and a training loop draws and uploads them once.
     """
 
     def __init__(self, sketch: Any, size: int | None, resample: bool, seed: int) -> None:
@@ -33,16 +36,19 @@ class Sketching:
         self.choices: tuple[SketchChoice, ...] = choices
         self.size = None if size is None else checks.integer(size, "sketch_size")
         self.resample, self.seed = resample, checks.integer(seed, "seed", least=0)
-        self._drawn: dict[Any, tuple[tuple[Any, ...], Sketch]] = {}
-        self._latest: dict[int, Sketch] = {}
+        self.drawn: Draws = {}
 
-    def check(self, side: int, rows: Rows, rank: int, like: Tensor, placed: bool) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"drawn": {}}
+
+    def check(self, side: int, rows: Rows | None, rank: int, like: Tensor, placed: bool) -> None:
+        """Refuse a sketch that does not suit one side of a state. The nodes of a tree have no common ``rows``."""
         choice = self.choices[side]
         size = choice.size if isinstance(choice, Sketch) else self.size
         if choice is not None and size is not None and size < rank:
             name = "sketch has size" if isinstance(choice, Sketch) else "sketch_size is"
             raise ValueError(f"{name} {size}, below the rank {rank}; use at least {2 * rank}")
-        if isinstance(choice, Sketch):
+        if isinstance(choice, Sketch) and rows is not None:
             if choice.dim != rows.total:
                 raise ValueError(
                     f"sketch has dim {choice.dim} but the state has {rows.total} {('rows', 'columns')[side]}; "
@@ -50,7 +56,26 @@ class Sketching:
                 )
             checks.check_matches(choice.anchor, "sketch", like, "the state", device=not placed)
 
-    def sketch(self, side: int, rows: Rows, like: Tensor, grows_to: int | None, number: int) -> Sketch | None:
+    def settings(self) -> dict[str, Any]:
+        choices = [x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices]
+        sketch = choices[0] if choices[0] == choices[1] else choices
+        return {"sketch": sketch, "sketch_size": self.size, "resample": self.resample, "seed": self.seed}
+
+
+class SketchDraws:
+    """Draws the sketches of one run."""
+
+    def __init__(self, sketching: Sketching) -> None:
+        self.choices, self.size, self.resample, self.seed = (
+            sketching.choices,
+            sketching.size,
+            sketching.resample,
+            sketching.seed,
+        )
+        self._drawn: Draws = {} if self.resample else sketching.drawn
+        self._latest: dict[int, Sketch] = {}
+
+    def get(self, side: int, rows: Rows, like: Tensor, grows_to: int | None, number: int) -> Sketch | None:
         """The sketch for blocks that resemble ``like``, whose width may grow to ``grows_to`` in the step."""
         choice = self.choices[side]
         if choice is None:
@@ -62,13 +87,14 @@ class Sketching:
             size = 1 << ((3 if size is None else 2) * width - 1).bit_length()
         size = size or default_size(width)
         seed = draws.child_seed(self.seed, side, number) if self.resample else None
-        key = size, seed, rows, like.shape[:-2], like.dtype, like.device
+        key = size, seed, rows, like.shape[:-2], like.dtype, like.device, torch.is_inference_mode_enabled()
         slot = side, rows.total, size  # The unknowns of a system and the nodes of a tree take turns.
-        if slot not in self._drawn or self._drawn[slot][0] != key:
+        drawn = self._drawn.get(slot)
+        if drawn is None or drawn[0] != key:
             if len(self._drawn) >= _MOST_KEPT:
                 self._drawn.clear()
-            self._drawn[slot] = key, self._draw(choice, side, rows, like, size, seed)
-        self._latest[side] = self._drawn[slot][1]
+            drawn = self._drawn[slot] = key, self._draw(choice, side, rows, like, size, seed)
+        self._latest[side] = drawn[1]
         return self._latest[side]
 
     def _draw(self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None) -> Sketch:
@@ -86,11 +112,3 @@ class Sketching:
     def current(self) -> dict[int, Sketch]:
         """The latest sketch of each side."""
         return dict(self._latest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _drawn={}, _latest={})
-
-    def settings(self) -> dict[str, Any]:
-        choices = [x if not isinstance(x, Sketch) else f"{type(x).__name__}({x.extra_repr()})" for x in self.choices]
-        sketch = choices[0] if choices[0] == choices[1] else choices
-        return {"sketch": sketch, "sketch_size": self.size, "resample": self.resample, "seed": self.seed}

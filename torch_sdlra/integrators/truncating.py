@@ -2,17 +2,17 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-from ..fields import Field
-from ..states import truncation
-from ..states.factored import Factored
-from ..substeps import Span
+from ..bases import truncation
+from ..bases.factors import MatrixFactors
+from ..formats import StepInterval
+from ..support.clock import Time
 from ..support.errors import Breakdown
 from .base import Integrator
 
 
 class Truncating(Integrator):
-    def truncate(self, y: Factored, rank: int) -> Factored:
-        with self.tally.phase("truncation"):
+    def _truncate(self, y: MatrixFactors, rank: int, span: StepInterval) -> MatrixFactors:
+        with span.plan.phase("truncation"):
             return truncation.truncate(y, lambda values, *_: min(rank, values.shape[-1]))
 
 
@@ -25,7 +25,7 @@ class Tableau(NamedTuple):
     rows: tuple[tuple[float, ...], ...]
     limit: float
 
-    def times(self, span: Span) -> list[float]:
+    def times(self, span: StepInterval) -> list[Time]:
         """The time of each stage."""
         return [span.start + span.length * sum(row) for row in ((), *self.rows[:-1])]
 
@@ -53,16 +53,11 @@ class Explicit(Truncating):
                 "leave it out, or for a stiff field use BUG or DynamicalRandomized"
             )
         super().__init__(**settings)
-        self.order = int(order)
+        self.order, self._stability_limit = int(order), _TABLEAUS[order].limit
 
     @property
     def tableau(self) -> Tableau:
         return _TABLEAUS[self.order]
-
-    def grow(self, field: Field, y: Factored, span: Span) -> Factored:
-        result = super().grow(field, y, span)
-        self.watch.instability(field, y, result, span, self.tableau.limit)
-        return result
 
     def advice(self, failure: Breakdown) -> str:
         stiff = f" {type(self).__name__} is explicit; for a stiff field use BUG(substeps=Exponential())."

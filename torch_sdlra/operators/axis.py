@@ -7,8 +7,8 @@ from typing import Any
 import scipy.sparse
 from torch import Tensor
 
-from ..blocks.pieces import Piece, Scale
-from ..blocks.rows import Rows
+from ..backends.pieces import Primitive, Scale
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator, Symbol
 from .convert import as_operator
@@ -19,6 +19,8 @@ class Axis(Operator):
 
     Processes hold whole slabs of the first axis, so only an operator along that axis communicates.
     """
+
+    _defined_by_tensors = True
 
     def __init__(self, operator: Any, grid: Sequence[int], axis: int) -> None:
         grid = tuple(checks.integer(length, "grid") for length in grid)
@@ -34,22 +36,22 @@ class Axis(Operator):
             raise ValueError("operator has batch dimensions; along an axis it must be the same for all members")
         self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])
 
-    def check(self) -> None:
-        self.require_size("operator", self.operator.size, self.grid[self.axis])
+    def _check_sizes(self) -> None:
+        self._require_size("operator", self.operator.size, self.grid[self.axis])
 
     def _along(self, rows: Rows) -> Rows:
         slabs = rows.slabs(self.size // self.grid[0])
         return slabs if self.axis == 0 else Rows.whole(self.operator.size)
 
-    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
-        def spread(piece: Piece) -> Piece:
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
+        def spread(piece: Primitive) -> Primitive:
             if not isinstance(piece, Scale):
                 return piece._replace(inner=piece.inner * self.inner)
             values = piece.values[:, None].expand(rows.count // (len(piece.values) * self.inner), -1, self.inner)
             return piece._replace(values=values.flatten().contiguous())
 
-        def compute() -> list[Piece] | None:
-            found = self.operator.pieces(like, self._along(rows))
+        def compute() -> list[Primitive] | None:
+            found = self.operator._as_primitives(like, self._along(rows))
             return None if found is None else [spread(piece) for piece in found]
 
         return self.derived(("pieces", like.dtype, like.device, rows), compute)
@@ -57,6 +59,8 @@ class Axis(Operator):
     def bind(self, like: Tensor, rows: Rows) -> Action:
         along = self._along(rows)
         action, count, inner = self.operator.bind(like, along), along.count, self.inner
+        if len(self.grid) == 1:
+            return action
         return lambda block: action(block.reshape(-1, count, inner * block.shape[-1])).reshape(block.shape)
 
     def adjoint(self) -> Operator:

@@ -12,13 +12,13 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from ..blocks import tall
-from ..blocks.pieces import LONGEST_MATRIX, Piece, of_matrix, weighted
-from ..blocks.placement import complex_on_real
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.pieces import LONGEST_MATRIX, Primitive, of_matrix, weighted
+from ..backends.placement import complex_on_real
+from ..backends.rows import Rows
 from ..support import checks
-from ..support.constants import HoldsNumbers
-from ..support.derived import Derived, contents, opaque
+from ..support.cache import TensorCache, contents, scope_token
+from ..support.constants import ExactConstants
 from ..support.modes import precise
 
 Action = Callable[[Tensor], Tensor]
@@ -52,7 +52,7 @@ class Pencil(NamedTuple):
         return Pencil(functools.reduce(operator.add, parts), mass)
 
 
-class Operator(HoldsNumbers):
+class Operator(ExactConstants):
     """A ``size × size`` matrix that is applied to tall blocks ``(..., size, r)``.
 
     A subclass implements `action` and `adjoint`. It may offer `symbol`, `diagonal` or `sparse`, by which
@@ -61,12 +61,17 @@ class Operator(HoldsNumbers):
 
     __array_ufunc__ = None
     batch: tuple[int, ...] = ()
-    described = True  # Whether its tensors are all that defines it, if it is one of the library's classes.
+    _defined_by_tensors = False  # Whether nothing but its tensors defines it, so that results may be cached.
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "_defined_by_tensors" not in vars(cls) and not vars(cls).keys().isdisjoint(("action", "bind", "multiply")):
+            cls._defined_by_tensors = False
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.size = checks.integer(size, "size")
-        self.cache = Derived()
+        self.cache = TensorCache()
 
     def action(self, like: Tensor) -> Action:
         """The product with whole blocks that resemble ``like``."""
@@ -83,7 +88,7 @@ class Operator(HoldsNumbers):
             return action
         return lambda block: rows.from_columns(action(rows.to_columns(block)), block.shape[-1])
 
-    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
         """Its structure on the local rows, if it has one that spares a product with `action`."""
         if self.size > LONGEST_MATRIX or self.batch or rows.distributed or not all(map(_ours, contents(self))):
             return None
@@ -121,26 +126,30 @@ class Operator(HoldsNumbers):
     def sparse(self) -> scipy.sparse.sparray | None:
         return None
 
-    def pencil(self) -> Pencil | None:
+    def _as_pencil(self) -> Pencil | None:
         matrix = self.sparse()
         return None if matrix is None else Pencil(matrix)
 
     def tensors(self) -> list[Tensor]:
         return [x for x in contents(self) if isinstance(x, Tensor)]
 
-    def sources(self) -> list[Any]:
+    def _defining_data(self) -> list[Any]:
         """All that defines it. A user's class may be defined by anything."""
         found = contents(self)
-        return found if all(map(_ours, found)) else [*found, opaque()]
+        return found if all(map(_ours, found)) else [*found, scope_token()]
+
+    def _is_constant(self) -> bool:
+        """Whether its action stays the same for as long as its tensors do, and carries no gradient."""
+        return all(not x.requires_grad if isinstance(x, Tensor) else _ours(x) for x in contents(self))
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
         """``compute()``, remembered until this operator changes."""
-        return self.cache.get(key, self.sources()[1:], compute)
+        return self.cache.get(key, self._defining_data()[1:], compute)
 
-    def check(self) -> None:
+    def _check_sizes(self) -> None:
         """Raise ValueError if data or a part has been replaced by one of another size."""
 
-    def require_size(self, name: str, size: int, expected: int) -> None:
+    def _require_size(self, name: str, size: int, expected: int) -> None:
         if size != expected:
             raise ValueError(f"{type(self).__name__}'s {name} has size {size}, not {expected}; build a new operator")
 
@@ -172,7 +181,7 @@ class Operator(HoldsNumbers):
 
 
 def _ours(item: Any) -> bool:
-    return not isinstance(item, Operator) or (item.described and type(item).__module__.startswith("torch_sdlra."))
+    return not isinstance(item, Operator) or item._defined_by_tensors
 
 
 def plain_number(value: Any, name: str) -> float | complex:
@@ -197,9 +206,9 @@ class _Compound(Operator):
     def batch(self) -> tuple[int, ...]:  # type: ignore[override]
         return max((part.batch for part in self.parts), key=len)
 
-    def check(self) -> None:
+    def _check_sizes(self) -> None:
         for part in self.parts:
-            self.require_size("part", part.size, self.size)
+            self._require_size("part", part.size, self.size)
 
     def merge(self, values: list[Any], product: Callable[[Any, Any], Any] = operator.mul) -> Any:
         raise NotImplementedError
@@ -226,17 +235,18 @@ class _Compound(Operator):
 class Combination(_Compound):
     """Σ weightₖ · partₖ."""
 
+    _defined_by_tensors = True
+
     def __init__(self, weights: Sequence[Any], parts: Sequence[Operator]) -> None:
         super().__init__(parts)
-        self.hold_numbers("weights", checks.as_data([plain_number(weight, "weight") for weight in weights], "weights"))
-
-    def adopt_version_1(self) -> None:
-        self.hold_numbers("weights", checks.as_data(vars(self).pop("weights"), "weights"))
+        self._hold_constants(
+            "weights", checks.as_data([plain_number(weight, "weight") for weight in weights], "weights")
+        )
 
     @property
     def _numbers(self) -> list[Any]:
-        self.refuse_training("weights", "scale the term instead: weight * Linear(A, B)")
-        return self.listed("weights")
+        self._refuse_training("weights", "scale the term instead: weight * Linear(A, B)")
+        return self._list_constants("weights")
 
     def merge(self, values: list[Any], product: Callable[[Any, Any], Any] = operator.mul) -> Any:
         return functools.reduce(operator.add, (w * x for w, x in zip(self._numbers, values, strict=True)))
@@ -254,15 +264,15 @@ class Combination(_Compound):
 
         return multiply
 
-    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
-        found = [part.pieces(like, rows) for part in self.parts]
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
+        found = [part._as_primitives(like, rows) for part in self.parts]
         if any(x is None for x in found):
             return None
         return [piece for weight, x in zip(self._numbers, found, strict=True) for piece in weighted(x or [], weight)]
 
-    def pencil(self) -> Pencil | None:
+    def _as_pencil(self) -> Pencil | None:
         with torch.no_grad():
-            return Pencil.sum(self._numbers, [part.pencil() for part in self.parts])
+            return Pencil.sum(self._numbers, [part._as_pencil() for part in self.parts])
 
     def adjoint(self) -> Operator:
         return Combination([weight.conjugate() for weight in self._numbers], [part.adjoint() for part in self.parts])
@@ -275,6 +285,8 @@ class Combination(_Compound):
 class Chain(_Compound):
     """The product of the parts, of which the last acts first."""
 
+    _defined_by_tensors = True
+
     def merge(self, values: list[Any], product: Callable[[Any, Any], Any] = operator.mul) -> Any:
         return functools.reduce(product, values)
 
@@ -282,8 +294,8 @@ class Chain(_Compound):
         actions = [part.bind(like, rows) for part in reversed(self.parts)]
         return lambda block: functools.reduce(lambda result, action: action(result), actions, block)
 
-    def pencil(self) -> Pencil | None:
-        first, rest = self.parts[0].pencil(), [part.sparse() for part in self.parts[1:]]
+    def _as_pencil(self) -> Pencil | None:
+        first, rest = self.parts[0]._as_pencil(), [part.sparse() for part in self.parts[1:]]
         if first is None or any(x is None for x in rest):
             return None
         return first._replace(matrix=functools.reduce(operator.matmul, rest, first.matrix * 1.0))

@@ -7,9 +7,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.placement import resident
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.placement import resident
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator
 
@@ -17,6 +17,7 @@ from .base import Action, Operator
 class Dense(Operator):
     """A square matrix, or a batch with one for each member of an ensemble. Costs size² flops a column."""
 
+    _defined_by_tensors = True
     matrix: Tensor
 
     def __init__(self, matrix: Any) -> None:
@@ -30,8 +31,8 @@ class Dense(Operator):
     def batch(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(self.matrix.shape[:-2])
 
-    def check(self) -> None:
-        self.require_size("matrix", self.matrix.shape[-1], self.size)
+    def _check_sizes(self) -> None:
+        self._require_size("matrix", self.matrix.shape[-1], self.size)
 
     def action(self, like: Tensor) -> Action:
         return partial(tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like))

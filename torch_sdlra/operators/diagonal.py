@@ -5,10 +5,10 @@ from typing import Any
 import scipy.sparse
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.pieces import Piece, of_diagonal
-from ..blocks.placement import cast, resident
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.pieces import Primitive, of_diagonal
+from ..backends.placement import cast, resident
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator
 
@@ -16,6 +16,7 @@ from .base import Action, Operator
 class Diagonal(Operator):
     """Multiplication of row i by ``values[i]``. Leading dimensions belong to an ensemble."""
 
+    _defined_by_tensors = True
     values: Tensor
 
     def __init__(self, values: Any) -> None:
@@ -29,14 +30,14 @@ class Diagonal(Operator):
     def batch(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(self.values.shape[:-1])
 
-    def check(self) -> None:
-        self.require_size("values", self.values.shape[-1], self.size)
+    def _check_sizes(self) -> None:
+        self._require_size("values", self.values.shape[-1], self.size)
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
         weights = resident(self.cache, "values", self.values[..., None], rows, like, self.values)
         return lambda block: tall.scaled(block, weights)
 
-    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
         if self.batch:
             return None
         key = "pieces", like.dtype, like.device, rows

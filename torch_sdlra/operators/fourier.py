@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.pieces import LONGEST_MATRIX
-from ..blocks.placement import complex_on_real
+from ..backends import tall
+from ..backends.pieces import LONGEST_MATRIX
+from ..backends.placement import complex_on_real
 from ..support import checks
 from .base import Action, Operator, Symbol
 
@@ -21,23 +21,22 @@ class Fourier(Operator):
     device. Across processes it trades rows for columns.
     """
 
+    _defined_by_tensors = True
+
     def __init__(self, values: Any) -> None:
         values = checks.as_data(values, "values")
         if values.ndim != 1 or values.requires_grad:
             raise ValueError("values must be a constant vector; to train a multiplier, scale the term instead")
         super().__init__(len(values))
-        self.hold_numbers("values", values.to(torch.complex128))
-
-    def adopt_version_1(self) -> None:
-        self.hold_numbers("values", vars(self).pop("_values"))
+        self._hold_constants("values", values.to(torch.complex128))
 
     @property
     def _symbol(self) -> Tensor:
-        self.refuse_training("values", "scale the term instead: weight * Linear(A, B)")
-        return self.numbers("values").to(torch.complex128)
+        self._refuse_training("values", "scale the term instead: weight * Linear(A, B)")
+        return self._constants("values").to(torch.complex128)
 
-    def check(self) -> None:
-        self.require_size("values", len(self._symbol), self.size)
+    def _check_sizes(self) -> None:
+        self._require_size("values", len(self._symbol), self.size)
 
     def _keeps_real(self) -> bool:
         return torch.allclose(self._symbol.flip(0).roll(1).conj(), self._symbol, rtol=1e-12, atol=0)

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..blocks.placement import complex_on_real
+from ..backends.placement import complex_on_real
 from .base import Action, Operator
 
 Map = Callable[[np.ndarray, bool], np.ndarray]
@@ -37,8 +37,6 @@ class OnHost(torch.autograd.Function):
 
 class Foreign(Operator):
     """A SciPy `LinearOperator`. Its data is its own: it is neither saved nor trained."""
-
-    described = False
 
     def __init__(self, operator: scipy.sparse.linalg.LinearOperator) -> None:
         if operator.shape[0] != operator.shape[1]:

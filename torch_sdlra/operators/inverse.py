@@ -8,11 +8,11 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
-from ..blocks.buffers import recording
-from ..blocks.placement import cast
-from ..blocks.rows import Rows
-from ..support.first_order import increment
+from ..backends import draws, tall
+from ..backends.buffers import recording
+from ..backends.placement import cast
+from ..backends.rows import Rows
+from ..support.first_order import zero_with_gradient
 from .base import Action, Operator, Pencil, Symbol
 from .convert import as_operator
 from .dense import Dense
@@ -28,6 +28,8 @@ class Inverse(Operator):
     `Exponential` treats ``Inverse(M) @ A`` as the pencil (A, M).
     """
 
+    _defined_by_tensors = True
+
     def __init__(self, operator: Any) -> None:
         operator = as_operator(operator, "operator")
         super().__init__(operator.size)
@@ -41,8 +43,8 @@ class Inverse(Operator):
     def batch(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.operator.batch
 
-    def check(self) -> None:
-        self.require_size("operator", self.operator.size, self.size)
+    def _check_sizes(self) -> None:
+        self._require_size("operator", self.operator.size, self.size)
 
     def action(self, like: Tensor) -> Action:
         return self.derived((like.dtype, like.device), lambda: self._solver(like))
@@ -63,7 +65,7 @@ class Inverse(Operator):
 
             if not recording(*operator.tensors()):
                 return solve
-            return lambda block: solve(block - increment(operator.multiply(solve(block.detach()))))
+            return lambda block: solve(block - zero_with_gradient(operator.multiply(solve(block.detach()))))
         if self.size > _LARGEST_DENSE and not isinstance(operator, Dense):
             raise ValueError(
                 f"operator has {self.size} rows and no sparse form to factorize; pass Inverse a sparse matrix"
@@ -122,7 +124,7 @@ class Inverse(Operator):
             raise ValueError(_SINGULAR)
         return symbol._replace(values=1 / symbol.values)
 
-    def pencil(self) -> Pencil | None:
+    def _as_pencil(self) -> Pencil | None:
         matrix = self.operator.sparse()
         return None if matrix is None else Pencil(scipy.sparse.eye_array(self.size, format="csr"), matrix * 1.0)
 

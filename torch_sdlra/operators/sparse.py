@@ -7,9 +7,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.placement import cast
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.placement import cast
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator
 
@@ -21,6 +21,7 @@ class Sparse(Operator):
     other trades rows for columns.
     """
 
+    _defined_by_tensors = True
     indices: Tensor
     values: Tensor
 

@@ -10,10 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.pieces import Piece, Shift
-from ..blocks.placement import cast, complex_on_real
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.pieces import Primitive, Shift
+from ..backends.placement import cast, complex_on_real
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator, Symbol
 
@@ -28,7 +28,7 @@ class Stencil(Operator):
     state of any dtype and device, and an `nn.Parameter` is trained. Across processes it exchanges halos.
     """
 
-    later_buffers = ("offsets",)
+    _defined_by_tensors = True
     offsets: Tensor
 
     def __init__(self, size: int, weights: Any) -> None:
@@ -44,19 +44,19 @@ class Stencil(Operator):
         given = weights if isinstance(weights, Mapping) else range(-(len(values) // 2), len(values) // 2 + 1)
         offsets = [checks.integer(offset, "an offset", -self.size) for offset in given]
         self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.int64, device=values.device))
-        self.hold_numbers("weights", values)
+        self._hold_constants("weights", values)
         if not checks.has_values(self.offsets):  # On the meta device the given numbers are all that there is.
             self._given = dict(zip(offsets, weights.values() if isinstance(weights, Mapping) else weights, strict=True))
-
-    def adopt_version_1(self) -> None:
-        self._hold(vars(self).pop("weights"))
 
     @property
     def _taps(self) -> dict[int, Any]:
         """The weights by offset: tensors while they are trained, and else the numbers that are not zero."""
         if not checks.has_values(self.offsets):
             return vars(self).get("_given", {})
-        offsets, weights = self.cache.get("offsets", [self.offsets], self.offsets.tolist), self.listed("weights")
+        offsets, weights = (
+            self.cache.get("offsets", [self.offsets], self.offsets.tolist),
+            self._list_constants("weights"),
+        )
         return {k: weight for k, weight in zip(offsets, weights, strict=True) if isinstance(weight, Tensor) or weight}
 
     @property
@@ -90,16 +90,16 @@ class Stencil(Operator):
             return super().bind(like, rows)
         return self.derived((like.dtype, like.device), lambda: self.action(like))
 
-    def pieces(self, like: Tensor, rows: Rows) -> list[Piece] | None:
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
         return None if rows.distributed else [Shift(w, offset, self.size) for offset, w in self._taps.items()]
 
     def __mul__(self, weight: complex) -> Operator:
         if (
             isinstance(weight, int | float | complex)
             and "weights" in self._built
-            and not self.numbers("weights").requires_grad
+            and not self._constants("weights").requires_grad
         ):
-            scaled = (weight * self.numbers("weights")).tolist()
+            scaled = (weight * self._constants("weights")).tolist()
             return Stencil(self.size, dict(zip(self.offsets.tolist(), scaled, strict=True)))
         return super().__mul__(weight)
 
@@ -115,7 +115,7 @@ class Stencil(Operator):
 
     @property
     def hermitian(self) -> bool:
-        return not self.numbers("weights").requires_grad and self.derived(
+        return not self._constants("weights").requires_grad and self.derived(
             "hermitian", lambda: self._taps == self._mirrored()
         )
 
@@ -123,7 +123,7 @@ class Stencil(Operator):
         device, taps = self.offsets.device, self._taps
         angle = torch.fft.fftfreq(self.size, dtype=torch.float64, device=device) * (2 * math.pi)
         if any(isinstance(weight, Tensor) for weight in taps.values()):
-            total = self.numbers("weights").to(torch.complex128).sum()
+            total = self._constants("weights").to(torch.complex128).sum()
         else:
             weights = np.array(list(taps.values()), dtype=complex)
             total = angle.new_tensor(complex(math.fsum(weights.real), math.fsum(weights.imag)), dtype=torch.complex128)

@@ -1,24 +1,23 @@
 """CholeskyQR2."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.rows import Rows
-from ..blocks.tall import divide
-from ..support import ahead
+from ..backends import tall
+from ..backends.rows import Rows
+from ..backends.tall import solve_triangular_right
+from ..support import deferred
 from .triangular import Pending
 
 
 def cholqr2(block: Tensor, rows: Rows, out: Tensor | None = None) -> Pending:
     """Cholesky QR, twice. Four passes and two reductions. R is NaN if cond(K) is beyond ε^(-1/2)."""
     first = _gram_factor(block, rows)
-    if not ahead.holds(lambda values: np.isfinite(values).all(), first):
+    if not deferred.check(first.isfinite().all()):
         return Pending(first, lambda _: block)
-    basis = divide(block, first, out)
+    basis = solve_triangular_right(block, first, out)
     second = _gram_factor(basis, rows)
-    return Pending(second @ first, lambda _: divide(basis, second, basis))
+    return Pending(second @ first, lambda _: solve_triangular_right(basis, second, basis))
 
 
 def _gram_factor(block: Tensor, rows: Rows) -> Tensor:

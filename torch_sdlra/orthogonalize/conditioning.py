@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.rows import Rows
-from ..support import ahead, linalg
+from ..backends import tall
+from ..backends.rows import Rows
+from ..support import deferred, linalg
 
 # K = P R holds to ε·‖P‖·‖R‖, so a P larger than this has lost digits that no second pass restores.
 LARGEST_NORM = 100.0
@@ -31,15 +31,19 @@ def extremes(gram: np.ndarray) -> tuple[float, float]:
     return math.sqrt(max(x[-1] / x[0] for x in spectra)), math.sqrt(max(values[-1] for values in spectra))
 
 
-def _acceptable(gram: np.ndarray) -> bool:
-    if gram.ndim == 2 and np.abs(gram - np.eye(len(gram))).sum(-1).max() < 0.9:  # Gershgorin's discs prove it.
-        return True
-    condition, norm = extremes(gram)
-    return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
-
-
 def acceptable(gram: Tensor) -> bool:
-    return ahead.holds(_acceptable, gram)
+    """Whether the basis P with this Gram matrix G has a moderate norm and cond(P) ≤ 50, in all of a batch.
+
+    The usual case is proved without eigenvalues: λ_max ≤ ‖G‖_F, and λ_min > c if G − c·I has a Cholesky factor.
+    """
+    size = torch.linalg.vector_norm(gram, dim=(-2, -1))
+    shifted = gram.clone()
+    shifted.diagonal(0, -2, -1).sub_(size[..., None], alpha=1 / _LIMIT**2)
+    moderate = (size > gram.shape[-1] / LARGEST_NORM**4) & (size <= LARGEST_NORM**2)
+    if deferred.check((moderate & (torch.linalg.cholesky_ex(shifted).info == 0)).all()):
+        return True
+    condition, norm = extremes(*deferred.read(gram))
+    return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
 
 
 def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, rows: Rows) -> bool:
@@ -56,7 +60,7 @@ def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, row
     if not (group := _SAMPLE_PANEL * _stride(norm)):
         return False
     sample = basis[: len(basis) - len(basis) % group].unflatten(0, (-1, group))[:, :_SAMPLE_PANEL]
-    return norm**2 < _PROMISE**2 * linalg.eigenvalues(ahead.read((sample.mH @ sample).sum(0))[0], hermitian=True)[0]
+    return norm**2 < _PROMISE**2 * linalg.eigenvalues(deferred.read((sample.mH @ sample).sum(0))[0], hermitian=True)[0]
 
 
 def _norm_bound(upper: Tensor, squares: Tensor) -> float:

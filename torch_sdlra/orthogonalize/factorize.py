@@ -1,19 +1,16 @@
 """The choice of algorithm, and the recovery when it meets a block that it cannot handle."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal, NamedTuple
 
-import numpy as np
 import torch
-from scipy.linalg import lapack
 from torch import Tensor
 
-from ..blocks import buffers
-from ..blocks.rows import Rows
+from ..backends import buffers, tall
+from ..backends.rows import Rows
 from ..sketches import Sketch
-from ..support import ahead, linalg
+from ..support import deferred
 from ..support.errors import Breakdown
 from ..support.first_order import refuse_tangent
 from . import conditioning
@@ -87,69 +84,51 @@ def factorize(
 
 def _candidates(
     block: Tensor, rows: Rows, sketch: Sketch | None, method: str, out: Tensor | None, low: torch.dtype | None
-) -> list[Algorithm]:
+) -> Iterator[Algorithm]:
     """The algorithm asked for, followed by those that take over if it fails."""
+    if sketch is not None and method in ("auto", *SKETCHED):
+        yield partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
     # Every process must choose alike, so the size is the global one.
     large = rows.distributed or buffers.is_large(8 * rows.total * block.shape[-1])
-    unsketched: dict[str, Algorithm] = {
-        "householder": partial(householder, rows=rows),
-        "cholqr2": partial(cholqr2, rows=rows, out=out),
-        "tsqr": partial(tsqr, rows=rows),
-        "cgs": partial(gram_schmidt, rows=rows, modified=False),
-        "mgs": partial(gram_schmidt, rows=rows, modified=True),
-    }
-    fallbacks = [unsketched[name] for name in (("cholqr2", "tsqr") if large else ("householder",))]
-    if method in unsketched:
-        return [unsketched[method], fallbacks[-1]]
-    if sketch is None:
-        return fallbacks
-    first = partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
-    return [first, *fallbacks]
+    if method in ("cgs", "mgs"):
+        yield partial(gram_schmidt, rows=rows, modified=method == "mgs")
+    elif method in ("householder", "tsqr"):
+        yield partial(tsqr if method == "tsqr" else householder, rows=rows)
+    elif method == "cholqr2" or large:
+        yield partial(cholqr2, rows=rows, out=out)
+    yield partial(tsqr if large else householder, rows=rows)
 
 
 def _full_rank_factors(
     algorithm: Algorithm, block: Tensor, rows: Rows, columnwise: bool, out: Tensor | None
 ) -> Factors | None:
+    """The factors by ``algorithm``, with padding for the null directions. None if the algorithm fails."""
     upper, form_basis, squares = algorithm(block)
     floor = negligible(block.dtype)
-    measure = partial(_singular_ratio, tiny=torch.finfo(block.dtype).tiny, columnwise=columnwise)
-    if ahead.holds(lambda values: _clearly_above(values, floor) or measure(values) > floor, upper):
+    if deferred.check(_condition_below(upper, 1 / floor, columnwise)):
         return Factors(form_basis(out), upper, squares=squares)
-    ratio = measure(*ahead.read(upper))
-    if math.isnan(ratio):
+    if not upper.isfinite().all():
         bad = rows.max((~torch.isfinite(block)).any(-1).any(-1).int()).bool()
         if bad.any():
             raise Breakdown.non_finite(bad)
         return None
     null = find_null_columns(block, upper, rows, columnwise)
-    if null is None:
+    if not null.null.any():
         # A direction just above the noise is safe to keep; one far below it was missed by the algorithm.
-        return Factors(form_basis(out), upper) if ratio > floor / 8 else None
+        return Factors(form_basis(out), upper) if (null.ratio > floor / 8).all() else None
     for attempt in range(_PADDING_ATTEMPTS):
         upper, form_basis, _ = algorithm(null.padded(rows, attempt))
-        if measure(*ahead.read(upper), columnwise=True) > 32 * floor:
+        if _condition_below(upper, 1 / (8 * floor), columnwise=True):
             return Factors(form_basis(out), upper @ null.back, None, upper * null.null)
     return None
 
 
-def _clearly_above(upper: np.ndarray, floor: float) -> bool:
-    """A bound on σ_min / σ_max from the inverse, which takes a tenth of the time of the singular values."""
-    if upper.ndim > 2:
-        return False
-    inverse, singular = (lapack.ztrtri if np.iscomplexobj(upper) else lapack.dtrtri)(upper)
-    largest, reach = float(np.abs(upper).max()), float(np.abs(inverse).max())
-    return not singular and reach < 1e30 and largest * reach * upper.size * floor < 0.5
-
-
-def _singular_ratio(upper: np.ndarray, tiny: float, columnwise: bool) -> float:
-    """σ_min / σ_max at its worst in a batch; NaN if ``upper`` is not finite."""
-    if not np.isfinite(upper).all():
-        return math.nan
-    if columnwise:
-        lengths = np.hypot.reduce(np.abs(upper), -2, keepdims=True)
-        upper = upper / np.where(lengths < tiny, 1, lengths)
-    spectra = linalg.singular_values(upper).reshape(-1, upper.shape[-1]).tolist()
-    return min(values[-1] / values[0] if values[-1] > tiny else 0.0 for values in spectra)
+def _condition_below(upper: Tensor, limit: float, columnwise: bool) -> Tensor:
+    """Whether ‖R‖_F ‖R⁻¹‖_F < ``limit`` in all of a batch. That bounds cond(R) at a tenth of the cost of an SVD."""
+    upper = upper / tall.peaks(upper, dim=(-2,) if columnwise else (-2, -1))
+    inverse = torch.linalg.solve_triangular(upper, tall.identity(upper.shape[-1], upper), upper=True)
+    size, inverse_size = torch.linalg.vector_norm(upper, dim=(-2, -1)), torch.linalg.vector_norm(inverse, dim=(-2, -1))
+    return (size * inverse_size < limit).all()
 
 
 def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) -> Factors | None:
@@ -163,7 +142,7 @@ def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) 
         gram = conditioning.gram_matrix(basis, rows)
         if conditioning.acceptable(gram):
             return factors._replace(basis=basis, gram=gram)
-        if last or conditioning.extremes(*ahead.read(gram))[1] > conditioning.LARGEST_NORM:
+        if last or conditioning.extremes(*deferred.read(gram))[1] > conditioning.LARGEST_NORM:
             break
         upper, form_basis, _ = algorithm(basis)
         padding = None if factors.padding is None else upper @ factors.padding

@@ -7,10 +7,10 @@ dK, which is zero in value.
 import torch
 from torch import Tensor
 
-from ..blocks import tall
+from ..backends import tall
 from ..sketches import Sketch
 from ..support import linalg
-from ..support.first_order import increment
+from ..support.first_order import zero_with_gradient
 from .factorize import Factors
 
 
@@ -25,14 +25,14 @@ def _preimage(factors: Factors) -> Tensor:
     inverse = right.mH * torch.where(strong, 1 / values, 0)[..., None, :]
     if factors.padding is None:
         return inverse @ left.mH
-    frame = torch.where((factors.padding != 0).any(-2, keepdim=True), factors.padding, left)
-    return linalg.solve(frame, inverse, left=False)
+    isometry = torch.where((factors.padding != 0).any(-2, keepdim=True), factors.padding, left)
+    return linalg.solve(isometry, inverse, left=False)
 
 
 def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
     """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
     assert factors.gram is not None
-    change = increment(block)
+    change = zero_with_gradient(block)
     inside = linalg.solve(factors.gram, tall.inner(factors.basis, change))
     outside = change - factors.basis @ inside
     return factors.basis + outside @ _preimage(factors), factors.coefficients + inside
@@ -41,7 +41,7 @@ def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Ten
 def with_qr_gradient(block: Tensor, factors: Factors, sketch: Sketch | None) -> tuple[Tensor, Tensor]:
     """P and R in the gauge of the QR factorization: R stays triangular and ΘP orthonormal."""
     basis, upper = factors.basis, factors.coefficients
-    change, preimage = increment(block), _preimage(factors)
+    change, preimage = zero_with_gradient(block), _preimage(factors)
     test, trial = (basis, change) if sketch is None else (sketch.embed(basis), sketch.embed(change))
     inside = linalg.solve(tall.inner(test, test), tall.inner(test, trial))
     relative = inside @ preimage

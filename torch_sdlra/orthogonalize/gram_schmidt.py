@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.rows import Rows
 from .triangular import Pending, nonzero
 
 

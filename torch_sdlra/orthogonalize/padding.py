@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
-from ..blocks.rows import Rows
+from ..backends import draws, tall
+from ..backends.rows import Rows
 from ..support import linalg
 from .triangular import nonzero
 
@@ -48,11 +48,15 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
 
 
 class NullColumns(NamedTuple):
-    """K = rotated · back, where ``rotated`` is zero in the columns marked ``null`` ``(..., 1, r)``."""
+    """K = rotated · back, where ``rotated`` is zero in the columns marked ``null`` ``(..., 1, r)``.
+
+    ``ratio`` is σ_min / σ_max of the triangular factor from which the rotation was found.
+    """
 
     rotated: Tensor
     back: Tensor
     null: Tensor
+    ratio: Tensor
 
     def padded(self, rows: Rows, attempt: int) -> Tensor:
         """``rotated`` with fixed directions in its null columns."""
@@ -63,17 +67,16 @@ class NullColumns(NamedTuple):
         return tall.add_times(tall.scaled(self.rotated, 1), pads, selector.to(pads.dtype))
 
 
-def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> NullColumns | None:
+def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> NullColumns:
     """Rotate the directions that ``upper`` reports as null into the last columns.
 
     The verdict is read from the true norms of those columns, since a sketch can miss a direction.
     """
     scales = tall.peaks(block, rows, dim=(-2,)) if columnwise else tall.peaks(upper)
-    rotation = linalg.svd(upper / scales)[2].mH
+    _, values, rotation = linalg.svd(upper / scales)
+    rotation = rotation.mH
     rotated = tall.times(block, rotation / scales.mT)
     squares = rows.sum(tall.inner(rotated, rotated).diagonal(dim1=-2, dim2=-1).real)[..., None, :]
     small = squares <= negligible(block.dtype) ** 2 * nonzero(squares.amax(-1, keepdim=True))
     null = small.flip(-1).cumprod(-1).flip(-1).bool()
-    if not null.any():
-        return None
-    return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null)
+    return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null, values[..., -1] / values[..., 0])

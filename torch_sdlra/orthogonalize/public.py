@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.buffers import recording
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.buffers import recording
+from ..backends.rows import Rows
 from ..sketches import Sketch, default_sketch
 from ..support import checks
 from ..support.errors import Breakdown

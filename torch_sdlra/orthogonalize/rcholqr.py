@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..blocks.tall import divide, identity, peaks
+from ..backends.tall import identity, peaks, solve_triangular_right
 from ..sketches import Sketch
 from .triangular import Pending
 
@@ -15,7 +15,7 @@ def rcholqr(block: Tensor, sketch: Sketch) -> Pending:
     """
     sketched, squares = sketch.embed_measuring(block)
     upper = torch.linalg.qr(sketched, mode="r").R
-    return Pending(upper, lambda out: divide(block, upper, out), squares)
+    return Pending(upper, lambda out: solve_triangular_right(block, upper, out), squares)
 
 
 def traceable_rcholqr(block: Tensor, sketch: Sketch) -> tuple[Tensor, Tensor]:
@@ -23,4 +23,4 @@ def traceable_rcholqr(block: Tensor, sketch: Sketch) -> tuple[Tensor, Tensor]:
     upper = torch.linalg.qr(sketch.embed(block)).R
     floor = torch.finfo(block.dtype).eps * peaks(upper, dim=(-2,))
     upper = torch.where((identity(upper.shape[-1], upper) != 0) & (upper.abs() < floor), floor.to(upper.dtype), upper)
-    return divide(block, upper), upper
+    return solve_triangular_right(block, upper), upper

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..blocks.tall import divide
+from ..backends import tall
+from ..backends.tall import solve_triangular_right
 from ..sketches import Sketch
 from .triangular import Pending, nonzero
 
@@ -39,4 +39,4 @@ def rgs(block: Tensor, sketch: Sketch, update_dtype: torch.dtype | None = None) 
         column /= length
     basis = columns.to(block.dtype)
     refinement = torch.linalg.qr(sketch.embed(basis), mode="r").R
-    return Pending(refinement @ upper * scales, lambda out: divide(basis, refinement, out))
+    return Pending(refinement @ upper * scales, lambda out: solve_triangular_right(basis, refinement, out))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..blocks.rows import Rows
+from ..backends.rows import Rows
 from .triangular import Pending
 
 _PANEL_ENTRIES = 2**16

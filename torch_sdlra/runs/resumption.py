@@ -7,14 +7,13 @@ from torch import Tensor
 
 from ..storage import files
 from ..storage.archive import pack_states
-from ..storage.folder import StoredStates
 from ..support.errors import CheckpointError
 from .run import Run
 
 
 def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
-    stored = isinstance(run.states, StoredStates)
-    tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.states))
+    stored = run.outputs.folder is not None
+    tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.outputs.states))
     tensors |= pack_states(run.guesses, "guesses")
     if not run.leader:
         return
@@ -23,13 +22,13 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         tensors["random.cuda"] = torch.cuda.get_rng_state(run.state.device)
     # Redrawn sketches follow from the seed and the step number, and those that are not kept from the seed.
     if not run.integrator.sketching.resample and run.keeps_sketches:
-        for side, sketch in run.integrator.sketching.current().items():
+        for side, sketch in run.plan.sketches.current().items():
             tensors |= {f"sketch.{side}.{sketch.size}.{name}": x for name, x in sketch.state_dict().items()}
     header = {
         "kind": "checkpoint",
         "t": run.t,
         "next_step": run.stepper.proposal,
-        "times": run.output_times,
+        "times": run.outputs.times,
         "stored": stored,
         "guesses": len(run.guesses),
         "stats": run.stats,
@@ -65,15 +64,15 @@ def restore(run: Run, path: files.PathLike) -> None:
         rows, columns = run.initial.partition
         return y.with_factors(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
-    run.resumed, run.t, run.output_times, run.earlier = True, header["t"], header["times"], header["stats"]
-    run.steps, run.max_rank, run.failures = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
+    run.resumed, run.t, run.outputs.times, run.earlier = True, header["t"], header["times"], header["stats"]
+    run.steps, run.max_rank, run.failed.entries = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
     run.stepper.proposal = header["next_step"]
-    if isinstance(run.states, StoredStates):
-        run.states.length = len(run.output_times)
-        if not run.states.path(run.states.length - 1).exists():
-            raise CheckpointError(f"store={run.states.folder} lacks the states of resume={path}; pass the same folder")
+    if (folder := run.outputs.folder) is not None:
+        folder.length = len(run.outputs.times)
+        if not folder.path(folder.length - 1).exists():
+            raise CheckpointError(f"store={folder.folder} lacks the states of resume={path}; pass the same folder")
     else:
-        run.states += [local(f"states.{index}") for index in range(len(run.output_times))]
+        run.outputs.states += [local(f"states.{index}") for index in range(len(run.outputs.times))]
     run.guesses = [local(f"guesses.{index}") for index in range(header.get("guesses", 0))]
     run.begin(local("state"))
     if run.keeps_sketches and _restore_sketches(run, tensors):
@@ -86,7 +85,7 @@ def restore(run: Run, path: files.PathLike) -> None:
 def _restore_sketches(run: Run, tensors: dict[str, Tensor]) -> bool:
     """Load the saved draws, and say whether they differ: NumPy may have changed its generator since."""
     differs = False
-    for side, sketch in run.integrator.sketching.current().items():
+    for side, sketch in run.plan.sketches.current().items():
         prefix = f"sketch.{side}.{sketch.size}."
         saved = {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
         if saved and any(not torch.equal(x.cpu(), saved[name]) for name, x in sketch.state_dict().items()):

@@ -5,13 +5,12 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
-from ..blocks import buffers
+from ..backends import buffers
 from ..fields.system import as_equation
 from ..integrators import BUG, Integrator
 from ..states.formats import as_state
 from ..states.solution import Solution
-from ..storage.folder import StoredStates
-from ..support.derived import settled
+from ..support.cache import assume_unchanged
 from ..support.errors import Breakdown, IntegrationError
 from . import resumption
 from .callbacks import Callback, as_callbacks
@@ -53,19 +52,16 @@ def solve(
     integrator.check(field, y0, "y0")
     schedule = Schedule(t, jumps)
     stepper, listeners = make_stepper(dt, schedule.times, schedule.slack), as_callbacks(callbacks)
-    return carry_out(Run(field, y0, schedule, integrator, stepper, store, recompute), listeners, resume)
+    return run_to_end(Run(field, y0, schedule, integrator, stepper, store, recompute), listeners, resume)
 
 
-def carry_out(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
+def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
     """Begin or resume ``run``, and take it to its end. A failure carries what was computed."""
-    # One process looks and all learn the answer, or a slow one could find the first state of this very run.
-    if (
-        resume is None
-        and isinstance(run.states, StoredStates)
-        and run.agree(run.leader and run.states.path(0).exists())
-    ):
+    # Only the leader looks. A slower process could otherwise find the first state of this very run.
+    folder = run.outputs.folder
+    if resume is None and folder is not None and run.agree(run.leader and folder.path(0).exists()):
         raise ValueError(
-            f"store={run.states.folder} holds the states of another run; pass resume=, or choose another folder"
+            f"store={folder.folder} holds the states of another run; pass resume=, or choose another folder"
         )
     try:
         if resume is None:
@@ -75,7 +71,7 @@ def carry_out(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str
     except Breakdown as failure:
         raise IntegrationError(failure.describe(run.t), Solution.of(run.times[:1], [run.initial], run.stats)) from None
     try:
-        with settled():
+        with assume_unchanged():
             _loop(run, callbacks)
     except Breakdown as failure:
         raise IntegrationError(failure.describe(run.t), run.solution()) from None

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from ..states.formats import published
-from ..substeps import Span, diagnosis
+from ..formats import StepInterval, to_public
+from ..substeps import diagnosis
 from ..support import checks
 from ..support.errors import Breakdown
 
-Take = Callable[[Any, Span], Any]
+Take = Callable[[Any, StepInterval], Any]
 
 
 class FixedStep:
@@ -22,11 +22,13 @@ class FixedStep:
         self.proposal: float | None = None
         self.rejected = 0
 
-    def advance(self, take: Take, y: Any, rest: Span, origin: float, order: int) -> tuple[Any, list[Span]]:
+    def advance(
+        self, take: Take, y: Any, rest: StepInterval, origin: float, order: int
+    ) -> tuple[Any, list[StepInterval]]:
         span = self.first(rest, origin)
         return take(y, span), [span]
 
-    def first(self, rest: Span, origin: float) -> Span:
+    def first(self, rest: StepInterval, origin: float) -> StepInterval:
         """The first step into ``rest``, the remainder of the output interval that began at ``origin``."""
         count = max(1, math.ceil((rest.end - origin - self.slack) / self.dt))
         length = (rest.end - origin) / count
@@ -74,7 +76,9 @@ class ControlledStep:
         self.smallest = control.min_step or 1e-9 * duration
         self.proposal: float | None = control.first_step or min(duration / 100, control.max_step or math.inf)
 
-    def advance(self, take: Take, y: Any, rest: Span, origin: float, order: int) -> tuple[Any, list[Span]]:
+    def advance(
+        self, take: Take, y: Any, rest: StepInterval, origin: float, order: int
+    ) -> tuple[Any, list[StepInterval]]:
         assert self.proposal is not None
         proposal, breakdowns = self.proposal, 0
         while True:
@@ -101,13 +105,13 @@ class ControlledStep:
                     raise Breakdown(
                         f"step control asks for a step below {self.smallest:.1e}",
                         "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step.",
-                        diagnosis.blame(ratios, torch.empty(*published(y).batch, 1, 1, device="cpu")),
+                        diagnosis.blame(ratios, torch.empty(*to_public(y).batch, 1, 1, device="cpu")),
                     )
             self.rejected += 1
 
     def _errors(self, fine: Any, coarse: Any, order: int) -> list[float]:
-        error = published(fine).distance(published(coarse)) / (2**order - 1)
-        allowed = self.control.atol + self.control.rtol * published(fine).norm()
+        error = to_public(fine).distance(to_public(coarse)) / (2**order - 1)
+        allowed = self.control.atol + self.control.rtol * to_public(fine).norm()
         return torch.where(error == 0, 0, error / allowed).flatten().tolist()
 
     def settings(self) -> Any:

@@ -1,15 +1,16 @@
 """Low-rank tracking of a matrix that is given, not solved for."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
 
 from ..fields import Source
-from ..fields.constant import Constant
+from ..formats.matrix.constant import source_of
 from ..integrators import KSL, Integrator
-from ..states.lowrank import LowRank
+from ..states.formats import is_state
+from ..states.lowrank import LowRank, as_low_rank
 from ..states.solution import Solution
 from ..support import checks
 from ..support.clock import as_time
@@ -26,17 +27,18 @@ class Tracker:
     """
 
     def __init__(self, y0: LowRank, integrator: Integrator | None = None) -> None:
-        if not isinstance(y0, LowRank):
-            raise TypeError(f"y0 must be a LowRank, not {type(y0).__name__}; use LowRank.from_dense(A, rank)")
-        self.state, self.integrator = y0, checked_integrator(KSL() if integrator is None else integrator)
+        self.state, self.integrator = (
+            as_low_rank(y0, "y0"),
+            checked_integrator(KSL() if integrator is None else integrator),
+        )
 
     def update(self, snapshot: Any, dt: float = 1.0) -> LowRank:
         """Move to ``snapshot``: a dense or sparse matrix or a `LowRank`. ``dt`` scales an integrator's ``tol``."""
         dt = checks.positive(dt, "dt")
-        snapshot = snapshot if isinstance(snapshot, LowRank) else checks.as_tensor(snapshot, "snapshot")
+        snapshot = snapshot if is_state(snapshot) else checks.as_tensor(snapshot, "snapshot")
         if snapshot.shape[-2:] != self.state.shape[-2:]:
             raise ValueError(f"snapshot has shape {tuple(snapshot.shape)}; it must match {tuple(self.state.shape)}")
-        target = Source(snapshot) if isinstance(snapshot, LowRank) else Constant(snapshot, self.state, "snapshot")
+        target = source_of(snapshot, self.state, "snapshot")
         self.state = self.integrator.step((target - Source(self.state)) / dt, 0.0, self.state, dt)
         return self.state
 
@@ -55,18 +57,16 @@ def track(
     if callable(A) and t is None:
         raise ValueError("t is missing; a function A needs the times at which to track it")
     times: Iterable[float] = itertools.count(0.0) if t is None else _plain_times(t)
-    pairs = ((time, A(as_time(time))) for time in times) if callable(A) else zip(times, A, strict=t is not None)
+    pairs = ((time, A(as_time(time))) for time in times) if callable(A) else _paired(times, A, strict=t is not None)
     done: list[float] = []
     states: list[LowRank] = []
     try:
         for time, snapshot in pairs:
             if not states:
-                tracker = Tracker(y0 if isinstance(y0, LowRank) else _first_state(snapshot, y0), integrator)
+                tracker = Tracker(_first_state(snapshot, y0), integrator)
             states.append(tracker.update(snapshot, time - done[-1]) if states else tracker.state)
             done.append(time)
     except (IntegrationError, ValueError, TypeError) as error:
-        if "zip()" in str(error):
-            error.args = ("t and the snapshots differ in length; give one time for each snapshot",)
         error.solution = Solution.of(done, states, {"steps": max(0, len(states) - 1)})  # type: ignore[union-attr]
         raise
     if not states:
@@ -74,8 +74,18 @@ def track(
     return Solution.of(done, states, {"steps": len(states) - 1})
 
 
-def _first_state(snapshot: Any, rank: int) -> LowRank:
-    return snapshot.truncate(rank) if isinstance(snapshot, LowRank) else LowRank.from_dense(snapshot, rank)
+def _paired(times: Iterable[float], snapshots: Iterable[Any], strict: bool) -> Iterator[tuple[float, Any]]:
+    for time, snapshot in itertools.zip_longest(times, snapshots) if strict else zip(times, snapshots, strict=False):
+        if time is None or snapshot is None:
+            raise ValueError("t and the snapshots differ in length; give one time for each snapshot")
+        yield time, snapshot
+
+
+def _first_state(snapshot: Any, rank: Any) -> LowRank:
+    """``rank`` itself if it is a state already, and else the approximation of ``snapshot``."""
+    if is_state(rank):
+        return rank
+    return snapshot.truncate(rank) if is_state(snapshot) else LowRank.from_dense(snapshot, rank)
 
 
 def _plain_times(t: Any) -> list[float]:

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..blocks import tall
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.rows import Rows
 from ..support import checks
 from ..support.modes import precise
 

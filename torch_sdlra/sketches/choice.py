@@ -2,7 +2,7 @@
 
 import torch
 
-from ..blocks.rows import Rows
+from ..backends.rows import Rows
 from ..support import checks
 from .base import Sketch
 from .gaussian import GaussianSketch

@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..blocks import draws
-from ..blocks.rows import Rows
-from ..support.derived import Derived
+from ..backends import draws
+from ..backends.rows import Rows
+from ..support.cache import TensorCache
 from .base import Sketch
 
 _DENSE_ENTRIES = 2**16
@@ -24,7 +24,7 @@ class EnsembleSketch(Sketch):
             raise ValueError(f"members must be {math.prod(batch)} sketches of one shape, to fill the batch {batch}")
         super().__init__(first.dim, first.size, first.seed, first.anchor.dtype, first.anchor.device, first.rows)
         self.members, self.batch = nn.ModuleList(members), tuple(batch)
-        self._tables = Derived()
+        self._tables = TensorCache()
 
     @property
     def _members(self) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..blocks import draws, tall
+from ..backends import draws, tall
 from ..support.memory import require_memory
 from .base import Sketch
 

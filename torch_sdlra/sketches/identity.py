@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..blocks.rows import Rows
+from ..backends.rows import Rows
 from .base import Sketch
 
 

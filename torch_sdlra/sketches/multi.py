@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
-from ..blocks.buffers import recording
-from ..blocks.compiler import Kernel
-from ..blocks.rows import Rows
-from ..support.derived import Derived
+from ..backends import draws, tall
+from ..backends.buffers import recording
+from ..backends.compiler import Kernel
+from ..backends.rows import Rows
+from ..support.cache import TensorCache
 from .base import Sketch
 
 # A CPU prefetches about this many streams of rows at once; a GPU takes all panels in one launch.
@@ -27,7 +27,7 @@ class MultiSketch(Sketch):
     gaussian: Tensor
 
     def draw(self) -> dict[str, Tensor]:
-        self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), Derived(2)
+        self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), TensorCache(2)
         shifts = draws.generator(self.seed).integers(self.panel, size=-(-self.dim // self.panel))
         gaussian = draws.normal((self.seed, 1), Rows.whole(self.size), self.anchor.dtype, self.panel)
         return {

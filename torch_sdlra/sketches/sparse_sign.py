@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
+from ..backends import draws, tall
 from ..support import checks
-from ..support.derived import Derived
+from ..support.cache import TensorCache
 from .base import Sketch
 
 _ENTRIES = 8
@@ -19,7 +19,7 @@ class SparseSignSketch(Sketch):
     weights: Tensor
 
     def draw(self) -> dict[str, Tensor]:
-        self._tables = Derived()
+        self._tables = TensorCache()
         bands = min(_ENTRIES, self.size)
         edges = np.arange(bands + 1) * self.size // bands
 

@@ -4,8 +4,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
-from ..support.derived import Derived
+from ..backends import draws, tall
+from ..support.cache import TensorCache, constant_table
 from .base import Sketch
 
 _RADIX = 16
@@ -24,7 +24,7 @@ class SRHTSketch(Sketch):
     samples: Tensor
 
     def draw(self) -> dict[str, Tensor]:
-        self._tables = Derived()
+        self._tables = TensorCache()
         padded = 1 << (max(self.dim, self.size) - 1).bit_length()
         return {
             "signs": draws.signs((self.seed,), self.rows, self.anchor.dtype, 1),
@@ -58,8 +58,13 @@ class SRHTSketch(Sketch):
         return padded.narrow(-2, self.rows.start % _PANEL, self.rows.count) * self.signs
 
 
+@constant_table
+def _hadamard_factor(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(_FACTOR, dtype=dtype, device=device)
+
+
 def _hadamard(panels: Tensor) -> Tensor:
     """The unnormalized transform of ``(..., 256, r)`` panels, as H₁₆ ⊗ H₁₆."""
-    factor, width = panels.new_tensor(_FACTOR), panels.shape[-1]
+    factor, width = _hadamard_factor(panels.dtype, panels.device), panels.shape[-1]
     result = tall.left_times(factor, panels.reshape(-1, _RADIX, width))
     return tall.left_times(factor, result.view(-1, _RADIX, _RADIX * width)).view(panels.shape)

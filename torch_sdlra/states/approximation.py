@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import draws, tall
-from ..blocks.pivots import pivot_rows
-from ..blocks.rows import Rows
+from ..backends import draws, tall
+from ..backends.pivots import pivot_rows
+from ..backends.rows import Rows
+from ..bases.basis import Space
 from ..support import checks
 from ..support.memory import require_memory
-from .basis import Space
 
 Factors = tuple[Tensor, Tensor, Tensor]
 
@@ -36,7 +36,7 @@ def from_dense(matrix: Tensor, rank: int, seed: int, spaces: tuple[Space, Space]
         left = _range(matrix) if m > n else tall.identity(m, matrix)
         right = _range(matrix.mH) if n > m else tall.identity(n, matrix)
         return left, left.mH @ matrix @ right, right
-    test = spaces[1].spread(draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device), 0.5)
+    test = spaces[1].scale_by_metric(draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device), 0.5)
     for _ in range(_SUBSPACE_ITERATIONS + 1):
         first = spaces[0].factor(matrix @ test)[0]
         second, core = spaces[1].factor(matrix.mH @ first.dual)

@@ -4,28 +4,29 @@ from __future__ import annotations
 
 import functools
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..blocks import tall
-from ..blocks.rows import Rows
+from ..backends import tall
+from ..backends.rows import Rows
+from ..bases import truncation
+from ..bases.basis import Space
+from ..bases.factors import MatrixFactors
+from ..bases.metric import Metric, Metrics, checked_pair
 from ..orthogonalize.padding import negligible
 from ..support import checks, linalg
 from ..support.memory import require_memory
 from ..support.modes import precise
-from . import approximation, truncation
-from .basis import Space
-from .factored import Factored
-from .metric import Metric, Metrics, checked_pair
+from . import approximation
+from .base import State
 
 Partition = tuple[Rows, Rows]
 
 
-class LowRank(nn.Module):
+class LowRank(State):
     """Y = left · core · rightᴴ, with factors ``(..., m, r)``, ``(..., r, r)`` and ``(..., n, r)``.
 
     The factors need not be orthogonal or of full rank. Leading dimensions make an ensemble, and are
@@ -39,8 +40,7 @@ class LowRank(nn.Module):
     left: Tensor
     core: Tensor
     right: Tensor
-    estimated_error: float | None = None
-    __array_ufunc__ = None
+    _format, _modes = "matrix", 2
 
     def __init__(
         self, left: Any, core: Any, right: Any, partition: Partition | None = None, *, weights: Any = None
@@ -98,13 +98,13 @@ class LowRank(nn.Module):
         return LowRank.unchecked(left, core, right, partition or self.partition, self.metrics)
 
     @classmethod
-    def beside(cls, y: Factored, left: Tensor, core: Tensor, right: Tensor) -> Self:
+    def beside(cls, y: MatrixFactors, left: Tensor, core: Tensor, right: Tensor) -> Self:
         """left · core · rightᵀ, in the spaces of ``y``."""
         partition, metrics = (y.left.rows, y.right.rows), (y.left.space.metric, y.right.space.metric)
         return cls.unchecked(left, core, right.conj().resolve_conj(), partition, metrics)
 
     @classmethod
-    def from_factored(cls, y: Factored) -> Self:
+    def from_factored(cls, y: MatrixFactors) -> Self:
         return cls.beside(y, *y.parts())
 
     @classmethod
@@ -162,6 +162,8 @@ class LowRank(nn.Module):
     def rank(self) -> int:
         return min(self.core.shape[-2:])
 
+    _bond_ranks = rank
+
     @property
     def batch(self) -> tuple[int, ...]:
         shapes = self.left.shape[:-2], self.core.shape[:-2], self.right.shape[:-2]
@@ -198,14 +200,6 @@ class LowRank(nn.Module):
         left, core, right = (function(factor) for factor in self.factors())
         return self.with_factors(left, core, right)
 
-    def to(self, *arguments: Any, **keywords: Any) -> Self:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Complex modules")
-            return super().to(*arguments, **keywords)
-
-    def detach(self) -> LowRank:
-        return self.map(Tensor.detach)
-
     def expand(self, *batch: int) -> LowRank:
         """An ensemble of copies, which an integrator runs with independent sketches."""
         return self.map(lambda factor: factor.expand(*batch, -1, -1))
@@ -237,8 +231,8 @@ class LowRank(nn.Module):
         y = self.gather()
         return y.left @ y.core @ y.right.mH
 
-    def factored(self) -> Factored:
-        return Factored.adopt(*self.factors(), _spaces(self.partition, self.metrics))
+    def factored(self) -> MatrixFactors:
+        return MatrixFactors.adopt(*self.factors(), _spaces(self.partition, self.metrics))
 
     @precise
     def norm(self) -> Tensor:
@@ -357,11 +351,6 @@ class LowRank(nn.Module):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, scalar: Any) -> LowRank:
-        if isinstance(scalar, LowRank):
-            raise TypeError("a quotient of states has no low rank; divide by a number, or use from_function")
-        return self * (1 / (scalar if isinstance(scalar, numbers.Complex) else checks.as_data(scalar, "scalar")))
-
     def __rmatmul__(self, block: Any) -> Tensor:
         """block·Y, for a vector or a wide block."""
         block = checks.strided(checks.as_data(block, "block"))
@@ -375,9 +364,6 @@ class LowRank(nn.Module):
     @property
     def mH(self) -> LowRank:
         return self.mT.conj()
-
-    def conj(self) -> LowRank:
-        return self.map(lambda factor: factor.conj().resolve_conj())
 
     @precise
     def diagonal(self) -> Tensor:
@@ -397,16 +383,12 @@ class LowRank(nn.Module):
     def parts(self) -> tuple[Tensor, ...]:
         return self.factors()
 
-    def __neg__(self) -> LowRank:
-        return self * -1
-
     def __sub__(self, other: LowRank) -> LowRank:
         self._check_compatible(other)
         return self + -other
 
     def _check_compatible(self, other: object) -> None:
-        if not isinstance(other, LowRank):
-            raise TypeError(f"other must be a LowRank, not {type(other).__name__}; see LowRank.from_dense")
+        other = as_low_rank(other, "other")
         if other.partition != self.partition:
             raise ValueError(
                 f"other has shape {tuple(other.shape)}; it must match {tuple(self.shape)} and be sharded alike"
@@ -416,6 +398,13 @@ class LowRank(nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, rank={self.rank}, dtype={self.dtype}, device={self.device}"
+
+
+def as_low_rank(value: object, name: str) -> LowRank:
+    """Return ``value``, or raise TypeError unless it is a `LowRank`."""
+    if not isinstance(value, LowRank):
+        raise TypeError(f"{name} must be a LowRank, not {type(value).__name__}; use LowRank.from_dense(A, rank)")
+    return value
 
 
 def _spaces(partition: Partition, metrics: Metrics) -> tuple[Space, Space]:

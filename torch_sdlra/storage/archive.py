@@ -1,12 +1,12 @@
 """Saving and loading states and solutions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..states.formats import State, as_state
+from ..states.formats import as_state, is_state
 from ..states.lowrank import LowRank
 from ..states.solution import Solution
 from ..support import checks
@@ -21,7 +21,7 @@ def pack_states(states: Sequence[LowRank], prefix: str = "states") -> dict[str, 
 
 def save(path: files.PathLike, value: Any) -> None:
     """Write a state or a solution to one safetensors file, atomically."""
-    if isinstance(value, State | Mapping):
+    if is_state(value):
         value = as_state(value, "value")
         header: dict[str, Any] = {"kind": "state"}
         tensors, writes = files.pack_state("state", value), files.writes(value)
@@ -29,13 +29,15 @@ def save(path: files.PathLike, value: Any) -> None:
         header = {"kind": "solution", "times": value.t.tolist(), "stats": value.stats}
         tensors, writes = pack_states(value.states), all(map(files.writes, value.states[:1]))
     else:
-        raise TypeError(f"value must be a LowRank or a Solution, not {type(value).__name__}; call save(path, value)")
+        raise TypeError(
+            f"value must be a LowRank, a tree or a Solution, not {type(value).__name__}; call save(path, value)"
+        )
     if writes:
         files.write(path, header, tensors)
 
 
 def load(path: files.PathLike, device: torch.device | str = "cpu") -> Any:
-    """The `LowRank` or `Solution` that `save` wrote, on ``device``.
+    """Read the state or the `Solution` that `save` wrote onto ``device``.
 
     A checkpoint, or a folder that ``solve(store=…)`` filled, loads as the solution so far.
     """

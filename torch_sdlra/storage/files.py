@@ -10,9 +10,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..states.bundle import Bundle
+from ..bases.metric import Metric
 from ..states.lowrank import LowRank
-from ..states.metric import Metric
+from ..states.system import SystemState
 from ..states.trees.shapes import KINDS, kind_of
 from ..states.trees.tensor import TreeTensor
 from ..states.trees.topology import Topology
@@ -96,7 +96,7 @@ def pack_state(prefix: str, y: Any) -> dict[str, Tensor]:
     """The whole tensors of ``y``, by name. All processes of a distributed state must call this."""
     if isinstance(y, Tensor):
         return {f"{prefix}.values": y}
-    if isinstance(y, Bundle):
+    if isinstance(y, SystemState):
         parts = (pack_state(f"{prefix}.{index}", x) for index, x in enumerate(y.values()))
         return {f"{prefix}.unknowns": _text(list(y))} | {name: x for part in parts for name, x in part.items()}
     if isinstance(y, TreeTensor):
@@ -116,7 +116,9 @@ def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device |
     if f"{prefix}.values" in tensors:
         return part("values")
     if f"{prefix}.unknowns" in tensors:
-        return Bundle({name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in enumerate(text("unknowns"))})
+        return SystemState(
+            {name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in enumerate(text("unknowns"))}
+        )
     if f"{prefix}.tree" in tensors:
         tree = text("tree")
         topology = Topology(tuple(tree["modes"]), tuple(map(tuple, tree["children"])))

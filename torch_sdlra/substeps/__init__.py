@@ -1,8 +1,9 @@
 """Inner solvers for the K, L and S substeps."""
 
-from .base import InnerSolver, Span
+from ..formats import StepInterval
+from .base import InnerSolver
 from .exponential import Exponential
 from .odeint import Odeint
 from .runge_kutta import RungeKutta
 
-__all__ = ["Exponential", "InnerSolver", "Odeint", "RungeKutta", "Span"]
+__all__ = ["Exponential", "InnerSolver", "Odeint", "RungeKutta", "StepInterval"]

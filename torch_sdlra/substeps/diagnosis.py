@@ -3,16 +3,16 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..fields.restricted import Restricted
+from ..backends import tall
+from ..equations.local import LocalEquation
+from ..formats import StepInterval
 from ..orthogonalize.padding import directions
-from ..support import ahead
+from ..support import deferred
+from ..support.clock import Time
 from ..support.errors import Breakdown
-from .base import Span
 
 # An explicit Runge–Kutta step is stable up to about this product of step and rate.
 _STABILITY_LIMIT = 3.0
@@ -26,12 +26,12 @@ class Mode(NamedTuple):
     growth: float
     member: int
 
-    def stable_steps(self, span: Span) -> float:
-        return self.rate * span.length / _STABILITY_LIMIT
+    def stable_steps(self, span: StepInterval) -> float:
+        return self.rate * float(span.length) / _STABILITY_LIMIT
 
 
 @torch.no_grad()
-def fastest_mode(equation: Restricted, block: Tensor, t: float) -> Mode:
+def fastest_mode(equation: LocalEquation, block: Tensor, t: Time) -> Mode:
     """A few power iterations on finite differences around ``block``."""
     rows, base = equation.partition(block), equation(t, block)
     nudge = torch.finfo(block.dtype).eps ** 0.5 * tall.lengths(block, rows)
@@ -56,7 +56,7 @@ def _only(member: int, block: Tensor) -> Tensor:
     return blame([float(i == member) for i in range(block.shape[:-2].numel())], block)
 
 
-def stiffness(mode: Mode, block: Tensor, span: Span) -> Breakdown:
+def stiffness(mode: Mode, block: Tensor, span: StepInterval) -> Breakdown:
     failure = Breakdown(
         f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
         f"{mode.stable_steps(span):.1e} steps within dt",
@@ -67,7 +67,7 @@ def stiffness(mode: Mode, block: Tensor, span: Span) -> Breakdown:
     return failure
 
 
-def refuse_if_stiff(equation: Restricted, block: Tensor, span: Span, max_steps: int) -> None:
+def refuse_if_stiff(equation: LocalEquation, block: Tensor, span: StepInterval, max_steps: int) -> None:
     """Fail now, and not after ``max_steps`` expensive steps, if stability alone will use them up."""
     mode = fastest_mode(equation, block, span.start)
     if mode.growth < 0.5 and max_steps / 4 < mode.stable_steps(span) < math.inf:
@@ -75,7 +75,7 @@ def refuse_if_stiff(equation: Restricted, block: Tensor, span: Span, max_steps: 
         raise explain(equation, block, span, failure, max_steps / 4)
 
 
-def explain(equation: Restricted, block: Tensor, span: Span, failure: Breakdown, steps: float) -> Breakdown:
+def explain(equation: LocalEquation, block: Tensor, span: StepInterval, failure: Breakdown, steps: float) -> Breakdown:
     """``failure``, unless the linear part alone is too stiff for a solver that can take this many ``steps``.
 
     That part is seen at the zero state. A state that has blown up makes any nonlinear equation look stiff.
@@ -93,9 +93,9 @@ def stalled(how: str, members: Tensor | None) -> Breakdown:
     return Breakdown(f"the inner solver stalled ({how})", cure, members)
 
 
-def non_finite(result: Tensor, equation: Restricted) -> Breakdown | None:
+def non_finite(result: Tensor, equation: LocalEquation) -> Breakdown | None:
     rows = equation.partition(result)
-    if ahead.holds(np.isfinite, rows.sum(result.detach().sum())):
+    if deferred.check(rows.sum(result.detach().sum()).isfinite()):
         return None
     norms = tall.norms(result, rows)
     return None if math.isfinite(sum(norms)) else Breakdown.non_finite(blame(norms, result))

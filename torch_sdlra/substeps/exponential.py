@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
-from ..blocks import tall
-from ..fields.restricted import Contracted, Product, Restricted
+from ..backends import tall
+from ..equations.flows import Flow
+from ..equations.local import ContractedEquation, LocalEquation, Product
+from ..equations.series import series_flow
+from ..equations.splitting import Flows, Part, split
+from ..formats import StepInterval
 from ..support import checks
 from ..support.errors import Breakdown
 from . import diagnosis
-from .base import InnerSolver, Span
-from .flows import Flow
-from .series import series_flow
-from .splitting import Flows, Part, split
+from .base import InnerSolver
 
 _MOST_STEPS = 512
 
@@ -31,12 +32,14 @@ class Exponential(InnerSolver):
         self.steps = checks.integer(steps, "steps")
         self._flows = Flows()
 
-    def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
-        if isinstance(equation, Contracted):
+    def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        if isinstance(equation, ContractedEquation):
             if (result := self._by_series(equation, block, span)) is not None:
                 return result
-            equation = equation.in_products()
-            equation.window = span.window
+            counted, equation = equation, equation.as_products()
+            result = self(equation, block, span)
+            counted.evaluations += equation.evaluations
+            return result
         if not equation.products:
             raise ValueError(
                 "Exponential cannot split field: it has no Linear term to treat exactly. Write the stiff part "
@@ -53,7 +56,7 @@ class Exponential(InnerSolver):
             raise failure
         return result
 
-    def _by_series(self, equation: Contracted, block: Tensor, span: Span) -> Tensor | None:
+    def _by_series(self, equation: ContractedEquation, block: Tensor, span: StepInterval) -> Tensor | None:
         h = span.length / self.steps
         for step in range(self.steps):
             if (result := series_flow(equation, block, span.start + (step + 0.5) * h, h)) is None:
@@ -61,7 +64,7 @@ class Exponential(InnerSolver):
             block = result
         return block
 
-    def _steps(self, equation: Restricted, block: Tensor, span: Span, count: int) -> tuple[Tensor, bool]:
+    def _steps(self, equation: LocalEquation, block: Tensor, span: StepInterval, count: int) -> tuple[Tensor, bool]:
         """The result, and whether a linear term had to be taken explicitly."""
         h = span.length / count
         explicit: list[list[Product]] = []
@@ -70,13 +73,13 @@ class Exponential(InnerSolver):
             block = self._step(equation, block, span.start + step * h, h, explicit[-1])
         return block, any(explicit)
 
-    def _refined(self, equation: Restricted, block: Tensor, span: Span, coarse: Tensor) -> Tensor:
+    def _refined(self, equation: LocalEquation, block: Tensor, span: StepInterval, coarse: Tensor) -> Tensor:
         """Halve the steps until the result settles, for a small matrix that has no eigenbasis."""
         rows, count = equation.partition(block), self.steps
         tolerance = 1e-5 if block.dtype.to_real() == torch.float64 else 1e-4
         while (count := 2 * count) <= _MOST_STEPS * self.steps:
             fine, _ = self._steps(equation, block, span, count)
-            changes, sizes = tall.norms_of([fine - coarse, fine], rows)
+            changes, sizes = tall.norms(fine - coarse, rows), tall.norms(fine, rows)
             ratios = [change / (size or 1) for change, size in zip(changes, sizes, strict=True)]
             live = [True] * len(ratios) if span.active is None else span.active.flatten().tolist()
             if all(ratio <= tolerance for ratio, alive in zip(ratios, live, strict=True) if alive):
@@ -88,12 +91,11 @@ class Exponential(InnerSolver):
             diagnosis.blame(ratios, block),
         )
 
-    def _step(self, equation: Restricted, block: Tensor, t: float, h: float, explicit: list[Product]) -> Tensor:
+    def _step(self, equation: LocalEquation, block: Tensor, t: float, h: float, explicit: list[Product]) -> Tensor:
         *outer_parts, inner_part = split([product.at(t + h / 2) for product in equation.products], block)
         flows = [self._flow(part, h / 2, block, equation, explicit) for part in outer_parts]
         inner = self._flow(inner_part, h, block, equation, explicit)
-        rest = Restricted(explicit, equation.terms, equation.rows)
-        rest.window = equation.window
+        rest = equation.with_parts(explicit, equation.terms)
         outer = [flow for flow in flows if flow is not None]
         for flow in outer:
             block = flow.advance(block)
@@ -106,7 +108,9 @@ class Exponential(InnerSolver):
         equation.evaluations += rest.evaluations
         return block
 
-    def _flow(self, part: Part, h: float, block: Tensor, equation: Restricted, explicit: list[Product]) -> Flow | None:
+    def _flow(
+        self, part: Part, h: float, block: Tensor, equation: LocalEquation, explicit: list[Product]
+    ) -> Flow | None:
         """The flow of as much of ``part`` as has an eigenbasis. A Jordan-like matrix goes to ``explicit``."""
         for exact, rest in part.divisions():
             if (flow := self._flows.make(exact, h, block, equation)) is not None:

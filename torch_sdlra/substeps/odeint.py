@@ -9,11 +9,13 @@ from torch import Tensor
 from torchdiffeq._impl.odeint import SOLVERS
 from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver, FixedGridODESolver
 
-from ..blocks import tall
-from ..fields.restricted import Restricted
+from ..backends import tall
+from ..equations.local import LocalEquation
+from ..formats import StepInterval
 from ..support import checks
+from ..support.checks import default_rtol
 from . import diagnosis
-from .base import InnerSolver, Span, default_rtol
+from .base import InnerSolver
 
 # These test for convergence on local data, so processes could leave their loops at different times.
 _SERIAL_ONLY = ("implicit_adams", "fixed_adams", "scipy_solver")
@@ -44,7 +46,7 @@ class Odeint(InnerSolver):
         self.steps, self.max_steps = checks.integer(steps, "steps"), checks.integer(max_steps, "max_steps")
         self.options = dict(options or {})
 
-    def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+    def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         equation = equation.masked(span.active)
         direct = self.method in _ONE_STEP and not self.options
         result = self._fixed_steps(equation, block, span) if direct else self._odeint(equation, block, span)
@@ -52,7 +54,7 @@ class Odeint(InnerSolver):
             raise diagnosis.explain(equation, block, span, failure, self.steps)
         return result
 
-    def _fixed_steps(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+    def _fixed_steps(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         """torchdiffeq's own step, under our loop. Its loop keeps the times on the device, and reads them often."""
 
         def function(t: float, block: Tensor, perturb: Any = None) -> Tensor:
@@ -63,7 +65,7 @@ class Odeint(InnerSolver):
             block = tall.combine(block, (1, solver._step_func(function, start, h, start + h, block)[0]))
         return block
 
-    def _odeint(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
+    def _odeint(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         rows, kind = equation.partition(block), SOLVERS[self.method]
         if rows.distributed and self.method in _SERIAL_ONLY:
             raise ValueError(f"method={self.method!r} cannot run row-distributed; use 'dopri5' or 'rk4'")
@@ -114,7 +116,7 @@ class _Function:
     callback_step: Any
     callback_reject_step: Any
 
-    def __init__(self, equation: Restricted, block: Tensor, span: Span, max_steps: int) -> None:
+    def __init__(self, equation: LocalEquation, block: Tensor, span: StepInterval, max_steps: int) -> None:
         self.equation, self.block, self.span, self.max_steps = equation, block, span, max_steps
         self.rows = equation.partition(block)
         self.root_entries = math.sqrt(self.rows.total * block.shape[-1])

@@ -1,32 +1,59 @@
 """The default inner solver."""
 
+import itertools
 import math
 import sys
-from functools import partial
 from typing import NamedTuple
 
-import numpy as np
+import torch
 from torch import Tensor
 
-from ..blocks.kernels import Blend
-from ..blocks.sizes import Sizes
-from ..blocks.tall import combine
-from ..fields.restricted import Restricted
-from ..support import checks
+from ..backends import buffers, products, tall
+from ..backends.kernels import LinearCombination
+from ..backends.rows import Rows
+from ..equations.local import LocalEquation
+from ..formats import StepInterval
+from ..support import checks, deferred
+from ..support.cache import constant_table
+from ..support.clock import Time
 from ..support.errors import Breakdown
 from . import diagnosis
-from .base import InnerSolver, Span, default_rtol
+from .base import InnerSolver
 
 _MOST_PLANNED = 24
 
 
+class Rule(NamedTuple):
+    """An explicit Runge–Kutta rule with an error estimate.
+
+    Slope k is taken at the time ``nodes[k]``, and row k of ``rows`` gives the next stage from the slopes 0 to k. The
+    last row gives the result. ``measured`` lists combinations of the slopes: the first, times ``error_weight`` and the
+    step, is the error, and the others tell the size of the slope.
+    """
+
+    nodes: tuple[float, ...]
+    rows: tuple[tuple[float, ...], ...]
+    measured: tuple[tuple[float, ...], ...]
+    error_weight: float
+
+
+_THIRD_ORDER = Rule((0, 1 / 3, 1), ((1 / 3,), (-1, 2), (0, 3 / 4, 1 / 4)), ((2, -3, 1), (1,), (-1, 1)), 1 / 4)
+# The 3/8 rule. Its fifth slope, at the result, serves the error estimate and is the first of the next step.
+_FOURTH_ORDER = Rule(
+    (0, 1 / 3, 2 / 3, 1, 1),
+    ((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8)),
+    ((1, -3, 3, 3, -4), (1, 0, 1), (0, 0, 0, 0, 1)),
+    1 / 24,
+)
+
+
 class Attempt(NamedTuple):
-    """A step's result, the slopes at its two ends, and the norms of its error, its state and some slopes."""
+    """A step's result, its first and last slopes, and for each member the norms of the state and of ``measured``."""
 
     result: Tensor
     first: Tensor
-    last: Tensor | None
-    sizes: Sizes
+    last: Tensor
+    norms: Tensor
 
 
 class RungeKutta(InnerSolver):
@@ -42,106 +69,122 @@ class RungeKutta(InnerSolver):
         self.rtol = None if rtol is None else checks.positive(rtol, "rtol")
         self.max_steps = checks.integer(max_steps, "max_steps")
 
-    def __call__(self, equation: Restricted, block: Tensor, span: Span) -> Tensor:
-        f = equation.masked(span.active)
-        t, h, z, rejections = span.start, span.length, block, 0
-        ratios = partial(_ratios, self.rtol or default_rtol(block.dtype), span.length)
-        slope, planned = None, 0
-        if f.large:
-            result, slope, _, sizes = _third_order(f, t, h, z)
-            norms = sizes.read()
-            if ratios(h / 4, norms).max() <= 1:
-                return result
-            del result, sizes
-            planned = _count(4 * _next_order(ratios(h / 4, norms), norms))
-            h /= planned or 10
+    def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        f, rtol, length = equation.masked(span.active), self.rtol or checks.default_rtol(block.dtype), span.length
+        rule = _THIRD_ORDER if f.large else _FOURTH_ORDER
+        result, slope, _, norms = _attempt(rule, f, span.start, length, block, None)
+        ratios = _error_ratios(norms, rule.error_weight * length, length, rtol)
+        worst = ratios.max()
+        if f.large:  # The error of the 3/8 rule follows from this one if the Taylor terms fall geometrically.
+            ratios = ratios * norms[1] / norms[3].clamp_min(sys.float_info.min) / 6
+        needed = (2.5 * ratios.max()).pow(0.25).nan_to_num(math.inf).clamp(1, _MOST_PLANNED + 1).ceil()
+        if not (count := int(torch.where(worst <= 1, 0, needed))):
+            return result
+        del result
+        if count > _MOST_PLANNED:
+            return self._control_steps(f, block, span, span.start, float(length) / 10, block, slope)
+        h, z = length / count, block
+        for step in range(count):
+            result, _, following, norms = _attempt(_FOURTH_ORDER, f, span.start + step * h, h, z, slope)
+            if not deferred.check((_error_ratios(norms, h / 24, length, rtol) <= 1).all()):
+                return self._control_steps(f, block, span, span.start + step * h, float(h) / 2, z, slope)
+            z, slope = result, following
+        return z
+
+    def _control_steps(
+        self, f: LocalEquation, block: Tensor, span: StepInterval, start: Time, h: float, z: Tensor, slope: Tensor
+    ) -> Tensor:
+        """Go on from ``z`` at the time ``start``, with the size of each step chosen from the error of the last."""
+        t, end, length = float(start), float(span.end), float(span.length)
+        rtol, rejections = self.rtol or checks.default_rtol(block.dtype), 0
         for _ in range(self.max_steps):
-            remaining = span.end - t
-            last = h >= remaining * (1 - 1e-9)
-            h = remaining if last else h if planned else min(h, remaining / 2)
-            result, slope, following, sizes = _fourth_order(f, t, h, z, slope)
-            # Planned steps seldom fail, so a step that runs ahead does not wait for their errors.
-            if planned and sizes.satisfy(partial(_passes, ratios, h / 24)):
-                worst = 0.0
-            else:
-                errors, planned = ratios(h / 24, sizes.read()), 0
-                worst = errors.max()
-            del sizes
-            if worst <= 1:
+            last = h >= (end - t) * (1 - 1e-9)
+            h = end - t if last else min(h, (end - t) / 2)
+            with deferred.paused():
+                result, _, following, norms = _attempt(_FOURTH_ORDER, f, t, h, z, slope)
+            errors = _error_ratios(norms, h / 24, length, rtol).nan_to_num(math.inf, math.inf).flatten().tolist()
+            if (worst := max(errors)) <= 1:
                 if last:
                     return result
                 t, z, slope = t + h, result, following
             else:
                 if worst == math.inf and (failure := diagnosis.non_finite(slope, f)):
                     raise diagnosis.explain(f, block, span, failure, self.max_steps / 4)
-                rejections += 1
-                if rejections == 2:
+                if (rejections := rejections + 1) == 1:
                     diagnosis.refuse_if_stiff(f, block, span, self.max_steps)
-                if rejections == 1 and last and (planned := _count(worst)):
-                    h /= planned
-            if not planned:
-                h *= min(5.0, max(0.1, 0.85 * max(worst, 1e-10) ** -0.25))
-            if h < max(1e-13 * span.length, 4 * math.ulp(t)):
+            h *= min(5.0, max(0.1, 0.85 * max(worst, 1e-10) ** -0.25))
+            if h < max(1e-13 * length, 4 * math.ulp(t)):
                 break
-        members = diagnosis.blame(errors.tolist(), block) if not planned else None
-        failure = diagnosis.stalled(f"its step fell to {h:.1e}", members)
-        failure = Breakdown.non_finite(members) if worst == math.inf else failure
+        members = diagnosis.blame(errors, block)
+        stalled = diagnosis.stalled(f"its step fell to {h:.1e}", members)
+        failure = Breakdown.non_finite(members) if worst == math.inf else stalled
         raise diagnosis.explain(f, block, span, failure, self.max_steps / 4)
 
 
-def _count(ratio: float) -> int:
-    """How many steps should bring the error ratio of one well below 1; zero if too many to plan."""
-    count = (2.5 * ratio) ** 0.25
-    return max(1, math.ceil(count)) if count <= _MOST_PLANNED else 0
+def _error_ratios(norms: Tensor, weight: Time, length: Time, rtol: float) -> Tensor:
+    """Each member's error over its tolerance. The slopes count, or a state at zero could meet no relative tolerance."""
+    scale = norms[0] + length * torch.maximum(norms[2], norms[3]) + sys.float_info.min
+    return norms[1] * (weight / rtol) / scale + 0 * scale  # The last term makes an infinite scale NaN.
 
 
-def _ratios(rtol: float, length: float, weight: float, norms: np.ndarray) -> np.ndarray:
-    """Each member's error over its tolerance. The slopes count, or a state at zero could meet no relative one."""
-    with np.errstate(all="ignore"):
-        ratios = weight * norms[0] / (rtol * (norms[1] + length * norms[2:].max(0)) + sys.float_info.min)
-    return np.where(np.isfinite(norms).all(0), ratios, math.inf)
+def _attempt(rule: Rule, f: LocalEquation, t: Time, h: Time, z: Tensor, first: Tensor | None) -> Attempt:
+    """One step of ``rule`` from ``z``, whose ``first`` slope may be known."""
+    if z.numel() >= buffers.LARGE_ENTRIES:
+        return _attempt_fused(rule, f, float(t), float(h), z, first)
+    slopes, stage = [f(t, z) if first is None else first], z
+    for row, node in itertools.zip_longest(rule.rows, rule.nodes[1:]):
+        stage = z
+        for weight, slope in zip(row, slopes, strict=True):
+            if weight:
+                stage = (
+                    stage.addcmul(slope, h, value=weight) if type(h) is Tensor else stage.add(slope, alpha=weight * h)
+                )
+        if node is not None:
+            slopes += [f(t + node * h, stage)]
+    stacked = torch.stack([z, *slopes]).detach()
+    measured = (_measuring_matrix(rule, z.dtype, z.device) @ stacked.flatten(1)).view(-1, *stacked.shape[1:])
+    norms = _norms(f.in_orthonormal_bases(measured), f.partition(z))
+    return Attempt(stage, slopes[0], slopes[-1], norms)
 
 
-def _passes(ratios: partial[np.ndarray], weight: float, norms: np.ndarray) -> bool:
-    return ratios(weight, norms).max() <= 1
+@constant_table
+def _measuring_matrix(rule: Rule, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix that takes the state and the slopes to the state and the ``measured`` combinations."""
+    rows = [(1,), *((0, *row) for row in rule.measured)]
+    return torch.tensor([(*row, *[0] * (len(rule.nodes) + 1 - len(row))) for row in rows], dtype=dtype, device=device)
 
 
-def _next_order(ratios: np.ndarray, norms: np.ndarray) -> float:
-    """The error ratio of the 3/8 rule from that of the third-order method, if the Taylor terms fall geometrically."""
-    with np.errstate(all="ignore"):
-        return float(
-            np.nan_to_num(ratios * norms[0] / norms[3] / 24, nan=0.0 if np.isfinite(ratios).all() else math.inf).max()
-        )
+def _norms(blocks: Tensor, rows: Rows) -> Tensor:
+    squares = rows.sum(torch.linalg.vector_norm(blocks, dim=(-2, -1)).square())
+    return squares.double().sqrt() if _in_range(squares, blocks.dtype) else tall.safe_norms(blocks, rows)
 
 
-def _measured(*parts: tuple[float, Tensor | None]) -> Blend:
-    return Blend(parts, kept=False)
+def _in_range(squares: Tensor, dtype: torch.dtype) -> bool:
+    """Whether squaring has neither overflowed nor lost a norm that matters beside the largest."""
+    largest, floor = squares.amax(0), 1e-18 if dtype in (torch.float32, torch.complex64) else 1e-240
+    return deferred.check(((largest > floor) & (largest < math.inf)).all())
 
 
-def _third_order(f: Restricted, t: float, h: float, z: Tensor) -> Attempt:
-    """With the nodes 0, ⅓ and 1. The error is h/4 times the first size."""
-    k1, (inner,), _ = f.stage(t, z, Blend([(1, z), (h / 3, None)]))
-    k2, (inner,), _ = f.stage(t + h / 3, inner, Blend([(1, z), (-h, k1), (2 * h, None)]))
-    blends = (
-        Blend([(1, z), (3 * h / 4, k2), (h / 4, None)]),
-        _measured((1, None), (-3, k2), (2, k1)),
-        _measured((1, z)),
-        _measured((1, k1)),
-        _measured((1, k2), (-1, k1)),
-    )
-    stage = f.stage(t + h, inner, *blends)
-    return Attempt(stage.kept[0], k1, None, f.sizes(stage, *blends))
+def _attempt_fused(rule: Rule, f: LocalEquation, t: float, h: float, z: Tensor, first: Tensor | None) -> Attempt:
+    """`_attempt` for a large block. The pass that makes a slope also makes the next stage, and the last the norms."""
+    slopes: list[Tensor] = [] if first is None else [first]
+    stage = z if first is None else tall.combine(z, (rule.rows[0][0] * h, first))
 
+    def parts(weights: tuple[float, ...], scale: float) -> list[tuple[float, Tensor | None]]:
+        return [(scale * weight, x) for weight, x in zip(weights, [*slopes, None], strict=False) if weight]
 
-def _fourth_order(f: Restricted, t: float, h: float, z: Tensor, k1: Tensor | None) -> Attempt:
-    """The 3/8 rule. The error is h/24 times the first size."""
-    k1 = f(t, z) if k1 is None else k1
-    k2, (inner,), _ = f.stage(t + h / 3, combine(z, (h / 3, k1)), Blend([(1, z), (-h / 3, k1), (h, None)]))
-    k3, (inner,), _ = f.stage(t + 2 * h / 3, inner, Blend([(1, z), (h, k1), (-h, k2), (h, None)]))
-    k4, (inner,), _ = f.stage(
-        t + h, inner, Blend([(1, z), (h / 8, k1), (3 * h / 8, k2), (3 * h / 8, k3), (h / 8, None)])
-    )
-    error = _measured((1, k1), (-3, k2), (3, k3), (3, k4), (-4, None))
-    blends = error, _measured((1, z)), _measured((1, k1), (1, k3)), _measured((1, None))
-    stage = f.stage(t + h, inner, *blends)
-    return Attempt(inner, k1, stage.total, f.sizes(stage, *blends))
+    for index in range(len(slopes), len(rule.nodes)):
+        wanted = [LinearCombination([(1, z), *parts(row, h)]) for row in rule.rows[index : index + 1]]
+        if index == len(rule.nodes) - 1:
+            wanted.append(LinearCombination([(1, z)], kept=False))
+            wanted += [LinearCombination(parts(row, 1), kept=False) for row in rule.measured]
+        slope, kept, squares = f.stage(t + rule.nodes[index] * h, stage, *wanted)
+        slopes, stage = [*slopes, slope], kept[0] if kept else stage
+    rows = f.partition(z)
+    with torch.no_grad():
+        blocks = (products.evaluate_combination(x, slope) for x in wanted if not x.kept)
+        squares = rows.sum(torch.stack([tall.squared_norms(x) for x in blocks]) if squares is None else squares)
+        if _in_range(squares, z.dtype):
+            return Attempt(stage, slopes[0], slope, squares.double().sqrt())
+        norms = [tall.safe_norms(products.evaluate_combination(x, slope), rows) for x in wanted if not x.kept]
+    return Attempt(stage, slopes[0], slope, torch.stack(norms))

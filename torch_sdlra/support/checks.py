@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from . import ahead
+from . import deferred
 from .errors import warn
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -125,6 +125,11 @@ def check_dtype(dtype: torch.dtype, name: str) -> None:
         raise TypeError(f"{name} has dtype {dtype}; use float32, float64, complex64 or complex128")
 
 
+def default_rtol(dtype: torch.dtype) -> float:
+    """The relative tolerance of inner solvers for a state of this precision."""
+    return 1e-8 if dtype.to_real() == torch.float64 else 1e-5
+
+
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and a device but nothing to read."""
     return not tensor.is_meta and type(tensor) in (Tensor, torch.nn.Parameter)
@@ -139,7 +144,7 @@ def check_finite(tensor: Tensor, name: str) -> None:
         return
     tensor = tensor.detach() if tensor.layout == torch.strided else tensor.detach().to_sparse_coo().coalesce().values()
     # A finite sum proves it in one pass, with no temporary.
-    if not ahead.holds(np.isfinite, tensor.sum()) and not torch.isfinite(tensor).all():
+    if not deferred.check(tensor.sum().isfinite()) and not torch.isfinite(tensor).all():
         raise NotFinite(f"{name} holds NaN or infinite values; replace them with finite ones")
 
 

@@ -3,11 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+# A time or a length of time. While a step is recorded it is a float64 scalar tensor, which computes as a number does.
+if TYPE_CHECKING:
+    Time = float
+else:
+    Time = float | Tensor
 _withheld: ContextVar[bool] = ContextVar("withheld time", default=False)
 
 
@@ -21,8 +26,10 @@ class _Withheld(Tensor):
         raise TimeWasRead
 
 
-def as_time(t: float) -> Tensor:
-    """A scalar tensor, as from torchdiffeq, so that both `math` and `torch` accept it."""
+def as_time(t: Time) -> Tensor:
+    """Return the time as a scalar tensor, as torchdiffeq passes it, so that both `math` and `torch` accept it."""
+    if type(t) is not float and isinstance(t, Tensor):
+        return t
     time = torch.scalar_tensor(t, dtype=torch.float64, device="cpu")
     return time.as_subclass(_Withheld) if _withheld.get() else time
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from . import checks
-from .derived import Derived
+from .cache import TensorCache
 from .first_order import has_tangent
 
 
@@ -17,21 +17,22 @@ def _stored(values: Tensor) -> Tensor:
     return torch.view_as_real(values.to(torch.complex128)).clone() if values.is_complex() else values.double().clone()
 
 
-class HoldsNumbers(nn.Module):
+class ExactConstants(nn.Module):
     """Its constants follow ``.to()`` to a device, and never to a lower precision. Trainable numbers are plain.
 
-    A ``state_dict`` of version 1 did not hold them. It stands for the values that the constructor was given.
+    Its version is 2, since a ``state_dict`` of version 1 did not hold them.
     """
 
     _version = 2
+    _defined_by_attributes = True  # A plan is made again when one of its attributes is replaced.
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._built: dict[str, Tensor] = {}
         self._depths: dict[str, int] = {}
-        self._listed = Derived()
+        self._listed = TensorCache()
 
-    def hold_numbers(self, name: str, values: Tensor) -> None:
+    def _hold_constants(self, name: str, values: Tensor) -> None:
         checks.check_finite(values, name)
         self._depths[name] = values.ndim
         if not (isinstance(values, nn.Parameter) or values.requires_grad or has_tangent(values)):
@@ -39,18 +40,18 @@ class HoldsNumbers(nn.Module):
             self._built[name] = values.clone()
         checks.register(self, name, values)
 
-    def numbers(self, name: str) -> Tensor:
+    def _constants(self, name: str) -> Tensor:
         values = getattr(self, name)
         return torch.view_as_complex(values) if values.ndim > self._depths[name] else values
 
-    def listed(self, name: str) -> Any:
+    def _list_constants(self, name: str) -> Any:
         """As Python numbers, or as the tensor itself if that carries a derivative."""
         values = getattr(self, name)
         if (values.requires_grad and torch.is_grad_enabled()) or has_tangent(values):
-            return self.numbers(name)
-        return self._listed.get(name, [values], lambda: _narrowed(self.numbers(name).tolist()))
+            return self._constants(name)
+        return self._listed.get(name, [values], lambda: _narrowed(self._constants(name).tolist()))
 
-    def refuse_training(self, name: str, instead: str) -> None:
+    def _refuse_training(self, name: str, instead: str) -> None:
         values = getattr(self, name)
         if (values.requires_grad and torch.is_grad_enabled()) or has_tangent(values):
             raise ValueError(f"{type(self).__name__}'s {name} are constants and cannot be trained; {instead}")
@@ -69,34 +70,16 @@ class HoldsNumbers(nn.Module):
                 self._buffers[name] = values.to(moved.device)
         return self
 
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
-    ) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         for name in self._built:
             held, loaded, depth = getattr(self, name), state.get(prefix + name), self._depths[name]
-            if loaded is None and metadata.get("version") == 1:
-                loaded = state[prefix + name] = self._built[name]
-            elif loaded is not None and loaded.is_complex():
+            if loaded is not None and loaded.is_complex():
                 loaded = state[prefix + name] = _stored(loaded)
             if loaded is not None and name in self._buffers:
                 forms = {held.shape[:depth], (*held.shape[:depth], 2)}
                 if {loaded.shape, held.shape} == forms:  # One is real and the other complex.
                     self._buffers[name] = held.new_zeros(loaded.shape)
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
-        if metadata.get("version", 1) < 2:
-            later = [prefix + name for name in (*self._depths, *self.later_buffers)]
-            missing[:] = [key for key in missing if key not in later]
-
-    later_buffers: tuple[str, ...] = ()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_built" not in state:
-            self._built, self._depths, self._listed = {}, {}, Derived()
-            self.adopt_version_1()
-
-    def adopt_version_1(self) -> None:
-        """Turn the plain attributes of a module that version 1 pickled into buffers."""
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _narrowed(values: Any) -> Any:

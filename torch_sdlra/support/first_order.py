@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
-def increment(tensor: Tensor) -> Tensor:
+def zero_with_gradient(tensor: Tensor) -> Tensor:
     """Zero in value, with the derivative of ``tensor``. Linear in it, a detached result gets its first derivative."""
     return _Increment.apply(tensor)
 

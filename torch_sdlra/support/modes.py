@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar, cast
 
@@ -12,9 +12,10 @@ from . import precision
 from .streams import branch
 
 Autocasts = list[tuple[str, torch.dtype]]
-_suspended: ContextVar[Autocasts | None] = ContextVar("suspended autocast", default=None)
-_exact: ContextVar[bool] = ContextVar("suspended TF32", default=False)
+# The autocast modes that `full_precision` has suspended, and whether it has suspended TF32.
+_suspended: ContextVar[tuple[Autocasts, bool]] = ContextVar("suspended modes", default=([], False))  # noqa: B039
 function_mode: ContextVar[Any] = ContextVar("function mode", default=None)
+_UNCHANGED = nullcontext()
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -52,7 +53,7 @@ class Modes:
                     stack.enter_context(torch.cuda.device(self.gpu))
                 if (mode := function_mode.get()) is not None:
                     stack.enter_context(mode)
-                with precision.claimed(True) if _exact.get() else nullcontext():
+                with precision.claimed(True) if _suspended.get()[1] else nullcontext():
                     return task()
 
         return self.context.copy().run(applied)
@@ -60,22 +61,24 @@ class Modes:
 
 @contextmanager
 def waiting() -> Iterator[None]:
-    """While this thread only waits for others, it has no wish about the precision."""
-    with precision.claimed(None) if _exact.get() else nullcontext():
+    """Release this thread's claim on the precision of matrix products while it waits for other threads."""
+    with precision.claimed(None) if _suspended.get()[1] else nullcontext():
         yield
 
 
-@contextmanager
-def full_precision(dtype: torch.dtype) -> Iterator[None]:
+def full_precision(dtype: torch.dtype) -> AbstractContextManager[None]:
     """Suspend autocast and TF32, which would round float32 bases to three digits. `call_user` brings them back."""
+    return _exact_float32() if dtype in (torch.float32, torch.complex64) else _UNCHANGED
+
+
+@contextmanager
+def _exact_float32() -> Iterator[None]:
     with ExitStack() as stack:
-        if dtype.to_real() == torch.float32:
-            if modes := _autocasts():
-                stack.callback(_suspended.reset, _suspended.set(modes))
-                stack.enter_context(_autocast(modes, enabled=False))
-            if precision.lowered():
-                stack.callback(_exact.reset, _exact.set(True))
-                stack.enter_context(precision.claimed(True))
+        (before, was_exact), modes, exact = _suspended.get(), _autocasts(), precision.lowered()
+        stack.callback(_suspended.reset, _suspended.set((modes or before, exact or was_exact)))
+        stack.enter_context(_autocast(modes, enabled=False))
+        if exact:
+            stack.enter_context(precision.claimed(True))
         yield
 
 
@@ -97,14 +100,14 @@ def precise(function: F) -> F:
 
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function in the modes that the user chose, with the GPU of its data as the current one."""
-    modes, exact = _suspended.get(), _exact.get()
+    modes, exact = _suspended.get()
     gpu = (
         next((x.device for x in arguments if isinstance(x, torch.Tensor) and x.is_cuda), None) if branch.get() else None
     )
     if not (modes or exact or gpu):
         return function(*arguments)
     with ExitStack() as stack:
-        stack.enter_context(_autocast(modes or []))
+        stack.enter_context(_autocast(modes))
         if exact:
             stack.enter_context(precision.claimed(False))
         if gpu:

@@ -36,6 +36,12 @@ class Shared:
         return self.value
 
 
+def share(value: Any) -> Any:
+    """Return ``value`` wrapped in `Shared` if a branch has made it on its CUDA streams, and else as it is."""
+    here = branch.get()
+    return Shared(value) if here is not None and here.streams else value
+
+
 def complete() -> None:
     """Wait for this branch's work, before something rare is published without a `Shared`."""
     for stream in [] if (here := branch.get()) is None else here.streams:

@@ -7,7 +7,7 @@ import torch
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, LargestTensor, error, final, randn, random_state
-from torch_sdlra.states.basis import Space
+from torch_sdlra.bases.basis import Space
 
 
 def response(t, moment, rows):

@@ -12,9 +12,9 @@ import torch
 import torch_sdlra as sd
 from tests.catalog import TERMS, Maker
 from tests.helpers import INTEGRATORS, error, everything_large
-from torch_sdlra.fields import pointwise, polynomial
+from torch_sdlra.equations import splitting
+from torch_sdlra.formats.matrix import pointwise, polynomial
 from torch_sdlra.operators import base, fourier, stencil
-from torch_sdlra.substeps import splitting
 from torch_sdlra.support.checks import DTYPES
 
 SOLVERS = {
@@ -29,7 +29,7 @@ THRESHOLDS = [
     (base, "LONGEST_MATRIX", 2),
     (fourier, "LONGEST_MATRIX", 2),
     (stencil, "_MATRIX_SIZE", 2),
-    (splitting, "_SMALLEST_SPARSE", 2),
+    (splitting, "_MAX_DIAGONALIZED_SPARSE", 2),
     (splitting, "_LARGEST_DENSE", 2),
 ]
 

@@ -10,9 +10,9 @@ from torch.overrides import TorchFunctionMode
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov
 from tests.helpers import ADAPTIVE, F64, error, final, random_state
+from torch_sdlra.bases.basis import Basis, Space
+from torch_sdlra.bases.factors import MatrixFactors
 from torch_sdlra.integrators import branches
-from torch_sdlra.states.basis import Basis, Space
-from torch_sdlra.states.factored import Factored
 
 FAMILY = {"bug": sd.BUG} | ADAPTIVE
 WORKERS = ("cpu", "cpu")
@@ -88,15 +88,16 @@ def test_only_small_matrices_are_handed_between_the_sides(name, problem, monkeyp
         problem.initial_state(3),
         [],
     )
-    y = integrator.start(y0, "y0")
+    y = integrator.step(problem.field, 0, y0, problem.dt)
 
     def spy(tensor, device):
-        shapes.append(tensor.shape)
+        if sys._getframe(1).f_code.co_name != "canonicalize":  # That puts each factor on its own side.
+            shapes.append(tensor.shape)
         return tensor
 
     for module in [x for x in sys.modules.values() if x.__name__.startswith("torch_sdlra.") and hasattr(x, "transfer")]:
         monkeypatch.setattr(module, "transfer", spy)
-    integrator.take(problem.field, y, sd.substeps.Span(0, problem.dt))
+    integrator.step(problem.field, problem.dt, y, problem.dt)
     assert shapes and not any(problem.shape[0] in shape for shape in shapes)
 
 
@@ -140,7 +141,7 @@ def test_placement_on_fake_gpus(problem, oblique):
                     Space(side, sd.Rows.whole(300), sketch, oblique=oblique),
                 )
             )
-        y = Factored(bases[0], torch.empty(4, 4, dtype=F64, device="cuda:0"), bases[1])
+        y = MatrixFactors(bases[0], torch.empty(4, 4, dtype=F64, device="cuda:0"), bases[1])
         for side in (0, 1):
             assert problem.field.restrict_factor(*y.bases(side))(0.0, y.factor(side)).device == bases[side].device
         assert problem.field.restrict_core(*bases)(0.0, y.core_in(*bases)).device == bases[0].device
@@ -161,7 +162,12 @@ def test_streams_are_ordered_by_events(monkeypatch):
         def wait_event(self, event):
             log.append(f"{self.name} waits for {event}")
 
-    streams, scheduler, shared, made = [], branches.Branches(WORKERS), torch.ones(1), torch.ones(2)
+    streams, scheduler, shared, made = (
+        [],
+        branches.Branches(branches.device_pair(WORKERS)),
+        torch.ones(1),
+        torch.ones(2),
+    )
     scheduler._gpus = ["gpu"]
     monkeypatch.setattr(torch.cuda, "Stream", Stream)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda gpu: Stream(gpu, "caller"))

@@ -140,7 +140,7 @@ def test_stiff_diffusion_takes_bug_and_the_exponential_solver(name):
     y = final(field, first + second, 0.2, 0.1, sd.BUG(substeps=sd.Exponential()))
     assert y.distance(first + second * torch.e**-1) < 1e-8 * y.norm()
     with pytest.raises(sd.IntegrationError, match="Use BUG"):
-        final(field, random_tree(name, 2, shape=shape), 0.2, 0.1, sd.KSL(substeps=sd.Exponential()))
+        final(field, first + random_tree(name, 2, shape=shape), 0.2, 0.1, sd.KSL(substeps=sd.Exponential()))
 
 
 @each_shape
@@ -218,7 +218,7 @@ def test_a_blow_up_is_called_one():
         (coupling(), sd.BUG(devices=("cpu", "cpu")), "devices"),
         (coupling(), sd.BUG(sketch=sd.GaussianSketch(5, 4, dtype=F64)), "sketch must be one name"),
         (coupling(), sd.AugmentedBUG(conserve=(randn(5), randn(4))), "conserve"),
-        (sd.Linear(randn(5, 5)), None, "Linear acts on a LowRank"),
+        (sd.Linear(randn(5, 5)), None, "Linear acts on two modes"),
         (sd.Kronecker({5: randn(5)}), None, "names mode 5"),
         (sd.Kronecker({1: randn(5)}), None, "mode has length 4"),
         (sd.Hadamard(random_tree("tucker", 2)), None, "must be a TensorTrain"),
@@ -235,5 +235,5 @@ def test_the_expectation_is_the_dense_one():
     y, field = random_tree("branching", 3, dtype=C128), coupling(0, C128)
     assert torch.allclose(sd.expectation(field, y), (y.dense().conj() * field(0.0, y.dense())).sum())
     assert y.shape == SHAPE
-    with pytest.raises(ValueError, match="on a LowRank use Linear"):
+    with pytest.raises(ValueError, match="but the state has modes 0 to 1"):
         final(field, random_state(5, 4, 2, dtype=C128), 0.1, 0.1)

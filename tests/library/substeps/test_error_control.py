@@ -8,8 +8,9 @@ import torch
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orthonormal, randn, random_state
-from torch_sdlra.states.basis import Basis, Space
-from torch_sdlra.substeps import Span, pade, rational
+from torch_sdlra.bases.basis import Basis, Space
+from torch_sdlra.equations import pade, rational
+from torch_sdlra.substeps import StepInterval
 from torch_sdlra.support.errors import Breakdown
 
 
@@ -30,7 +31,7 @@ def flow(matrix, mass, start, push):
     field = sd.Linear(matrix if mass is None else sd.Inverse(mass) @ matrix, None)
     field = field + (lambda t: 1 + t) * sd.Source(sd.LowRank(push, [[1.0]], right))
     bases = (Basis(x, Space(side, sd.Rows.whole(len(x)))) for side, x in enumerate((start / start.norm(), right)))
-    return sd.Exponential()(field.restrict_factor(*bases), start, Span(0, 0.1))
+    return sd.Exponential()(field.restrict_factor(*bases), start, StepInterval(0, 0.1))
 
 
 @pytest.mark.parametrize("start", [randn(280, 1), SMOOTH], ids=["rough", "smooth"])

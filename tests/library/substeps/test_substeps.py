@@ -8,9 +8,10 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
-from torch_sdlra.fields.restricted import Product, Restricted
-from torch_sdlra.substeps import Span, long_fourier
-from torch_sdlra.substeps.phi import phi
+from torch_sdlra.equations import long_fourier
+from torch_sdlra.equations.local import LocalEquation, Product
+from torch_sdlra.equations.phi import phi
+from torch_sdlra.substeps import StepInterval
 
 
 def dirichlet(n, drift=0.0):
@@ -34,16 +35,15 @@ def test_every_torchdiffeq_method_solves_substeps_and_stays_inside_them(method):
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("costly", [False, True])
-def test_runge_kutta_meets_its_tolerance(rtol, costly, monkeypatch):
-    monkeypatch.setattr(Restricted, "large", costly)
+def test_runge_kutta_meets_its_tolerance(rtol, costly):
     start = randn(5, 2)
     for slope, exact in [
         (lambda t, z: -(z**3), start / (1 + 2 * start**2).sqrt()),
         (lambda t, z: torch.full_like(z, 9 * math.cos(9 * t)), start + math.sin(9)),
         (lambda t, z: torch.full_like(z, float(t > 0.4)), start + 0.6),
     ]:
-        equation = Restricted.of(slope)
-        assert error(sd.RungeKutta(rtol)(equation, start, Span(0, 1)), exact) < 100 * rtol
+        equation = LocalEquation(terms=[slope], large=costly)
+        assert error(sd.RungeKutta(rtol)(equation, start, StepInterval(0, 1)), exact) < 100 * rtol
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
@@ -83,8 +83,11 @@ def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(n
         exact = shape * math.cos(5 * t)
         return -5 * math.sin(5 * t) * shape - matrix @ exact - exact @ right + z.sin() - exact.sin()
 
-    equation = Restricted([Product(operator, None) for operator in operators] + [Product(None, right)], [rest])
-    errors = [error(sd.Exponential(steps)(equation, shape, Span(0, 0.2)), shape * math.cos(1)) for steps in (8, 16, 32)]
+    equation = LocalEquation([Product(operator, None) for operator in operators] + [Product(None, right)], [rest])
+    errors = [
+        error(sd.Exponential(steps)(equation, shape, StepInterval(0, 0.2)), shape * math.cos(1))
+        for steps in (8, 16, 32)
+    ]
     assert min(orders(errors)) > 1.8 and errors[-1] < 1e-3
 
 
@@ -95,8 +98,10 @@ def test_exponential_works_in_place_on_a_large_block_as_it_does_with_a_gradient(
     right, before = right + right.mH, start.clone()
     for operator in (sd.Stencil(2**17, [1, -2, 2]), sd.Diagonal(randn(2**17))):
         products = [Product(operator, right)] if two_sided else [Product(operator, None), Product(None, right)]
-        equation = Restricted(products, [lambda t, z: z * z])
-        plain, recorded = (sd.Exponential()(equation, x, Span(0, 0.1)) for x in (start, start.clone().requires_grad_()))
+        equation = LocalEquation(products, [lambda t, z: z * z])
+        plain, recorded = (
+            sd.Exponential()(equation, x, StepInterval(0, 0.1)) for x in (start, start.clone().requires_grad_())
+        )
         assert error(plain, recorded) < 1e-14 and torch.equal(start, before)
 
 
@@ -110,11 +115,11 @@ def test_a_long_axis_transformed_in_two_stages_gives_the_matrix_exponential(n, d
     assert isinstance(long_fourier.fourier_spectrum(operator.symbol()), long_fourier.LongFourierSpectrum) == (n < 64)
     right, start = right + right.mH if symmetric else right - right.mH, randn(*batch, n, 3, dtype=dtype)
     weight, before = (0.5 + randn(*batch, 1, 1).abs()).to(dtype.to_real()).requires_grad_(), start.clone()
-    equation = Restricted([Product(operator, None, weight), Product(None, right)])
+    equation = LocalEquation([Product(operator, None, weight), Product(None, right)])
     exact = torch.matrix_exp(0.3 * weight * operator.dense(dtype, "cpu")) @ start @ torch.matrix_exp(0.3 * right)
     with torch.no_grad():
-        plain = sd.Exponential()(equation, start, Span(0, 0.3))
-    recorded, limit = sd.Exponential()(equation, start, Span(0, 0.3)), 500 * torch.finfo(dtype).eps
+        plain = sd.Exponential()(equation, start, StepInterval(0, 0.3))
+    recorded, limit = sd.Exponential()(equation, start, StepInterval(0, 0.3)), 500 * torch.finfo(dtype).eps
     assert error(plain, exact) < limit and error(recorded, exact) < limit and torch.equal(start, before)
     assert error(*(torch.autograd.grad(x.norm(), weight)[0] for x in (recorded, exact))) < 10 * limit
 
@@ -126,11 +131,11 @@ def test_exponential_splits_transport_at_second_order(kind):
     operators = [sd.Axis(operator, grid, k) for k, operator in enumerate(along)]
     operators = [sd.Sparse(operator.sparse()) for operator in operators] if kind == "sparse" else operators
     equation, start = (
-        Restricted([Product(a, c) for a, c in zip(operators, speeds, strict=True)]),
+        LocalEquation([Product(a, c) for a, c in zip(operators, speeds, strict=True)]),
         randn(300, 3),
     )
-    exact = sd.RungeKutta(1e-11)(equation, start, Span(0, 0.3))
-    errors = [error(sd.Exponential(steps)(equation, start, Span(0, 0.3)), exact) for steps in (4, 8, 16)]
+    exact = sd.RungeKutta(1e-11)(equation, start, StepInterval(0, 0.3))
+    errors = [error(sd.Exponential(steps)(equation, start, StepInterval(0, 0.3)), exact) for steps in (4, 8, 16)]
     assert min(orders(errors)) > 1.9
 
 

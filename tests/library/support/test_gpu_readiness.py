@@ -10,11 +10,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Schrodinger, TwoStream
-from tests.helpers import C128, F64, FIXED_RANK, error, everything_large, final, randn, random_state
-from torch_sdlra.blocks.compiler import Kernel
-from torch_sdlra.states.basis import Space
-from torch_sdlra.support import ahead, modes, streams
-from torch_sdlra.support.derived import Derived
+from tests.helpers import C128, F64, FIXED_RANK, error, everything_large, final, graded_state, randn, random_state
+from torch_sdlra.backends.compiler import Kernel
+from torch_sdlra.bases.basis import Space
+from torch_sdlra.support import deferred, modes, streams
+from torch_sdlra.support.cache import TensorCache
 
 READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__", "__array__", "equal"}
 READS |= {"allclose", "nonzero", "masked_select", "masked_scatter", "unique"}
@@ -36,6 +36,12 @@ class Reads(TorchFunctionMode):
         return function(*arguments, **(keywords or {}))
 
 
+@pytest.fixture
+def speculating(monkeypatch):
+    monkeypatch.setattr(deferred, "SPECULATIVE_DEVICES", ("cpu",))
+
+
+@pytest.mark.usefixtures("speculating")
 @pytest.mark.parametrize("name", FIXED_RANK)
 @pytest.mark.parametrize(("solver", "most"), [(sd.Odeint("rk4"), 2), (sd.RungeKutta(), 6)], ids=["rk4", "default"])
 @pytest.mark.parametrize("large", [False, True])
@@ -51,33 +57,36 @@ def test_a_step_reads_from_its_device_only_a_few_times(name, solver, most, large
 
     with everything_large(kernels=False) if large else nullcontext(), Reads() as reads:
         y = sd.solve(problem.field, problem.initial_state(4), [0, 3 * dt], dt, integrator, [Counter()]).states[-1]
-        for k in (3, 4):
+        for k in (3, 4, 5):
             y = integrator.step(problem.field, k * dt, y, dt)
             marks.append(len(reads.calls))
-    assert max(b - a for a, b in zip(marks, marks[1:], strict=False)) <= most, reads.calls[marks[0] :]
+    counts = [b - a for a, b in zip(marks, marks[1:], strict=False)]
+    del counts[2]  # The first step of the loop, like that of the run, reads each check at once.
+    assert max(counts) <= most, counts
 
 
 @pytest.mark.parametrize("name", FIXED_RANK)
-def test_a_step_that_ran_ahead_of_a_failed_check_is_redone_to_the_same_bits(name, monkeypatch):
-    """The core loses its rank at t = 0.3, and gains it again."""
-    y0 = random_state(20, 15, 2)
-    field = (
-        (lambda t: -2000.0 * (0.2 < t < 0.3))
-        * sd.Hadamard(sd.LowRank(randn(20, 1).abs(), [[1.0]], torch.ones(15, 1).double()))
-        / 50
-    )
+def test_a_speculative_step_that_fails_a_check_is_repeated_to_the_same_bits(name, monkeypatch):
+    """The second singular value decays to nothing before t = 0.3, and a source brings it back after t = 0.35."""
+    y0 = graded_state(20, 15, [1, 0.5])
+    weak = torch.outer(y0.left[:, 1], y0.left[:, 1])
+    field = (lambda t: -300.0 * (0.1 < t < 0.3)) * sd.Linear(weak)
     field = field + (lambda t: float(t > 0.35)) * sd.Source(random_state(20, 15, 2, seed=1))
 
     def run():
-        return sd.solve(field, y0 * 0.0, [0, 0.2, 0.3, 0.35, 0.6], 0.05, FIXED_RANK[name]())
+        return sd.solve(field, y0, [0, 0.1, 0.3, 0.35, 0.6], 0.0125, FIXED_RANK[name](substeps=sd.RungeKutta(1e-12)))
 
+    expected, outcomes, confirm = run(), [], deferred._confirm
+    monkeypatch.setattr(deferred, "SPECULATIVE_DEVICES", ("cpu",))
+    monkeypatch.setattr(deferred, "_confirm", lambda checks: outcomes.append(confirm(checks)) or outcomes[-1])
     found = run()
-    monkeypatch.setattr(ahead.Runner, "__call__", lambda self, step, undo: step())
-    expected = run()
-    assert torch.equal(found.states[-1].dense(), expected.states[-1].dense()) and found.states[-1].norm() > 0
+    ratios = [float(s[1] / s[0]) for s in (y.singular_values() for y in found.states)]
+    assert ratios[1] > 0.4 and ratios[2] < 1e-12 and ratios[4] > 1e-3 and {True, False} == set(outcomes)
+    assert torch.equal(found.states[-1].dense(), expected.states[-1].dense())
     assert found.stats["evaluations"] == expected.stats["evaluations"]
 
 
+@pytest.mark.usefixtures("speculating")
 def test_an_error_that_no_bad_value_caused_is_not_swallowed():
     raised = []
 
@@ -175,7 +184,11 @@ class Stream:
 
 @pytest.mark.parametrize("value", ["cholesky", "test", "cache"])
 def test_a_value_made_on_one_stream_is_awaited_on_another(value):
-    space, log, cache = Space(0, sd.Rows.whole(30), sd.GaussianSketch(30, 9, dtype=F64), oblique=True), [], Derived()
+    space, log, cache = (
+        Space(0, sd.Rows.whole(30), sd.GaussianSketch(30, 9, dtype=F64), oblique=True),
+        [],
+        TensorCache(),
+    )
     basis = space.factor(randn(30, 3))[0]
 
     def use(name):

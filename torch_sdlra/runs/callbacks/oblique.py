@@ -5,8 +5,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ...fields import tangent
-from ...states.lowrank import LowRank
+from ...formats.capabilities import require
+from ...formats.matrix import tangent
+from ...formats.matrix.format import matrix_field
 from ...support import checks
 from ...support.errors import Breakdown, ObliqueWarning, warn
 from ..run import Run
@@ -32,8 +33,7 @@ class ObliqueMonitor(Callback):
         self.warned_at: float | None = None
 
     def on_start(self, run: Run) -> None:
-        if not isinstance(run.initial, LowRank):
-            raise ValueError("ObliqueMonitor watches one LowRank, and neither a System nor a tree; leave it out")
+        require("ObliqueMonitor", run.initial, "y0")
         self.history, self.warned_at = [], None
         self._t, self._departure = run.t, torch.zeros((), dtype=torch.float64, device="cpu")
 
@@ -47,10 +47,9 @@ class ObliqueMonitor(Callback):
     def _measure(self, run: Run) -> None:
         y, spaces = run.state, (run.factored.left.space, run.factored.right.space)
         bases, size = y.factored(), y.norm().cpu().clamp_min(torch.finfo(y.dtype).tiny)
-        perpendicular = tangent.perpendicular(run.field, run.t, bases).norm().cpu() / size
-        oblique = (
-            tangent.oblique_excess(run.field, run.t, bases, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
-        )
+        field = matrix_field(run.field, y, run.t)
+        perpendicular = tangent.perpendicular(field, run.t, bases).norm().cpu() / size
+        oblique = tangent.oblique_excess(field, run.t, bases, spaces[0].sketch, spaces[1].sketch).norm().cpu() / size
         self._departure, self._t = self._departure + (run.t - self._t) * oblique, run.t
         values = {"perpendicular": perpendicular, "oblique": oblique, "departure": self._departure}
         self.history.append({"t": torch.tensor(run.t, dtype=torch.float64), **values})

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...states.formats import State, spectra
+from ...formats import format_of
+from ...states.formats import as_state, is_state
 from ...states.lowrank import LowRank
 from ...storage.files import PathLike
 from ...support import checks
@@ -109,7 +110,7 @@ class TensorBoardLogger(Callback):
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
         scalars |= self._drifts(observed) | self._error(run) | self._phases(run)
         scalars["rank/rank"] = y.rank
-        for part, values in spectra(run.factored).items():
+        for part, values in format_of(run.factored).spectra(run.factored).items():
             scalars[f"rank/{part}smallest_over_largest"] = (values[..., -1] / values[..., 0]).nan_to_num()
             scalars |= {f"singular_values/{part}{i + 1:03d}": x for i, x in enumerate(values.unbind(-1))}
         picture = None if self.picture is None else self.picture(y)
@@ -140,8 +141,8 @@ class TensorBoardLogger(Callback):
             return {}
         truth = self.reference(run.t) if callable(self.reference) else self.reference[run.times.index(run.t)]
         y = run.state
-        if isinstance(truth, State):  # With devices=, the run's state is not where y0 was.
-            truth = truth.map(lambda factor: factor.to(y.device))
+        if is_state(truth):  # With devices=, the run's state is not where y0 was.
+            truth = as_state(truth, "reference").map(lambda factor: factor.to(y.device))
         # The distance from zero is the norm of the truth, in the weights of the state.
         size, error = y.map(lambda factor: factor * 0).distance(truth), y.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}

@@ -4,21 +4,20 @@ from collections.abc import Iterable
 from typing import Any
 
 from ...fields.system import as_equation
+from ...formats.capabilities import require
 from ...integrators import Integrator
-from ...states.bundle import Bundle
 from ...states.formats import as_state
-from ...states.lowrank import LowRank
 from ...states.solution import Solution
 from ...storage.files import PathLike
-from ...substeps.base import default_rtol
 from ...support import checks
+from ...support.checks import default_rtol
 from ...support.memory import require_memory
 from ..callbacks import as_callbacks
 from ..schedule import Schedule
-from ..solve import carry_out, checked_integrator
+from ..solve import checked_integrator, run_to_end
 from ..stepping import AdaptiveStep, FixedStep, fixed_step
 from .iteration import PararealRun
-from .sharing import Team
+from .sharing import SliceWorkers
 from .slices import Propagator
 
 
@@ -61,35 +60,35 @@ def parareal(
     ``iterations``, their ``changes``, and ``critical_path_seconds``, the time with a process for each slice.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
-    if isinstance(y0, Bundle):
-        raise ValueError("parareal needs one LowRank or one tree, and y0 is a System's dict; use solve")
+    require("parareal", y0, "y0")
     if y0.distributed:
         raise ValueError("parareal shares slices and not rows, but y0 is row-distributed; pass y0.gather()")
     integrator.check(field, y0, "y0")
     schedule = Schedule(t, jumps)
     if schedule.trained is not None:
         raise ValueError("parareal gives t no gradient; pass t.detach(), or use solve")
-    fine = Propagator(field, integrator, schedule, _fixed(dt, "dt", schedule), "fine")
+    fine = Propagator(field, integrator, schedule, _fixed(dt, "dt", schedule), "fine", bool(batch))
     coarse_rank = checks.integer(coarse_rank, "coarse_rank")
-    most = y0.rank if integrator.keeps_rank else getattr(integrator, "max_rank", None)
+    most = y0.rank if integrator._keeps_rank else getattr(integrator, "max_rank", None)
     if most is not None and coarse_rank > most:
         raise ValueError(f"coarse_rank is {coarse_rank}, above the fine run's rank {most}; use about a quarter of that")
-    if isinstance(y0, LowRank):
+    if y0._modes == 2:
         checks.rank_within(coarse_rank, y0.shape, "coarse_rank")
     if coarse_integrator is not None and not isinstance(coarse_integrator, Integrator):
         raise TypeError(f"coarse_integrator must be an instance such as BUG(), not {coarse_integrator!r}")
-    rough = (coarse_integrator or integrator).at_most(coarse_rank)
+    rough = (coarse_integrator or integrator)._with_max_rank(coarse_rank)
     rough.check(field, y0.truncate(min(coarse_rank, y0.rank)), "y0")
     coarse_dt = schedule.times[-1] - schedule.times[0] if coarse_dt is None else coarse_dt
-    coarse = Propagator(field, rough, schedule, _fixed(coarse_dt, "coarse_dt", schedule), "coarse")
+    coarse = Propagator(
+        field, rough, schedule, _fixed(coarse_dt, "coarse_dt", schedule), "coarse", stats=fine.plan.stats
+    )
     tol = default_rtol(y0.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
     limit = None if max_iterations is None else checks.integer(max_iterations, "max_iterations")
     slices = len(schedule.times) - 1
     entries = 3 * slices * sum(part.numel() for part in y0.parts())
     require_memory(entries, y0.dtype, y0.device, f"iterating on {slices} slices", "Give t fewer times.")
-    fine.batches = bool(batch)
-    run = PararealRun(y0, fine, coarse, coarse_rank, tol, limit, Team(bool(share)), store)
-    return carry_out(run, as_callbacks(callbacks), resume)
+    run = PararealRun(y0, fine, coarse, coarse_rank, tol, limit, SliceWorkers(bool(share)), store)
+    return run_to_end(run, as_callbacks(callbacks), resume)
 
 
 def _fixed(dt: Any, name: str, schedule: Schedule) -> FixedStep:

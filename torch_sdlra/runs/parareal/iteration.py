@@ -4,11 +4,10 @@ from typing import Any
 
 import torch
 
-from ...states.trees import TreeTensor
 from ...storage.files import PathLike
 from ...support.errors import ConvergenceWarning, warn
 from ..run import Run
-from .sharing import Team
+from .sharing import SliceWorkers
 from .slices import Propagator, now
 
 # The share of the change that an iteration may leave, and the fewest slices on which a gain can be expected.
@@ -28,12 +27,12 @@ class PararealRun(Run):
         coarse_rank: int,
         tol: float,
         limit: int | None,
-        team: Team,
+        workers: SliceWorkers,
         store: PathLike | bool | None,
     ) -> None:
         super().__init__(fine.field, y0, fine.schedule, fine.integrator, fine.stepper, store)
         self.fine, self.coarse, self.coarse_rank, self.tol, self.limit = fine, coarse, coarse_rank, tol, limit
-        self.team, self.leader, coarse.integrator.tally = team, team.index == 0, self._tally
+        self.workers, self.leader, self.plan = workers, workers.index == 0, fine.plan
         self.changes: list[float] = []
         self._predictions: dict[int, Any] = {}
         self._overlap, self._warned = 0.0, False
@@ -43,11 +42,11 @@ class PararealRun(Run):
         self.changes = list(self.earlier.get("changes", ()))
 
     def agree(self, value: int) -> int:
-        return max(self.team.gather(value))
+        return max(self.workers.gather(value))
 
     def keep(self) -> None:
         super().keep()
-        if not isinstance(self.states, list):  # No process may read the file before the leader has written it.
+        if self.outputs.folder is not None:  # No process may read the file before the leader has written it.
             self.agree(0)
 
     def settings(self) -> dict[str, Any]:
@@ -62,39 +61,39 @@ class PararealRun(Run):
             self._judge()
         y, last = self.guesses.pop(0), self.fine.spans[first][-1]
         self.t, self.steps, self.max_rank = last.end, last.number + 1, max(self.max_rank, y.rank)
-        self.factored, self._state = self.integrator.start(y, "y0", self.steps), None
+        super().begin(y)
         return True
 
     def _iterate(self, first: int) -> None:
         """Yₙ₊₁ ← fine(Yₙ) + coarse(new Yₙ) − coarse(Yₙ), truncated to the rank of the fine run."""
-        slices, y = range(first, len(self.times) - 1), self._at_home()
+        slices, y = range(first, len(self.times) - 1), self.outputs.at_home(self.state)
         if not self.guesses:
             self.guesses = self._first_guesses(y, slices)
         if not self._overlap:  # The coarse run is a fingerprint of the field and the state.
-            self.team.require_same(self.settings(), [x.norm() for x in (y, *self.guesses)])
+            self.workers.require_same(self.settings(), [x.norm() for x in (y, *self.guesses)])
         starts = dict(zip(slices, [y, *self.guesses], strict=False))
         began = now(y)
-        ends, longest = self.team.share(self.fine.many, starts)
+        ends, longest = self.workers.share(self.fine.many, starts)
         self._overlap += now(y) - began - longest
         guesses = [ends[first]]
         for index in slices[1:]:
             old = self._predictions[index] if index in self._predictions else self._predict(starts[index], index)
             correction = self._predict(guesses[-1], index) - old
-            guesses.append((ends[index] + correction).truncate(_ranks(ends[index])))
+            guesses.append((ends[index] + correction).truncate(ends[index]._bond_ranks))
         change = max(map(_change, guesses, self.guesses))
         self.guesses = guesses
-        self.changes.append(max(self.team.gather(change)))
+        self.changes.append(max(self.workers.gather(change)))
 
     def _first_guesses(self, y: Any, slices: range) -> list[Any]:
         """The coarse run. A fixed rank is reached by padding, whose directions the first fine step chooses."""
-        guesses, ranks = [], _ranks(y)
+        guesses, ranks = [], y._bond_ranks
         for index in slices:
             y = self._predict(y, index)
-            guesses.append(y := y.truncate(ranks) if self.integrator.keeps_rank else y)
+            guesses.append(y := y.truncate(ranks) if self.integrator._keeps_rank else y)
         return guesses
 
     def _predict(self, y: Any, index: int) -> Any:
-        rank = self.coarse_rank if self.coarse.integrator.keeps_rank else min(self.coarse_rank, y.rank)
+        rank = self.coarse_rank if self.coarse.integrator._keeps_rank else min(self.coarse_rank, y.rank)
         self._predictions[index] = self.coarse(y.truncate(rank), index)
         return self._predictions[index]
 
@@ -130,10 +129,6 @@ class PararealRun(Run):
         stats, earlier = super().stats, self.earlier
         path = stats["seconds"] - earlier.get("seconds", 0) - self._overlap + earlier.get("critical_path_seconds", 0)
         return stats | {"iterations": len(self.changes), "changes": list(self.changes), "critical_path_seconds": path}
-
-
-def _ranks(y: Any) -> Any:
-    return y.ranks if isinstance(y, TreeTensor) else y.rank
 
 
 @torch.no_grad()

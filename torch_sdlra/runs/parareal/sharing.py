@@ -7,14 +7,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...blocks.buffers import recording
+from ...backends.buffers import recording
 from ...storage import files
 from ...support.errors import Breakdown
 
 Ends = tuple[dict[int, Any], float]
 
 
-class Team:
+class SliceWorkers:
     """The default process group if there is one and it is to be ``shared``, and else this process alone."""
 
     def __init__(self, shared: bool) -> None:

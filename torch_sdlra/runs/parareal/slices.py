@@ -3,22 +3,24 @@
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
 
-from ...blocks import tall
-from ...blocks.buffers import is_large
+from ...backends import tall
+from ...backends.buffers import is_large
 from ...fields import Field
-from ...fields.base import foreign
-from ...fields.tangent import slope
+from ...fields.base import overrides
+from ...formats import StepInterval, to_public
+from ...formats.capabilities import supports
+from ...formats.matrix.format import matrix_field
+from ...formats.matrix.tangent import slope
 from ...integrators import Integrator
-from ...states.formats import published
+from ...integrators.plan import StepPlan
+from ...integrators.stats import Stats
 from ...states.lowrank import LowRank
-from ...substeps import Span
+from ...support.cache import contents
 from ...support.clock import TimeWasRead, withheld_time
-from ...support.derived import contents
 from ...support.errors import Breakdown
 from ...support.modes import full_precision
 from ..schedule import Schedule
@@ -35,31 +37,41 @@ def now(y: Any) -> float:
 class Propagator:
     """Takes a state across a slice in the very steps that `solve` would take. ``spans[k]`` are those of slice k."""
 
-    def __init__(self, field: Any, integrator: Integrator, schedule: Schedule, stepper: FixedStep, name: str) -> None:
+    def __init__(
+        self,
+        field: Any,
+        integrator: Integrator,
+        schedule: Schedule,
+        stepper: FixedStep,
+        name: str,
+        batches: bool = False,
+        stats: Stats | None = None,
+    ) -> None:
         self.field, self.integrator, self.schedule, self.stepper, self.name = field, integrator, schedule, stepper, name
-        self.batches = False
-        self.spans: list[list[Span]] = []
+        self.batches, self.plan = batches, StepPlan(integrator, stats=stats)
+        self.spans: list[list[StepInterval]] = []
         t, number = schedule.times[0], 0
         for end in schedule.times[1:]:
             self.spans.append([])
             while t < end:
                 origin, target, smooth = schedule.around(t)
-                self.spans[-1].append(stepper.first(Span(t, target, number, None, smooth), origin))
+                self.spans[-1].append(stepper.first(StepInterval(t, target, number, None, smooth), origin))
                 t, number = self.spans[-1][-1].end, number + 1
 
     def __call__(self, y: Any, index: int) -> Any:
-        spans, integrator = self.spans[index], self.integrator
+        spans = self.spans[index]
         span = spans[0]
         try:
-            state = integrator.start(y, "y0", span.number)
+            self.plan.use(self.field)
+            state = self.plan.canonicalize(y, "y0", span.number)
             for span in spans:
-                state = integrator.hastened(partial(integrator.take, self.field, state, span), False, state.forget)
+                state = self.plan.step(self.field, state, span)
         except Breakdown as failure:
             failure.cause += f", in the {self.name} run over slice {index + 1}, at t = {span.start:.6g}"
             if self.name == "coarse":
                 failure.cure += " If solve succeeds, reduce coarse_dt or choose another coarse_integrator."
             raise
-        return published(state).map(lambda part: part.to(y.device))
+        return to_public(state).map(lambda part: part.to(y.device))
 
     def many(self, starts: dict[int, Any]) -> tuple[dict[int, Any], float]:
         """The ends of some slices from their ``starts``, and the seconds of the longest single run."""
@@ -96,16 +108,17 @@ class Propagator:
                     if self._keeps_members_apart(stacked, self.spans[index][0].middle):
                         ends = self(stacked, index)
                         return [ends[member] for member in range(len(states))]
-            except (TimeWasRead, Exception):  # A true failure comes again in its own slice, at its own time.
+            except (TimeWasRead, Exception):  # A user's function may refuse a batch in any way. A true failure recurs.
                 pass
         self.batches = False
         return None
 
     def _suits(self, y: Any) -> bool:
-        if not isinstance(y, LowRank) or not self.integrator.stackable:
+        # A member of an ensemble must take the step that it would take alone, to the inner solver's tolerance.
+        if not supports("an ensemble", y) or self.plan.oblique or self.plan.widens:
             return False
         terms = (x for x in contents(self.field) if isinstance(x, Field))
-        if any(foreign(x, method) for x in terms for method in ("restrict_factor", "restrict_core", "in_factors")):
+        if any(overrides(x, "restrict_factor", "restrict_core") for x in terms):
             return False  # Those get the time as a number.
         return y.device.type != "cpu" or not is_large(max(part.numel() for part in y.parts()))
 
@@ -115,9 +128,10 @@ class Propagator:
         with full_precision(stacked.dtype):
             whole = stacked.factored()
             for side in (0, 1):
-                slopes = slope(self.field, t, whole, side)
+                slopes = slope(matrix_field(self.field, stacked, t), t, whole, side)
                 for member in (0, -1):
-                    alone = slope(self.field, t, LowRank.from_factored(whole)[member].factored(), side)
+                    one = LowRank.from_factored(whole)[member]
+                    alone = slope(matrix_field(self.field, one, t), t, one.factored(), side)
                     bound = torch.finfo(alone.dtype).eps ** 0.6 * tall.safe_norm(alone)
                     if not (tall.safe_norm(slopes[member] - alone) <= bound).all():
                         return False

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from ...blocks import tall
-from .frames import Nodes, along, unfold
+from ...backends import tall
+from .isometries import Nodes, mode_product, unfold
 from .topology import Topology
 
 _BATCH_ENTRIES = 2**22
@@ -45,7 +45,7 @@ def inner(topology: Topology, first: Nodes, second: Nodes) -> Tensor:
     for node in reversed(range(len(topology))):
         image = second[node]
         for child in topology.children[node]:
-            image = along(image, topology.bonds[node][child], overlaps.pop(child))
+            image = mode_product(image, topology.bonds[node][child], overlaps.pop(child))
         overlaps[node] = tall.inner(unfold(first[node], -1), unfold(image, -1))
     return overlaps[0][0, 0]
 
@@ -55,10 +55,10 @@ def dense(topology: Topology, nodes: Nodes) -> Tensor:
     for node in reversed(range(len(topology))):
         tensor = nodes[node]
         for child in topology.children[node]:
-            tensor = along(tensor, topology.bonds[node][child], blocks.pop(child))
+            tensor = mode_product(tensor, topology.bonds[node][child], blocks.pop(child))
         blocks[node] = unfold(tensor, -1)
     order = [mode for mode in topology.modes if mode is not None]
-    whole = blocks[0].reshape([len(nodes[topology.homes[mode]]) for mode in order])
+    whole = blocks[0].reshape([len(nodes[topology.mode_nodes[mode]]) for mode in order])
     return whole.permute([order.index(mode) for mode in range(len(order))])
 
 
@@ -73,14 +73,14 @@ def _entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Ten
     rows: dict[int, Tensor] = {}
     for node in reversed(range(len(topology))):
         mode, vectors = topology.modes[node], [rows.pop(child) for child in topology.children[node]]
-        values = along(nodes[node], 0, vectors.pop(0)) if mode is None else nodes[node][indices[mode]]
+        values = mode_product(nodes[node], 0, vectors.pop(0)) if mode is None else nodes[node][indices[mode]]
         rows[node] = functools.reduce(lambda x, vector: torch.einsum("ba...,ba->b...", x, vector), vectors, values)
     return rows[0][:, 0]
 
 
 def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[Topology, Nodes]:
     """Without the modes ``gone``, which have length 1. At least one must remain."""
-    kept = [mode for mode in range(len(topology.homes)) if mode not in gone]
+    kept = [mode for mode in range(len(topology.mode_nodes)) if mode not in gone]
     # For each subtree that keeps a mode: its nodes from the top, each as (mode, number of children, tensor).
     parts: dict[int, list[tuple[int | None, int, Tensor]]] = {}
     vectors: dict[int, Tensor] = {}
@@ -89,7 +89,7 @@ def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[T
         for child in reversed(topology.children[node]):
             if child in vectors:
                 axis = topology.bonds[node][child]
-                tensor = along(tensor, axis, vectors[child][None]).squeeze(axis)
+                tensor = mode_product(tensor, axis, vectors[child][None]).squeeze(axis)
         if mode in gone:
             tensor, mode = tensor[0], None
         below = [parts.pop(child) for child in topology.children[node] if child in parts]
@@ -97,7 +97,7 @@ def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[T
             vectors[node] = tensor
         elif mode is None and len(below) == 1:
             (top_mode, count, top), *rest = below[0]
-            parts[node] = [(top_mode, count, along(top, -1, tensor.mT)), *rest]
+            parts[node] = [(top_mode, count, mode_product(top, -1, tensor.mT)), *rest]
         else:
             parts[node] = [(mode, len(below), tensor), *(entry for part in below for entry in part)]
     children: list[list[int]] = []

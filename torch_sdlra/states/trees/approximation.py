@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...blocks import draws, tall
-from ...blocks.pivots import pivot_rows
-from ...blocks.rows import Rows
+from ...backends import draws, tall
+from ...backends.pivots import pivot_rows
+from ...backends.rows import Rows
 from ...support import checks, linalg
 from ...support.memory import require_memory
 from . import algebra
-from .frames import Nodes, fold, leading, orthonormal, plain_space, unfold
+from .isometries import Nodes, fold, leading, orthonormal, plain_space, unfold
 from .topology import Topology
 
 _TOURS, _SAMPLES = 3, 4096
@@ -33,10 +33,10 @@ def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, Tensor
         tensor = tensor.movedim(axes, list(range(len(axes))))
         legs, rest = tensor.shape[: len(axes)], tensor.shape[len(axes) :]
         block = tensor.reshape(legs.numel(), -1)
-        frame = leading(block, partial(choose, node)) if node else block
-        nodes.append(frame.reshape(*legs, -1))
+        isometry = leading(block, partial(choose, node)) if node else block
+        nodes.append(isometry.reshape(*legs, -1))
         if node:
-            tensor = (frame.mH @ block).reshape(-1, *rest)
+            tensor = (isometry.mH @ block).reshape(-1, *rest)
             labels = [node, *(label for k, label in enumerate(labels) if k not in axes)]
     return nodes[::-1]
 
@@ -99,13 +99,13 @@ def cross(topology: Topology, formula: Formula, ranks: Sequence[int], seed: int)
             axis, points = topology.bonds[start][end], axes(start)
             values = formula(points)
             block = unfold(values, axis)
-            frame = orthonormal(block, plain_space(block), columnwise=True)[0]
-            rows = pivot_rows(frame, Rows.whole(len(frame)))
+            isometry = orthonormal(block, plain_space(block), columnwise=True)[0]
+            rows = pivot_rows(isometry, Rows.whole(len(isometry)))
             del points[axis]
             places = torch.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])
             behind[start, end] = {k: x[i] for some, i in zip(points, places, strict=True) for k, x in some.items()}
             if end < start:
-                nodes[start] = fold(linalg.solve(frame[rows], frame, left=False), values.shape, axis)
+                nodes[start] = fold(linalg.solve(isometry[rows], isometry, left=False), values.shape, axis)
     return [formula(axes(0)), *nodes[1:]]
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .frames import Nodes
+from ...backends import tall
+from ..lowrank import LowRank
+from .isometries import Nodes
 from .tensor import TreeTensor
 from .topology import Topology
 
@@ -67,3 +69,14 @@ KINDS: dict[str, type[TreeTensor]] = {"train": TensorTrain, "tucker": Tucker, "t
 
 def kind_of(y: TreeTensor) -> str:
     return next(name for name, kind in KINDS.items() if isinstance(y, kind))
+
+
+def as_matrix(topology: Topology, nodes: Nodes) -> LowRank:
+    """The matrix that a tree with two modes stands for."""
+    root, *leaves = nodes
+    if len(leaves) == 1:
+        left, core, right = root[..., 0], tall.identity(root.shape[1], root), leaves[0]
+    else:
+        left, right = (nodes[node] for node in topology.mode_nodes)
+        core = root[..., 0] if topology.modes[1] == 0 else root[..., 0].mT
+    return LowRank.unchecked(left, core, right.conj().resolve_conj())

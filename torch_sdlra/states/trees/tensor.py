@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ...blocks import tall
-from ...blocks.placement import cast
+from ...backends import tall
+from ...backends.placement import cast
+from ...bases.truncation import rank_for
 from ...operators import Operator
 from ...orthogonalize.padding import negligible
 from ...support import checks, linalg
 from ...support.memory import require_memory
 from ...support.modes import precise
-from ..truncation import rank_for
-from . import algebra, approximation, frames
-from .frames import Nodes
+from ..base import State
+from . import algebra, approximation, isometries
+from .isometries import Nodes
 from .topology import Topology
 
 Ranks = int | Sequence[int]
 
 
-class TreeTensor(nn.Module):
+class TreeTensor(State):
     """A tensor as a network of small ones. ``tree`` nests the modes, as in ``((0, 1), (2, 3))``.
 
     ``tensors`` come in the order in which their tuples open and their modes stand. A mode has an ``(n, r)`` matrix. A
@@ -37,9 +36,8 @@ class TreeTensor(nn.Module):
     The constructors that take no ``tensors`` default to a balanced binary ``tree``.
     """
 
-    estimated_error: float | None = None
     batch, distributed = (), False
-    __array_ufunc__ = None
+    _format = "tree"
 
     def __init__(self, tensors: Sequence[Any], tree: Any) -> None:
         super().__init__()
@@ -96,8 +94,8 @@ class TreeTensor(nn.Module):
         if tree is not None and cls._topology is not TreeTensor._topology:
             raise ValueError(f"tree is fixed for a {cls.__name__}; leave it out, or use TreeTensor")
         topology = cls._topology(count, tree)
-        if len(topology.homes) != count:
-            raise ValueError(f"tree has {len(topology.homes)} modes but {name} has {count}; name each mode once")
+        if len(topology.mode_nodes) != count:
+            raise ValueError(f"tree has {len(topology.mode_nodes)} modes but {name} has {count}; name each mode once")
         return topology
 
     @classmethod
@@ -183,6 +181,8 @@ class TreeTensor(nn.Module):
         """The rank of each bond, in the order of the tensors below them."""
         return tuple(x.shape[-1] for x in self.nodes[1:])
 
+    _bond_ranks = ranks
+
     @property
     def rank(self) -> int:
         return max(self.ranks)
@@ -190,11 +190,13 @@ class TreeTensor(nn.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         nodes = self.nodes
-        return tuple(len(nodes[node]) for node in self.topology.homes)
+        return tuple(len(nodes[node]) for node in self.topology.mode_nodes)
 
     @property
     def ndim(self) -> int:
-        return len(self.topology.homes)
+        return len(self.topology.mode_nodes)
+
+    _modes = ndim
 
     @property
     def dtype(self) -> torch.dtype:
@@ -207,17 +209,6 @@ class TreeTensor(nn.Module):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A new state with ``function`` applied to each tensor."""
         return self.unchecked(self.topology, [function(x) for x in self.parts()])
-
-    def to(self, *arguments: Any, **keywords: Any) -> Self:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Complex modules")
-            return super().to(*arguments, **keywords)
-
-    def detach(self) -> Self:
-        return self.map(Tensor.detach)
-
-    def conj(self) -> Self:
-        return self.map(lambda x: x.conj().resolve_conj())
 
     def expand(self, *batch: int) -> Self:
         raise ValueError("a tree makes no ensemble; loop over the members, or give the parameter a mode of its own")
@@ -233,12 +224,15 @@ class TreeTensor(nn.Module):
 
     @precise
     def norm(self) -> Tensor:
-        return tall.safe_norm(frames.rooted(self.topology, self.nodes)[0].flatten(), (0,))[0]
+        return tall.safe_norm(isometries.rooted(self.topology, self.nodes)[0].flatten(), (0,))[0]
 
     @precise
     def singular_values(self) -> list[Tensor]:
         """Those of the unfolding at each bond, in the order of ``ranks``."""
-        return [linalg.svdvals(x) for x in frames.weights(self.topology, frames.rooted(self.topology, self.nodes))]
+        return [
+            linalg.svdvals(x)
+            for x in isometries.bond_matrices(self.topology, isometries.rooted(self.topology, self.nodes))
+        ]
 
     @precise
     def inner(self, other: TreeTensor) -> Tensor:
@@ -264,9 +258,9 @@ class TreeTensor(nn.Module):
         """
         topology, shape = self.topology, self.shape
         rule = _rule(topology, shape, rank, None if tol is None else checks.positive(tol, "tol", zero=True))
-        nodes = frames.truncated(topology, frames.rooted(topology, self.nodes), rule)
+        nodes = isometries.truncated(topology, isometries.rooted(topology, self.nodes), rule)
         if rank is not None and tol is None:
-            nodes = frames.widened(topology, nodes, _ranks(topology, shape, rank))
+            nodes = isometries.widened(topology, nodes, _ranks(topology, shape, rank))
         return self.with_nodes(nodes)
 
     @precise
@@ -285,7 +279,7 @@ class TreeTensor(nn.Module):
         points = [torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[:2]]
         points += [torch.tensor([n // 2]) for n in self.shape[2:]]
         nodes = self.nodes
-        for node, chosen in zip(self.topology.homes, points, strict=True):
+        for node, chosen in zip(self.topology.mode_nodes, points, strict=True):
             nodes[node] = nodes[node][chosen]
         return self.with_nodes(nodes).dense().reshape(len(points[0]), -1)
 
@@ -302,7 +296,7 @@ class TreeTensor(nn.Module):
                 raise ValueError(f"mode {mode} has length {shape[mode]}, which its matrix or vector must match")
             if isinstance(matrix, Tensor) and matrix.is_complex():
                 nodes = [x.to(x.dtype.to_complex()) for x in nodes]
-            node = self.topology.homes[mode]
+            node = self.topology.mode_nodes[mode]
             block = nodes[node].flatten(1)
             image = matrix.multiply(block) if isinstance(matrix, Operator) else cast(matrix, block) @ block
             nodes[node] = image.reshape(-1, *nodes[node].shape[1:])
@@ -357,14 +351,6 @@ class TreeTensor(nn.Module):
         return self.with_nodes([root, *(x.to(root.dtype) for x in others)])
 
     __rmul__ = __mul__
-
-    def __truediv__(self, scalar: Any) -> Self:
-        if isinstance(scalar, TreeTensor):
-            raise TypeError("a quotient of trees has no low rank; divide by a number, or use from_function")
-        return self * (1 / (scalar if isinstance(scalar, numbers.Complex) else checks.as_data(scalar, "scalar")))
-
-    def __neg__(self) -> Self:
-        return self * -1.0
 
     def __sub__(self, other: TreeTensor) -> Self:
         self._paired(other)

@@ -58,7 +58,7 @@ class Topology:
         return tuple(found.get(node, -1) for node in range(len(self)))
 
     @cached_property
-    def homes(self) -> tuple[int, ...]:
+    def mode_nodes(self) -> tuple[int, ...]:
         """The node of each mode."""
         return tuple(node for _, node in sorted((k, node) for node, k in enumerate(self.modes) if k is not None))
 

@@ -1,0 +1,77 @@
+"""The periodic electric field of a charge density."""
+
+import math
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import torch_sdlra as sd
+
+# On a grid this small, one matrix product takes less time than setting up the FFTs.
+_MATRIX_POINTS = 128
+
+
+class ElectricField(nn.Module):
+    """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``."""
+
+    inverse_laplacian: Tensor
+    wavenumbers: Tensor
+    matrix: Tensor | None
+
+    def __init__(self, grid: tuple[int, ...], length: float) -> None:
+        super().__init__()
+        self.grid, self.dims = grid, tuple(range(-len(grid), 0))
+        frequencies = [torch.fft.fftfreq(n, length / n, dtype=torch.float64, device="cpu") for n in grid]
+        if len(grid) > 1:
+            frequencies[-1] = frequencies[-1][: grid[-1] // 2 + 1]
+        squared = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
+        # The sign makes the result −φ, whose gradient is E.
+        self.register_buffer("inverse_laplacian", torch.where(squared == 0, 0, 1 / squared), persistent=False)
+        derivatives = [sd.Fourier.derivative(n, length) for n in grid]
+        self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
+        self.gradient = nn.ModuleList(sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives))
+        self.register_buffer("matrix", None, persistent=False)
+        if (count := math.prod(grid)) <= _MATRIX_POINTS:
+            impulses = torch.eye(count, dtype=torch.float64, device="cpu")
+            self.matrix = self(0.0, impulses, sd.Rows.whole(count)).flatten(1)
+
+    def _table(self, name: str, density: Tensor) -> Tensor:
+        """A buffer on the device of ``density``, where ``devices=`` may have put the rows.
+
+        Each thread has its own copy, since it runs on its own CUDA stream.
+        """
+        table: Any = self._buffers[name]
+        if table.device == density.device:
+            return table
+        key, copies = (name, density.device, threading.get_ident()), vars(self).setdefault("_copies", {})
+        if key not in copies or copies[key][0] is not table:
+            copies[key] = table, table.to(density.device)
+        return copies[key][1]
+
+    def forward(self, t: Any, density: Tensor, rows: sd.Rows) -> Tensor:
+        if (matrix := self._buffers["matrix"]) is not None and not rows.distributed:
+            matrix = matrix if matrix.device == density.device else self._table("matrix", density)
+            return (density @ matrix).view(*density.shape[:-1], -1, rows.total)
+        density = density.unflatten(-1, (-1, *self.grid[1:]))
+        if rows.distributed:
+            potential, *components = self._across_processes(density, rows).flatten(-len(self.grid)).unbind()
+        else:
+            spectrum = torch.fft.rfftn(density, dim=self.dims)
+            spectrum *= self._table("inverse_laplacian", density)[..., : spectrum.shape[-1]]
+            potential, components = torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid)), []
+        for axis in list(self.gradient)[len(components) :]:
+            components.append(axis.multiply(potential[..., None], rows)[..., 0])  # type: ignore[operator]
+        return torch.stack(components, -2)
+
+    def _across_processes(self, density: Tensor, rows: sd.Rows) -> Tensor:
+        """−φ and its derivative along the first axis, stacked. Only that axis is cut, so they share a transposition."""
+        others, slabs = self.dims[1:], rows.slabs(math.prod(self.grid[1:]))
+        spectrum = torch.fft.rfftn(density, dim=others) if others else density
+        flat = spectrum.reshape(*spectrum.shape[: -len(self.grid)], slabs.count, -1)
+        inverse = slabs.own_columns(self.inverse_laplacian.reshape(self.grid[0], -1))
+        potential = torch.fft.fft(slabs.to_columns(flat), dim=-2) * inverse
+        both = torch.fft.ifft(torch.stack([potential, potential * (1j * self.wavenumbers)]), dim=-2)
+        spectrum = slabs.from_columns(both, flat.shape[-1]).reshape(2, *spectrum.shape)
+        return torch.fft.irfftn(spectrum, self.grid[1:], others) if others else spectrum.real

@@ -1,0 +1,231 @@
+"""Arithmetic on tall blocks ``(..., m, r)``, into pooled buffers where no gradient is recorded."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ..support import deferred
+from . import buffers, kernels
+from .buffers import is_large, recording
+from .rows import Rows
+
+_PANEL, _WIDEST = 2048, 256
+Scalar = float | complex
+
+
+def _fused(block: Tensor, other: Tensor) -> bool:
+    """Whether the kernels take a product of these. BLAS is as fast once both sides of the small matrix are long."""
+    return (
+        is_large(block.numel())
+        and other.ndim == 2
+        and other.dtype == block.dtype
+        and max(block.shape[-1], other.shape[-1]) <= _WIDEST
+        and block.is_contiguous()
+        and kernels.suits(block, other)
+    )
+
+
+def times(block: Tensor, small: Tensor) -> Tensor:
+    """``block @ small``."""
+    if block.numel() < buffers.LARGE_ENTRIES or small.ndim > 2:
+        return block @ small
+    if _fused(block, small):
+        return kernels.sum_of_images(block, [kernels.IDENTITY], [small])[0]
+    return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
+
+
+def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
+    """``block @ upper⁻¹`` for a triangular factor with a real diagonal, by substitution, which is stable."""
+    if not is_large(block.numel()):
+        return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
+    out = buffers.empty(block.shape, block) if out is None else out
+    if _fused(block, upper) and out.is_contiguous():
+        return kernels.divide(block, upper, out)
+    return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
+
+
+def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
+    """``total + block @ small``. May overwrite ``total``."""
+    if total is None:
+        return times(block, small)
+    if not total.ndim == block.ndim == small.ndim == 2:
+        return total + block @ small
+    if total.numel() < buffers.LARGE_ENTRIES or recording(total, block, small):
+        return torch.addmm(total, block, small)
+    return total.addmm_(block, small)
+
+
+def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
+    """``block * weights``, entry by entry."""
+    if block.numel() < buffers.LARGE_ENTRIES or (isinstance(weights, Tensor) and weights.ndim > block.ndim):
+        return block * weights
+    return torch.mul(block, weights, out=buffers.output(block.shape, block, weights))
+
+
+def private(block: Tensor) -> Tensor:
+    """``block`` in a form that the functions here may overwrite. They leave small ones alone."""
+    return scaled(block, 1) if is_large(block.numel()) else block
+
+
+def alike(first: Tensor, *others: Tensor) -> bool:
+    """Whether the kernels take these blocks entry by entry."""
+    same = all((x.shape, x.dtype) == (first.shape, first.dtype) and x.is_contiguous() for x in (first, *others))
+    return same and kernels.suits(first, *others)
+
+
+def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
+    """``base + Σ weight · block`` as a new tensor. A weight is a real number or a scalar tensor."""
+    out = None
+    if base.numel() >= buffers.LARGE_ENTRIES:
+        if alike(base, *(block for _, block in terms)):
+            parts = [(1.0, base), *((float(weight), block) for weight, block in terms)]
+            return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
+        out = buffers.output(base.shape, base, *(block for _, block in terms))
+    for weight, block in terms:
+        if isinstance(weight, Tensor):
+            base = torch.addcmul(base, block, weight, out=out)
+        else:
+            base = torch.add(base, block, alpha=weight, out=out)
+    return base
+
+
+def join(*blocks: Tensor) -> Tensor:
+    """The blocks side by side, broadcast to one batch shape."""
+    shapes = {block.shape[:-1] for block in blocks}
+    shape = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+    out = buffers.output((*shape, sum(block.shape[-1] for block in blocks)), *blocks)
+    return torch.cat([block.expand(*shape, -1) for block in blocks], -1, out=out)
+
+
+def row_products(a: Tensor, b: Tensor) -> Tensor:
+    """Each column of ``a`` times each of ``b``, entry by entry."""
+    return (a[..., :, None] * b[..., None, :]).flatten(-2)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """``aᴴ b`` over the local rows."""
+    m = a.shape[-2]
+    if m < 4 * _PANEL and max(a.numel(), b.numel()) < buffers.LARGE_ENTRIES:
+        return a.mH @ b
+    if _fused(b, a) and a.is_contiguous():
+        return kernels.pairings(a, b, [kernels.IDENTITY])[0]
+    if _fused(a, b):
+        return kernels.pairings(b, a, [kernels.IDENTITY])[0].mH.resolve_conj()
+    if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
+        return a.mH @ b
+    # BLAS shares a product with so small a result badly among threads; a batch of panels it shares well.
+    body = m - m % _PANEL
+    total = (a[:body].unflatten(0, (-1, _PANEL)).mH @ b[:body].unflatten(0, (-1, _PANEL))).sum(0)
+    return total if body == m else torch.addmm(total, a[body:].mH, b[body:])
+
+
+def squared_norms(block: Tensor) -> Tensor:
+    """The squared Frobenius norm of each matrix, over the local rows."""
+    if block.ndim == 2 and block.is_contiguous():
+        flat = block.view(-1)
+        return torch.vdot(flat, flat).real
+    return torch.linalg.vector_norm(block, dim=(-2, -1)).square()
+
+
+def safe_norms(block: Tensor, rows: Rows) -> Tensor:
+    """The Frobenius norm of each matrix of a batch in double precision, safe from overflow and underflow. Detached."""
+    block = block.detach()
+    squares = rows.sum(squared_norms(block))
+    floor = 1e-280 if squares.dtype == torch.float64 else 1e-28
+    if deferred.check(((squares > floor) & (squares < math.inf)).all()):
+        return squares.double().sqrt()
+    peak = peaks(block, rows)
+    return rows.sum(squared_norms(block / peak)).double().sqrt() * peak[..., 0, 0]
+
+
+def norms(block: Tensor, rows: Rows) -> list[float]:
+    """`safe_norms`, read from the device."""
+    with deferred.paused():
+        return safe_norms(block, rows).flatten().tolist()
+
+
+def lengths(block: Tensor, rows: Rows) -> Tensor:
+    """`safe_norms` as a ``(..., 1, 1)`` tensor to divide by: one in place of zero."""
+    with deferred.paused():
+        values = safe_norms(block, rows).to(block.dtype.to_real())[..., None, None]
+    return torch.where(values < torch.finfo(block.dtype).tiny, 1, values)
+
+
+def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The largest magnitude along ``dim``, as a safe divisor: never zero, and without gradient."""
+    peak = block.detach().abs().amax(dim, keepdim=True)
+    peak = peak if rows is None else rows.max(peak)
+    return torch.where(peak < torch.finfo(peak.dtype).tiny, 1, peak)
+
+
+def safe_norm(matrix: Tensor, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
+    """The differentiable 2-norm of a small tensor along ``dim``, which is kept with length 1."""
+    peak = peaks(matrix, dim=dim)
+    return torch.linalg.vector_norm(matrix / peak, dim=dim, keepdim=True) * peak
+
+
+def as_real(block: Tensor) -> Tensor:
+    """A complex block as a real one of twice the width, on which a real operator acts alike."""
+    return torch.view_as_real(block.resolve_conj().contiguous()).flatten(-2)
+
+
+def as_complex(block: Tensor) -> Tensor:
+    """The inverse of `as_real`."""
+    return torch.view_as_complex(block.contiguous().unflatten(-1, (-1, 2)))
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def left_times(matrix: Tensor, block: Tensor) -> Tensor:
+    """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
+    if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
+    if block.numel() < buffers.LARGE_ENTRIES or matrix.ndim > 2:
+        return matrix @ block
+    stacked = block.reshape(-1, *block.shape[-2:])
+    out = buffers.output(stacked.shape, block, matrix)
+    if len(stacked) == 1:
+        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
+    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
+
+
+def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:
+    """``matrix @ block`` for a sparse matrix and any batch of blocks."""
+    columns = block.movedim(-2, 0)
+    product = torch.sparse.mm(matrix, columns.reshape(len(columns), -1).resolve_conj())
+    return product.reshape(-1, *columns.shape[1:]).movedim(0, -2)
+
+
+def scatter(total: Tensor, places: Tensor, block: Tensor) -> Tensor:
+    """``index_add`` along the rows, in the form that is deterministic on a GPU too."""
+    if block.is_cpu:
+        return total.index_add(-2, places, block)
+    return total.movedim(-2, 0).index_put((places,), block.movedim(-2, 0), accumulate=True).movedim(0, -2)
+
+
+def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1) -> Tensor:
+    """``total + weight * block``. May overwrite ``total``."""
+    if total is None:
+        return scaled(block, weight)
+    reuse = is_large(total.numel()) and total.shape == block.shape and not recording(total, block, weight)
+    if isinstance(weight, Tensor):
+        return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
+    return torch.add(total, block, alpha=weight, out=total if reuse else None)
+
+
+def fill_rows(first: Tensor, rest: Iterable[Tensor], count: int) -> Tensor:
+    """A block of ``count`` rows from its consecutive bands, of which only one is alive at a time."""
+    if first.shape[-2] == count:
+        return first.contiguous()
+    if first.requires_grad:
+        return torch.cat([first, *rest], -2)
+    result, start = buffers.empty((*first.shape[:-2], count, first.shape[-1]), first), 0
+    for band in itertools.chain([first], rest):
+        result[..., start : start + band.shape[-2], :] = band
+        start += band.shape[-2]
+    return result

@@ -1,0 +1,1 @@
+"""The space of one side of a state, its bases and their projections, and truncation."""

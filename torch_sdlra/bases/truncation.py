@@ -1,0 +1,89 @@
+"""Rank truncation, in the norm of the state's inner product."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..backends import tall
+from ..backends.buffers import recording
+from ..backends.placement import transfer
+from ..backends.rows import Rows
+from ..support import linalg
+from ..support.first_order import refuse_tangent, zero_with_gradient
+from .basis import Basis, Space
+from .factors import MatrixFactors
+
+# From the singular values that may be cut, the norm of Y and the rank that is kept in any case, to the rank.
+RankRule = Callable[[Tensor, Tensor, int], int]
+
+
+def rank_for(values: Tensor, norm: Tensor, tol: float) -> int:
+    """The fewest of ``values`` ``(..., k)`` that leave a tail of at most ``tol · norm`` in every member."""
+    relative = values / torch.where(norm == 0, 1, norm)[..., None]
+    return int((relative.square().flip(-1).cumsum(-1) > tol**2).sum(-1).max())
+
+
+def truncate(y: MatrixFactors, rule: RankRule, kept: Tensor | None = None) -> MatrixFactors:
+    """The best approximation of the rank that ``rule`` picks, in orthonormal bases.
+
+    Given ``kept``, orthonormal columns v, the left basis holds the products Y·conj(v), which so stay as they are.
+    Keeping v in the right basis would do that too, but less accurately: v is seldom a direction that Y needs.
+    """
+    core = y.euclidean_core()
+    norm = tall.safe_norm(core.detach())[..., 0, 0]
+    if kept is None:
+        left, right, _ = truncated_svd(core, lambda values: max(1, rule(values, norm, 0)))
+    else:
+        products = y.right.rows.sum(tall.inner(kept, y.right.vectors))
+        products = torch.linalg.solve_triangular(y.right.gram_cholesky, products, upper=True, left=False)
+        moments = core @ transfer(products, core.device).mT
+        _, left, free = truncated_svd(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
+        count = left.shape[-1]
+        if free.shape[-1]:
+            least, most = int(count == 0), core.shape[-1] - count
+            chosen = truncated_svd(
+                free.mH @ core, lambda values: max(least, min(most, rule(values, norm, count) - count))
+            )[0]
+            left = torch.cat([left, free @ chosen], -1)
+        right = Space(1, Rows.whole(core.shape[-1])).factor(core.mH @ left)[0].vectors
+    return MatrixFactors(_rotated(y.left, left), left.mH @ core @ right, _rotated(y.right, right.conj()))
+
+
+def orthonormal(y: MatrixFactors) -> MatrixFactors:
+    """The same Y in orthonormal bases."""
+    left, right = (_rotated(basis, tall.identity(basis.width, y.core)) for basis in (y.left, y.right))
+    return MatrixFactors(left, y.euclidean_core(), right)
+
+
+def _rotated(basis: Basis, rotation: Tensor) -> Basis:
+    mix = torch.linalg.solve_triangular(basis.gram_cholesky, transfer(rotation, basis.device), upper=True)
+    return Basis(tall.times(basis.vectors, mix), basis.space)
+
+
+def truncated_svd(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Tensor, Tensor]:
+    """The leading left singular vectors, the leading right ones, and the remaining right ones.
+
+    Their gradient is that of the subspaces. It needs a gap only at the cut, where the gradient of an SVD
+    needs one between all singular values.
+    """
+    refuse_tangent(matrix)
+    left, values, right = linalg.svd(matrix.detach())
+    right, rank = right.mH, choose(values)
+    if recording(matrix) and rank:
+        (m, n), size = matrix.shape[-2:], max(matrix.shape[-2:])
+        peak = tall.peaks(values, dim=(-1,))
+        change = left.mH @ zero_with_gradient(matrix) @ right / peak[..., None]
+        change = torch.nn.functional.pad(change, (0, size - n, 0, size - m))
+        values = torch.nn.functional.pad(values / peak, (0, size - values.shape[-1]))
+        high, low = values[..., None, :rank], values[..., rank:, None]
+        gain = torch.where(high - low > torch.finfo(values.dtype).eps ** 0.5, 1 / (high**2 - low**2), 0)
+        below, beside = change[..., rank:, :rank], change[..., :rank, rank:].mH
+        left = _tilted(left, (gain * (high * below + low * beside))[..., : m - rank, :])
+        right = _tilted(right, (gain * (high * beside + low * below))[..., : n - rank, :])
+    return left[..., :rank], right[..., :rank], right[..., rank:]
+
+
+def _tilted(isometry: Tensor, tilt: Tensor) -> Tensor:
+    leading, rest = isometry[..., : tilt.shape[-1]], isometry[..., tilt.shape[-1] :]
+    return torch.cat([leading + rest @ tilt, rest - leading @ tilt.mH], -1)

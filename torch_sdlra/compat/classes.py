@@ -1,0 +1,115 @@
+"""What pickles, ``state_dict``s and subclasses of earlier releases expect of today's classes."""
+
+import numbers
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..backends.rows import Rows
+from ..bases.basis import Basis
+from ..bases.factors import MatrixFactors
+from ..fields import Field, Polynomial
+from ..fields.base import Reciprocal, Scaled
+from ..fields.coefficient import LowRankTerm
+from ..formats import StepInterval
+from ..formats.matrix.coefficients import CoefficientRestriction
+from ..formats.matrix.format import MATRIX
+from ..formats.matrix.sweep import SIDES, S
+from ..integrators import Integrator
+from ..operators import Combination, Fourier, Stencil
+from ..support import checks
+from ..support.cache import TensorCache
+from ..support.constants import ExactConstants
+
+_load_constants = ExactConstants._load_from_state_dict
+
+
+def _unpickle_module(self: ExactConstants, state: dict[str, Any]) -> None:
+    """Version 1 kept the numbers of terms and operators in plain attributes, and not in buffers."""
+    nn.Module.__setstate__(self, state)
+    if "_built" in state:
+        return
+    self._built, self._depths, self._listed, held = {}, {}, TensorCache(), vars(self)
+    if isinstance(self, Stencil):
+        self._hold(held.pop("weights"))
+    elif isinstance(self, Fourier):
+        self._hold_constants("values", held.pop("_values"))
+    elif isinstance(self, Polynomial) and "coefficients" not in held:
+        self._depths["coefficients"] = 1
+    elif isinstance(self, Polynomial | Combination) or (
+        isinstance(self, Scaled) and isinstance(held.get("weight"), numbers.Complex)
+    ):
+        name = next(x for x in ("coefficients", "weights", "weight") if x in held)
+        self._hold_constants(name, checks.as_data(held.pop(name), name))
+
+
+def _load_state(
+    self: ExactConstants,
+    state: dict[str, Any],
+    prefix: str,
+    metadata: Any,
+    strict: bool,
+    missing: list[str],
+    *rest: Any,
+) -> None:
+    """A ``state_dict`` of version 1 lacks the constants, and so stands for those that the constructor was given."""
+    if isinstance(self, Scaled) and isinstance(self.weight, Reciprocal) and f"{prefix}weight" in state:
+        state[f"{prefix}weight.divisor"] = 1 / state.pop(f"{prefix}weight")
+    for name, values in self._built.items() if metadata.get("version") == 1 else ():
+        state.setdefault(prefix + name, values)
+    _load_constants(self, state, prefix, metadata, strict, missing, *rest)
+    if metadata.get("version", 1) < 2:
+        missing[:] = [key for key in missing if key not in [prefix + name for name in (*self._depths, "offsets")]]
+
+
+def _unpickle_integrator(self: Integrator, state: dict[str, Any]) -> None:
+    """An integrator once held the state of its last run beside its settings."""
+    if "branches" in state:
+        state["_devices"], state["_functionals"] = state.pop("branches").devices, state.pop("functionals", None)
+        state = {k: x for k, x in state.items() if k not in ("tally", "watch", "_runner", "_members", "_warned")}
+    vars(self).update(state)
+    vars(self.sketching).setdefault("drawn", {})
+    if self.__dict__.get("_functionals") is not None:
+        vars(self._functionals).setdefault("_plain", [True] * len(state["_functionals"].weights))
+    if hasattr(self, "tableau"):
+        self._stability_limit = self.tableau.limit
+
+
+def _unpickle_rows(self: Rows, state: dict[str, Any]) -> None:
+    vars(self).update(state)
+    self.__post_init__()
+
+
+def _evolve_factor(self: Integrator, field: Field, y: MatrixFactors, side: int, span: StepInterval) -> Tensor:
+    return self._solve_substep(MATRIX.plain_sweep(field, y, span), SIDES[side], span)
+
+
+def _evolve_core(self: Integrator, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+    return y._replace(core=self._solve_substep(MATRIX.plain_sweep(field, y, span), S, span))
+
+
+def _update_basis(
+    self: Integrator, field: Field, y: MatrixFactors, side: int, span: StepInterval
+) -> tuple[Basis, Tensor]:
+    return y.bases(side)[0].space.factor(_evolve_factor(self, field, y, side, span))
+
+
+def _core(self: LowRankTerm, matrix: Any, basis: Basis) -> Tensor:
+    return CoefficientRestriction(self).core_for(matrix, basis)
+
+
+def install() -> None:
+    members: dict[type, dict[str, Any]] = {
+        ExactConstants: {"__setstate__": _unpickle_module, "_load_from_state_dict": _load_state},
+        Rows: {"__setstate__": _unpickle_rows},
+        LowRankTerm: {"core": _core},
+        Integrator: {
+            "__setstate__": _unpickle_integrator,
+            "evolve_factor": _evolve_factor,
+            "evolve_core": _evolve_core,
+            "update_basis": _update_basis,
+        },
+    }
+    for kind, functions in members.items():
+        for name, function in functions.items():
+            setattr(kind, name, function)

@@ -1,0 +1,1 @@
+"""The equation of one substep, and the exact flows of its linear part."""

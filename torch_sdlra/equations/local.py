@@ -1,0 +1,231 @@
+"""A field restricted to frozen bases: the equation of one substep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import repeat
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import tall
+from ..backends.kernels import LinearCombination
+from ..backends.placement import transfer
+from ..backends.products import Bound, Diagonals, Stage, Summand, stage, sum_products
+from ..backends.rows import Rows
+from ..bases.basis import Basis
+from ..fields.terms import Schedule, Weight, fitted
+from ..operators import Operator
+from ..support.clock import Time
+
+Window = tuple[Time, Time]
+
+
+class Product(NamedTuple):
+    """The term Z ↦ weight · schedule(t) · left · Z · right. None stands for the identity, or for 1.
+
+    If the matrices depend on time too, the schedule gives the whole product.
+    """
+
+    left: Operator | Diagonals | Tensor | None
+    right: Tensor | None
+    weight: Weight = 1.0
+    schedule: Callable[[Time], Weight | Product] | None = None
+
+    def times(self, weight: Weight) -> Product:
+        return self._replace(weight=self.weight * weight)
+
+    def at(self, t: Time) -> Product:
+        if self.schedule is None:
+            return self
+        value = self.schedule(t)
+        return (
+            value.times(self.weight)
+            if isinstance(value, Product)
+            else Product(self.left, self.right, self.weight * value)
+        )
+
+
+# It returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
+Function = Callable[[Time, Tensor], Tensor | list[Product]]
+
+
+class LocalEquation:
+    """Ż = Σ products + Σ terms, for a tall block Z whose rows are shared as ``rows`` says, or for a small core.
+
+    The linear products are kept apart so that `Exponential` can treat them exactly.
+
+    Args:
+        frozen: the bases to which the small matrices on the left and on the right were restricted.
+        moving: the basis whose side the block lies on, which keeps that side's bound operators.
+        large: whether an evaluation passes over large blocks.
+        window: the first and the last time at which the terms may be called.
+    """
+
+    def __init__(
+        self,
+        products: Iterable[Product] = (),
+        terms: Iterable[Function] = (),
+        rows: Rows | None = None,
+        *,
+        frozen: tuple[Basis | None, Basis | None] = (None, None),
+        moving: Basis | None = None,
+        large: bool = False,
+        window: Window = (-math.inf, math.inf),
+    ) -> None:
+        self.products, self.terms, self.rows = list(products), list(terms), rows
+        self.frozen, self.moving, self.large, self.window = frozen, moving, large, window
+        self.evaluations = 0
+        self._constant: list[Summand] | None = None
+        self._scheduled = [product for product in self.products if product.schedule is not None]
+
+    @classmethod
+    def of(cls, function: Callable[..., Tensor], rows: Rows | None = None) -> LocalEquation:
+        """The equation of any function ``(t, Z)``. The function's results are never overwritten."""
+        if isinstance(function, LocalEquation):
+            return function
+        return cls(terms=[lambda t, block: tall.private(function(t, block))], rows=rows)
+
+    @classmethod
+    def sum(cls, parts: Sequence[LocalEquation], large: bool = False) -> LocalEquation:
+        products, terms = [x for part in parts for x in part.products], [x for part in parts for x in part.terms]
+        return cls(products, terms, large=large)
+
+    def with_parts(
+        self, products: Iterable[Product], terms: Iterable[Function], window: Window | None = None
+    ) -> LocalEquation:
+        """Another equation for the same block, with its own count of evaluations."""
+        window = window or self.window
+        return LocalEquation(
+            products, terms, self.rows, frozen=self.frozen, moving=self.moving, large=self.large, window=window
+        )
+
+    def during(self, window: Window) -> LocalEquation:
+        """The same equation for an inner solver, whose times are held within ``window``."""
+        return self.with_parts(self.products, self.terms, window)
+
+    def as_products(self) -> LocalEquation:
+        """The same equation with as much as possible of its linear part in ``products``."""
+        return self
+
+    def partition(self, block: Tensor) -> Rows:
+        return self.rows or Rows.whole(block.shape[-2])
+
+    def __call__(self, t: Time, block: Tensor) -> Tensor:
+        return sum_products(block, *self._evaluate_parts(t, block))
+
+    def stage(self, t: Time, block: Tensor, *combinations: LinearCombination) -> Stage:
+        """The slope at a large ``block``, and ``combinations`` of it with other blocks from the same pass."""
+        return stage(block, *self._evaluate_parts(t, block), combinations)
+
+    def _evaluate_parts(self, t: Time, block: Tensor) -> tuple[list[Summand], Tensor | None]:
+        """The products that are still to be applied to ``block``, and the sum of the other terms."""
+        self.evaluations += 1
+        first, last = self.window
+        if type(t) is Tensor and type(first) is Tensor:
+            t = t.clamp(first, last)
+        else:
+            t = first if t < first else last if t > last else t
+        if self._constant is None:
+            products = [x for x in self.products if x.schedule is None]
+            right = right_only_sum(products, block)
+            self._constant = [] if right is None else [(None, right, 1.0)]
+            self._constant += [self._summand(x, block) for x in products if x.left is not None]
+        total, summands = None, self._constant[:]
+        for product in self._scheduled:
+            summands.append(self._summand(product.at(t), block))
+        for term in self.terms:
+            value = term(t, block)
+            if type(value) is list:
+                summands += map(self._summand, value, repeat(block))
+            else:
+                total = value if total is None else tall.add_scaled(total, value)  # type: ignore[arg-type]
+        return summands, total  # type: ignore[return-value]
+
+    def _summand(self, product: Product, block: Tensor) -> Summand:
+        left, right, weight, _ = product
+        if type(weight) is not float or weight != 1:
+            weight = fitted(weight, block)
+            if right is not None:
+                stacked = isinstance(left, Diagonals) and isinstance(weight, Tensor) and weight.ndim > 2
+                right = right * (weight[..., None] if stacked else weight)  # type: ignore[index]
+        if not isinstance(left, Operator):
+            return left, right, weight
+        if self.moving is None:
+            return Bound(left, block, self.partition(block)), right, weight
+        return self.moving.operators.get(left, block, self.moving.rows), right, weight
+
+    def scaled(self, weight: Weight) -> LocalEquation:
+        terms = [partial(_scaled_term, term, weight) for term in self.terms]
+        return self.with_parts([product.times(weight) for product in self.products], terms)
+
+    def scheduled(self, schedule: Schedule) -> LocalEquation:
+        """The equation multiplied by a function of time."""
+
+        def joint(product: Product) -> Product:
+            if product.schedule is None:
+                return product._replace(schedule=schedule)
+            return Product(None, None, schedule=lambda t: product.at(t).times(schedule(t)))
+
+        return self.with_parts(map(joint, self.products), [partial(_scaled_term, x, schedule) for x in self.terms])
+
+    def masked(self, active: Tensor | None) -> LocalEquation:
+        """Zero for the members of an ensemble that are not ``active``, whatever the field does to them."""
+        if active is None:
+            return self
+        mask = active[..., None, None]
+        return self.with_parts((), [lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)])
+
+    def in_orthonormal_bases(self, blocks: Tensor) -> Tensor:
+        """Blocks whose norms are those of the matrices that ``blocks`` stand for, whatever the sketch was."""
+        left, right = self.frozen
+        if right is None or self.large:
+            return blocks
+        blocks = blocks @ transfer(right.gram_cholesky, blocks.device).mT
+        return blocks if left is None else left.gram_cholesky @ blocks
+
+
+class ContractedEquation(LocalEquation):
+    """An equation whose operator is known by its action, as at a node of a tree.
+
+    ``linear`` is its linear part, if the rest does not depend on the state. ``expand()`` gives the same equation as
+    products, which cost more to evaluate.
+    """
+
+    def __init__(self, whole: LocalEquation, linear: LocalEquation | None, expand: Callable[[], LocalEquation]) -> None:
+        super().__init__(whole.products, whole.terms, large=whole.large, window=whole.window)
+        self._whole, self.linear, self._expand = whole, linear, expand
+        self.forced = linear is not whole
+
+    def _mapped(self, change: Callable[[LocalEquation], LocalEquation]) -> ContractedEquation:
+        whole = change(self._whole)
+        linear = whole if not self.forced else self.linear and change(self.linear)
+        return ContractedEquation(whole, linear, lambda: change(self._expand()))
+
+    def during(self, window: Window) -> ContractedEquation:
+        return self._mapped(lambda equation: equation.during(window))
+
+    def scaled(self, weight: Weight) -> ContractedEquation:
+        return self._mapped(lambda equation: equation.scaled(weight))
+
+    def as_products(self) -> LocalEquation:
+        return self._expand()
+
+
+def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
+    """The matrix C such that the products with no left factor add up to Z·C."""
+    total = None
+    for left, right, weight, _ in products:
+        if left is None:
+            right = tall.identity(block.shape[-1], block) if right is None else right
+            total = tall.add_scaled(total, right, fitted(weight, block))
+    return total
+
+
+def _scaled_term(term: Function, weight: Weight | Schedule, t: Time, block: Tensor) -> Tensor | list[Product]:
+    value = term(t, block)
+    weight = weight if type(weight) is float else fitted(weight(t) if callable(weight) else weight, block)
+    return [x.times(weight) for x in value] if isinstance(value, list) else tall.scaled(value, weight)

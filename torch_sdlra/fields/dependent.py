@@ -1,0 +1,57 @@
+"""A term whose coefficients depend on the state."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ..states.base import State
+from ..states.trees import TensorTrain, TreeTensor
+from ..support.clock import as_time
+from ..support.modes import call_user
+from .base import Field, Lowered, as_field, lower
+from .terms import Term, replace_rules
+
+
+class Dependent(Field):
+    """The field that ``rule(t, y)`` returns for the state y, such as a `Hadamard` term with its mean field.
+
+    The rule is asked for the middle of each step, and its field is then held. A second-order integrator takes a half
+    step to predict y there. ``predict(y, lag)`` spares it that, and gives a first-order one the midpoint too: from
+    the state it estimates, at the time ``lag`` later, whatever ``rule`` is to get in place of y.
+
+    Called on a dense tensor, the term hands the rule a state of the class ``kind``.
+    """
+
+    def __init__(
+        self,
+        rule: Callable[[Tensor, Any], Any],
+        predict: Callable[[Any, float], Any] | None = None,
+        kind: type[TreeTensor] = TensorTrain,
+    ) -> None:
+        super().__init__()
+        if not callable(rule) or not (predict is None or callable(predict)):
+            raise TypeError("rule must be a function (t, y) that returns a field, and predict a function (y, lag)")
+        self.rule, self.predict, self.kind = rule, predict, kind
+
+    def at(self, t: Any, y: State, lag: float = 0.0) -> Field:
+        seen = y if self.predict is None else call_user(self.predict, y, lag)
+        field = call_user(self.rule, as_time(t), seen)
+        if not callable(field) or isinstance(field, State):
+            raise TypeError(f"rule returned {type(field).__name__}; it must return a field, such as Hadamard(value)")
+        return as_field(field)
+
+    def forward(self, t: Any, A: Tensor) -> Tensor:
+        return self.at(t, self.kind.from_dense(A))(t, A)
+
+    def _lower_to_terms(self, modes: int) -> list[Term]:
+        return [Term(rule=self)]
+
+
+def hold_coefficients(field: Field, modes: int, field_of: Callable[[Dependent], Field]) -> Field:
+    """``field``, with each `Dependent` term replaced by the field that ``field_of`` gives for it."""
+
+    def expand(term: Term) -> list[Term] | None:
+        return lower(field_of(term.rule), modes) if isinstance(term.rule, Dependent) and not term.before else None
+
+    return Lowered(replace_rules(lower(field, modes), expand), modes)

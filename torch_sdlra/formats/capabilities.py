@@ -1,0 +1,53 @@
+"""Which format supports which feature. Every refusal of a feature for a format comes from this table."""
+
+from typing import NamedTuple
+
+from .protocol import Formatted
+
+FORMATS = {"matrix": "a LowRank", "tree": "a tree", "system": "a System's dict"}
+
+
+class Capability(NamedTuple):
+    """The ``formats`` that support a feature, and what to do on the others. A system's unknowns are asked too."""
+
+    formats: tuple[str, ...]
+    cure: str = ""
+
+
+_ALL, _MATRIX, _NO_TREE = tuple(FORMATS), ("matrix",), ("matrix", "system")
+_ON_MATRICES = Capability(_NO_TREE, "use KSL, BUG or AugmentedBUG")
+_MOMENTS = Capability(_NO_TREE, "on a tree of more than two modes, write the term with Dependent")
+CAPABILITIES = {
+    "KSL": Capability(_ALL),
+    "BUG": Capability(_ALL),
+    "AugmentedBUG": Capability(_ALL),
+    "MidpointBUG": _ON_MATRICES,
+    "ParallelBUG": _ON_MATRICES,
+    "ProjectedRungeKutta": _ON_MATRICES,
+    "RandomizedRungeKutta": _ON_MATRICES,
+    "DynamicalRandomized": _ON_MATRICES,
+    "SelfConsistent": _MOMENTS,
+    "Closure": _MOMENTS,
+    "Quadratic": _MOMENTS,
+    "an ensemble": Capability(_NO_TREE, "loop over the members, or give the parameter a mode of its own"),
+    "conserve=": Capability(_MATRIX, "leave it out"),
+    "devices=": Capability(_NO_TREE, "move the state to one device with .to()"),
+    "a sketch for each side": Capability(_NO_TREE, "sketch must be one name or None, since each node draws its own"),
+    "row distribution": Capability(_MATRIX, "gather the state, and run it in one process"),
+    "parareal": Capability(("matrix", "tree"), "use solve"),
+    "expectation": Capability(("matrix", "tree"), "pass one of its states"),
+    "check_field": Capability(_MATRIX, "check the term on a matrix"),
+    "ObliqueMonitor": Capability(_MATRIX, "leave it out"),
+}
+
+
+def supports(feature: str, y: Formatted) -> bool:
+    return y._format in CAPABILITIES[feature].formats
+
+
+def require(feature: str, y: Formatted, name: str) -> None:
+    """Raise ValueError unless the format of the state ``y``, which the user knows as ``name``, has ``feature``."""
+    if not supports(feature, y):
+        formats, cure = CAPABILITIES[feature]
+        needed = " or ".join(FORMATS[x] for x in formats if x != "system")
+        raise ValueError(f"{feature} needs {needed}, but {name} is {FORMATS[y._format]}; {cure}")

@@ -1,0 +1,44 @@
+"""The inner product of a state with its own slope."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..fields.base import as_field, lower
+from ..fields.dependent import hold_coefficients
+from ..states.formats import as_state
+from ..states.lowrank import LowRank
+from ..states.trees import TreeTensor
+from ..states.trees.isometries import unfold
+from ..states.trees.shapes import as_matrix
+from ..support import checks
+from ..support.cache import assume_unchanged
+from ..support.modes import precise
+from .capabilities import require
+from .matrix.format import check_fit, matrix_field
+from .tree.canonical import CanonicalTree
+from .tree.environments import Environments
+from .tree.projection import Isometry, project_terms
+from .tree.terms import TreeTerms
+
+
+@precise
+def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
+    """⟨y, field(t, y)⟩, such as the energy for a Hamiltonian, from the factors alone."""
+    field, t, y = as_field(field), checks.real(t, "t"), as_state(y, "y")
+    require("expectation", y, "y")
+    with assume_unchanged():
+        if isinstance(y, LowRank) or y.ndim == 2:
+            matrix = y if isinstance(y, LowRank) else as_matrix(y.topology, y.nodes)
+            check_fit(field, matrix, "y", placed=False)
+            state = matrix.factored()
+            slope = state._replace(core=matrix_field(field, y, t).core(state.left, state.right)(t, state.core))
+            return (state.euclidean_core().conj() * slope.euclidean_core()).sum((-2, -1))
+        tree, held = CanonicalTree.adopt(y), hold_coefficients(field, y.ndim, lambda term: term.at(t, y))
+        terms = project_terms(TreeTerms(lower(held, y.ndim), tree, t, t).terms, tree, t)
+        around, root = Environments(y.topology, terms), tree.nodes[0]
+        for node, tensor in enumerate(tree.nodes[1:], 1):
+            block = unfold(tensor, -1)
+            around.place(node, y.topology.parents[node], Isometry(tensor, tensor.ndim - 1, block, block))
+        block = root.flatten(1)
+        return (block.conj() * around.at_node(0, root.shape)(t, block)).sum()

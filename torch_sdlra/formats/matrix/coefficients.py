@@ -1,0 +1,126 @@
+"""`Source` and `Hadamard` on a matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from ...backends import tall
+from ...backends.placement import cast, resident, transfer
+from ...backends.products import Diagonals
+from ...backends.rows import Rows
+from ...bases.projection import Projection
+from ...equations.local import LocalEquation, Product
+from ...fields.base import check_size
+from ...fields.coefficient import Hadamard, LowRankTerm, Source
+from ...states.lowrank import LowRank
+from ...states.trees.shapes import as_matrix
+from ...support import checks
+from ...support.clock import Time
+from .restriction import Restriction, restriction_of
+from .values import LowRankValue
+
+
+class CoefficientRestriction(Restriction):
+    """For a term that holds the matrix U · core · Vᵀ."""
+
+    rule: LowRankTerm
+    has_low_rank_value = True
+
+    def matrix_at(self, t: Time) -> LowRank:
+        if isinstance(matrix := self.rule.at(t), LowRank):
+            return matrix
+        if matrix.ndim != 2:
+            raise ValueError(f"field: {self.rule.name} has {matrix.ndim} modes, but the state has two; make them equal")
+        return as_matrix(matrix.topology, matrix.nodes)
+
+    def _check_size(self, matrix: LowRank, side: int, size: int) -> None:
+        if matrix.shape[side - 2] != 1:  # A side of length 1 is broadcast.
+            check_size(self.rule.name, matrix.shape[side - 2], (size, size), side)
+
+    def tall_factor(self, matrix: LowRank, basis: Projection) -> Tensor:
+        """The local rows of U or V in matrix = U · core · Vᵀ, on the side and the device of ``basis``."""
+        return self._local(matrix, basis.side, basis.rows, basis.vectors)
+
+    def _local(self, matrix: LowRank, side: int, rows: Rows, like: Tensor) -> Tensor:
+        self._check_size(matrix, side, rows.total)
+        checks.check_matches(matrix.core, self.rule.name, like, "the state", device=False)
+        factor = resident(self.rule._resident, str(side), (matrix.left, matrix.right)[side], rows, like)
+        factor = factor.expand(*factor.shape[:-2], rows.count, -1)
+        return factor.conj() if side else factor
+
+    def pair(self, t: Time, y: LowRankValue) -> LowRankValue:
+        """The matrix at ``t``, placed as ``y`` is."""
+        matrix = self.matrix_at(t)
+        left, right = (self._local(matrix, side, y.rows[side], y.side(side)) for side in (0, 1))
+        return y.with_factors(tall.times(left, cast(matrix.core, left)), right)
+
+    def core_for(self, matrix: LowRank, basis: Projection) -> Tensor:
+        """The core as the side of ``basis`` sees it: transposed for the right one."""
+        core = cast(matrix.core, basis.vectors)
+        return core.mT if basis.side else core
+
+    def prepared(self, prepare: Callable[[LowRank], Any]) -> Callable[[Time], Any]:
+        """t ↦ ``prepare(matrix at t)``, evaluated only once if the matrix is constant."""
+        if self.rule._is_constant:
+            value = prepare(self.matrix_at(0.0))
+            return lambda _: value
+        return lambda t: prepare(self.matrix_at(t))
+
+    def check(self, y: LowRank) -> None:
+        for side in (0, 1) if self.rule._is_constant else ():
+            self._check_size(self.matrix_at(0.0), side, y.shape[side - 2])
+
+
+@restriction_of.register(Hadamard)
+class HadamardRestriction(CoefficientRestriction):
+    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+        return self.pair(t, y).times(y)
+
+    def _coefficients(self, matrix: LowRank, moving: Projection, frozen: Projection) -> Tensor:
+        """The Cₖ in Σₖ diag(uₖ) · Z · Cₖ, where uₖ are the columns of M's factor on the moving side."""
+        smalls = transfer(frozen.restrict_diagonals(self.tall_factor(matrix, frozen).mT), moving.device).mT
+        return (self.core_for(matrix, moving) @ smalls.flatten(-2)).unflatten(-1, smalls.shape[-2:])
+
+    def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
+        parts = self.prepared(
+            lambda y: (Diagonals(self.tall_factor(y, moving).mT.contiguous()), self._coefficients(y, moving, frozen))
+        )
+
+        def equation(t: Time, block: Tensor) -> list[Product]:
+            diagonals, coefficients = parts(t)
+            return [Product(diagonals, coefficients)]
+
+        return LocalEquation(terms=[equation], rows=moving.rows)
+
+    def core(self, left: Projection, right: Projection) -> LocalEquation:
+        parts = self.prepared(
+            lambda y: (
+                left.restrict_diagonals(self.tall_factor(y, left).mT),
+                self._coefficients(y, left, right),
+            )
+        )
+
+        def equation(t: Time, core: Tensor) -> Tensor:
+            smalls, coefficients = parts(t)
+            return (smalls @ core[..., None, :, :] @ coefficients).sum(-3)
+
+        return LocalEquation(terms=[equation])
+
+
+@restriction_of.register(Source)
+class SourceRestriction(CoefficientRestriction):
+    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+        return self.pair(t, y)
+
+    def _small(self, matrix: LowRank, moving: Projection, frozen: Projection) -> Tensor:
+        seen = transfer(frozen.coordinates(self.tall_factor(matrix, frozen)), moving.device)
+        return self.core_for(matrix, moving) @ seen.mT
+
+    def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
+        parts = self.prepared(lambda y: (self.tall_factor(y, moving), self._small(y, moving, frozen)))
+        return LocalEquation(terms=[lambda t, _: tall.times(*parts(t))], rows=moving.rows)
+
+    def core(self, left: Projection, right: Projection) -> LocalEquation:
+        value = self.prepared(lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right))
+        return LocalEquation.of(lambda t, _: value(t))

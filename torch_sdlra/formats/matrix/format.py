@@ -1,0 +1,168 @@
+"""The format of a `LowRank`."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...backends import buffers, tall
+from ...backends.placement import transfer
+from ...bases import truncation
+from ...bases.basis import Basis, Space
+from ...bases.factors import MatrixFactors
+from ...fields import Field, as_field
+from ...fields.dependent import hold_coefficients
+from ...fields.validation import check_data
+from ...states.lowrank import LowRank
+from ...support import checks, deferred, linalg
+from ...support.errors import Breakdown
+from ..protocol import FORMATS, Format, Plan, StepInterval
+from .enrichment import enrich_basis, has_null_directions, normal_directions
+from .field import MatrixField
+from .sweep import MatrixSweep
+
+# The probes that look for new directions, and how far above the tolerance a direction must be to repeat a step.
+_PROBES, _MARGIN = 4, 10
+
+
+def matrix_field(field: Any, y: Any, t: float) -> MatrixField:
+    """The terms of ``field`` on a matrix, with coefficients that depend on the state taken from the public ``y``."""
+    return MatrixField.of(hold_coefficients(as_field(field), 2, lambda term: term.at(t, y)))
+
+
+def check_fit(field: Field, y: LowRank, name: str, placed: bool) -> None:
+    """Check shapes, dtypes and, unless the integrator has ``placed`` the data itself, devices."""
+    for module in field.modules():
+        if isinstance(module, Field):
+            module.check((y.partition[0].total, y.partition[1].total))
+        check_data(module, y, name, placed)
+    MatrixField.of(field).check(y)
+
+
+def _prepared(field: Field, plan: Plan) -> MatrixField:
+    return plan.prepare(field, lambda: (MatrixField.of(field), True))
+
+
+class MatrixFormat(Format[MatrixFactors]):
+    has_two_sketches = True
+
+    def check(self, plan: Plan, field: Field, y: LowRank, name: str) -> None:
+        if plan.devices is not None and y.distributed:
+            raise ValueError(f"devices cannot be combined with a row-distributed {name}; give each process one device")
+        check_fit(field, y, name, placed=plan.devices is not None)
+        for side, rows in enumerate(y.partition):
+            plan.check_sketches(side, rows, min(y.rank, rows.total), y.core)
+
+    def canonicalize(self, plan: Plan, y: LowRank, name: str, number: int) -> MatrixFactors:
+        left, core, right = y.factors()
+        first, second = plan.devices or (core.device, core.device)
+        left, core, right = transfer(left, first), transfer(core, first), transfer(right, second)
+        checks.check_finite(core, name)
+        spaces = [plan.space(k, y.partition[k], x, number, y.metrics[k]) for k, x in enumerate((left, right))]
+        try:
+            state = MatrixFactors.adopt(left, core, right, (spaces[0], spaces[1]))
+            if state.left.width != state.right.width:
+                state = truncation.truncate(state, lambda values, *_: values.shape[-1])
+        except Breakdown:
+            checks.check_finite(left, name)
+            checks.check_finite(right, name)
+            raise
+        if not deferred.check(state.core.isfinite().all()):
+            raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
+        return state
+
+    def to_public(self, y: MatrixFactors) -> LowRank:
+        return LowRank.from_factored(y)
+
+    def step(self, plan: Plan, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+        y = _with_sketches(plan, y, span) if plan.redraws else y
+        result = plan.apply_method(field, y, span)
+        if span.active is None or result.core.shape != y.core.shape:  # Then only their zero field holds failed members.
+            return result
+        mask = span.active[..., None, None]
+        pairs = zip(result.parts(), y.parts(), strict=True)
+        return result.rebuilt([torch.where(transfer(mask, new.device), new, old) for new, old in pairs])
+
+    def sweep(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixSweep:
+        if y.left.space.conserved is not None:  # In bases that hold them, functionals change as the field says.
+            with span.plan.phase("basis update"):
+                y = _joined(y, _conserved_directions(y.left.space), _conserved_directions(y.right.space))
+        return self.plain_sweep(field, y, span)
+
+    def plain_sweep(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixSweep:
+        """A sweep in the very bases of ``y``, for the integrators that take only matrices."""
+        return MatrixSweep(span.plan, _prepared(field, span.plan), y)
+
+    def fill_null_directions(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors | None:
+        if not has_null_directions(y):
+            return None
+        with span.plan.phase("basis update"), buffers.frugal() if span.number == 0 else nullcontext():
+            return enrich_basis(_prepared(field, span.plan), span.middle, span.length, y, span.active)
+
+    def expand(
+        self,
+        field: Field,
+        y: MatrixFactors,
+        found: MatrixFactors,
+        attempt: int,
+        span: StepInterval,
+        allowed: float,
+        most: int,
+    ) -> MatrixFactors:
+        """The bases gain those of the last attempt, and the directions that the K and L substeps would not see."""
+        plan = span.plan
+        with plan.phase("basis update"):
+            if attempt:
+                y = _with_sketches(plan, _joined(y, _beyond(y.left, found.left), _beyond(y.right, found.right)), span)
+            if found.rank >= min(most, y.left.rows.total, y.right.rows.total):
+                return y
+            new = normal_directions(_prepared(field, plan), span.middle, y, allowed / span.length, _PROBES, span.active)
+            return y if new is None else _with_sketches(plan, _joined(y, *new), span)
+
+    def outgrew(
+        self, y: MatrixFactors, found: MatrixFactors, result: MatrixFactors, attempt: int, allowed: float
+    ) -> bool:
+        """One step can only double the bases, so it is repeated if it has added directions of some weight."""
+        if result.rank <= found.rank:
+            return False
+        values = linalg.svdvals(result.euclidean_core().detach())
+        return bool((values[..., found.rank] > _MARGIN * allowed * tall.safe_norm(values, (-1,))[..., 0]).any())
+
+    def spectra(self, y: MatrixFactors) -> dict[str, Tensor]:
+        return {"": linalg.svdvals(y.euclidean_core())}
+
+    def norms(self, y: MatrixFactors) -> list[Tensor]:
+        return [tall.safe_norm(y.euclidean_core().detach())]
+
+    def matrices(self, field: Field, y: MatrixFactors, t: float) -> list[tuple[MatrixField, MatrixFactors]]:
+        return [(matrix_field(field, self.to_public(y), t), y)]
+
+    def describe(self, y: LowRank) -> dict[str, Any]:
+        return {"weights": [x is not None for x in y.metrics], "tree": None}
+
+
+def _with_sketches(plan: Plan, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+    """``y`` with the sketches that suit its width at this step."""
+    left, right = (
+        x.with_space(plan.space(x.side, x.rows, x.vectors, span.number, x.space.metric)) for x in (y.left, y.right)
+    )
+    return MatrixFactors(left, y.core, right)
+
+
+def _joined(y: MatrixFactors, left: Tensor, right: Tensor) -> MatrixFactors:
+    """The same Y in bases that also hold the blocks ``left`` and ``right``."""
+    return y.expressed_in(y.left.space.span(y.left.vectors, left), y.right.space.span(y.right.vectors, right))
+
+
+def _conserved_directions(space: Space) -> Tensor:
+    assert space.conserved is not None
+    return space.conserved if space.metric is None else space.metric.solve(space.conserved, space.rows)
+
+
+def _beyond(old: Basis, new: Basis) -> Tensor:
+    """The directions of the wider basis ``new`` that are orthogonal to ``old``."""
+    return tall.times(new.vectors, truncation.truncated_svd(old.coordinates(new.vectors), lambda _: old.width)[2])
+
+
+MATRIX = FORMATS["matrix"] = MatrixFormat()

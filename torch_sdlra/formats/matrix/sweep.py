@@ -1,0 +1,79 @@
+"""The sweep of a matrix Y = P S Vᵀ, whose sites are K = P S, L = V Sᵀ and S."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ...bases import truncation
+from ...bases.basis import Basis
+from ...bases.factors import MatrixFactors
+from ...equations.local import LocalEquation
+from ...support.clock import Time
+from ..protocol import Plan, Site, StepInterval
+from .field import MatrixField
+from .tangent import slope_equation
+
+K, L, S = Site("K substep", 0), Site("L substep", 1), Site("S substep", 2)
+SIDES, _SPLITTING = [K, L], [K, S._replace(backward=True), L]
+
+
+class MatrixSweep:
+    """The methods are those of `Sweep`. New ``bases`` take effect when the tensor of S is asked for."""
+
+    root = S
+
+    def __init__(self, plan: Plan, field: MatrixField, y: MatrixFactors) -> None:
+        self.plan, self.field, self.y = plan, field, y
+        self.bases: dict[int, Basis] = {}
+
+    def splitting_sites(self) -> list[Site]:
+        return _SPLITTING
+
+    def basis_sites(self) -> list[list[Site]]:
+        return [SIDES]
+
+    def tensor(self, site: Site) -> Tensor:
+        if site.number != S.number:
+            return self.y.factor(site.number)
+        if self.bases:
+            self.y, self.bases = self.y.expressed_in(self.bases[0], self.bases[1]), {}
+        return self.y.core
+
+    def equation(self, site: Site) -> LocalEquation:
+        y = self.y
+        return self.field.core(y.left, y.right) if site.number == S.number else self.field.factor(*y.bases(site.number))
+
+    def slope(self, site: Site, t: Time, span: StepInterval, test: Tensor | None = None) -> Tensor:
+        """The slope of K or L at a time ``t`` of ``span``; or, given ``test``, the field times its conjugate."""
+        with self.plan.phase(site.name):
+            equation = slope_equation(self.field, self.y, site.number, test).during(span.window).masked(span.active)
+            span.plan.stats.count("evaluations")
+            return equation(t, self.y.factor(site.number))
+
+    def replace(self, site: Site, block: Tensor) -> None:
+        left, _, right = self.y
+        if site.number == S.number:
+            self.y = MatrixFactors(left, block, right)
+            return
+        with self.plan.phase("basis update"):
+            basis, core = (right if site.number else left).space.factor(block)
+        self.y = MatrixFactors(left, core.mT.contiguous(), basis) if site.number else MatrixFactors(basis, core, right)
+
+    def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
+        old = self.y.bases(site.number)[0]
+        with self.plan.phase("basis update"):
+            self.bases[site.number] = old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block)
+
+    def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
+        def rule(values: Tensor, norm: Tensor, kept: int) -> int:
+            return limit(kept + truncation.rank_for(values, norm, allowed))
+
+        with self.plan.phase("truncation"):
+            self.y = truncation.truncate(self.y, rule, self.y.right.space.conserved)
+
+    def state(self) -> MatrixFactors:
+        return self.y
+
+    def tensors(self) -> list[Tensor]:
+        bases = self.y.left, self.y.right, *self.bases.values()
+        return [self.y.core, *(x for basis in bases for x in basis.tensors())]

@@ -1,0 +1,76 @@
+"""The parts of a field that lie in the tangent space of a state, and perpendicular to it."""
+
+import torch
+from torch import Tensor
+
+from ...backends import draws, tall
+from ...bases.basis import Basis, Space
+from ...bases.factors import MatrixFactors
+from ...equations.local import LocalEquation
+from ...sketches import Sketch
+from ...states.lowrank import LowRank
+from ...support.clock import Time
+from .field import MatrixField
+
+
+def with_oblique_projection(y: MatrixFactors, theta: Sketch | None, omega: Sketch | None) -> MatrixFactors:
+    """``y`` with the oblique projection on each side that has a sketch."""
+    bases = []
+    for basis, sketch in ((y.left, theta), (y.right, omega)):
+        if sketch is not None:
+            sketch.check(basis.vectors, "y")
+        bases.append(basis.with_space(Space(basis.side, basis.rows, sketch, oblique=True, metric=basis.space.metric)))
+    return MatrixFactors(bases[0], y.core, bases[1])
+
+
+def slope_equation(field: MatrixField, y: MatrixFactors, side: int, test: Tensor | None = None) -> LocalEquation:
+    moving, frozen = y.bases(side)
+    return field.factor(moving, frozen if test is None else frozen.tested_by(test))
+
+
+def slope(field: MatrixField, t: Time, y: MatrixFactors, side: int, test: Tensor | None = None) -> Tensor:
+    """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
+    return slope_equation(field, y, side, test)(t, y.factor(side))
+
+
+def outside(basis: Basis, block: Tensor) -> Tensor:
+    return block - basis.vectors @ basis.coordinates(block)
+
+
+def tangent(field: MatrixField, t: Time, y: MatrixFactors) -> LowRank:
+    """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
+    left = tall.join(slope(field, t, y, 0), y.left.vectors)
+    right = tall.join(y.right.vectors, outside(y.right, slope(field, t, y, 1)))
+    return LowRank.beside(y, left, tall.identity(left.shape[-1], left), right)
+
+
+def gaussian_probes(basis: Basis, count: int, *key: int, alike: bool = False) -> Tensor:
+    """Gaussian columns with E[Z Zᵀ] = I, or the identity if that is no wider. An ensemble's differ unless ``alike``."""
+    rows, like = basis.rows, basis.vectors
+    if count >= rows.total:
+        probes = rows.take(tall.identity(rows.total, like))
+    else:
+        batch = torch.Size() if alike else like.shape[:-2]
+        probes = draws.normal(key, rows, like.dtype, batch.numel() * count).to(like.device) / count**0.5
+        probes = probes.unflatten(-1, (*batch, count)).movedim(0, -2).contiguous()
+    return probes.expand(*like.shape[:-2], -1, -1)
+
+
+def perpendicular_times(field: MatrixField, t: Time, y: MatrixFactors, side: int, block: Tensor) -> Tensor:
+    moving, frozen = y.bases(side)
+    return outside(moving, slope(field, t, y, side, frozen.space.weighted(outside(frozen, block))))
+
+
+def perpendicular(field: MatrixField, t: Time, y: MatrixFactors, rank: int | None = None, seed: int = 0) -> LowRank:
+    """F(t, Y) less its tangent part, by a range finder with ``rank`` probes."""
+    probes = gaussian_probes(y.right, rank or 3 * y.rank + 8, seed, alike=True)
+    left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0]
+    right = perpendicular_times(field, t, y, 1, left.vectors)
+    return LowRank.beside(y, outside(y.left, left.vectors), left.inverse_gram, right)
+
+
+def oblique_excess(
+    field: MatrixField, t: Time, y: MatrixFactors, theta: Sketch | None, omega: Sketch | None
+) -> LowRank:
+    """The oblique tangent part less the orthogonal one."""
+    return tangent(field, t, with_oblique_projection(y, theta, omega)) - tangent(field, t, y)

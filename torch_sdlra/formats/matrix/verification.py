@@ -1,0 +1,127 @@
+"""The check of a term's restrictions against its dense form."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...backends import draws, tall
+from ...backends.rows import Rows
+from ...bases.basis import Basis
+from ...fields.base import Field, Scaled, Sum, as_field, lower
+from ...fields.terms import evaluate
+from ...sketches import default_sketch
+from ...states.formats import as_state
+from ...states.lowrank import LowRank
+from ...support import checks
+from ...support.cache import assume_unchanged
+from ...support.memory import require_memory
+from ...support.modes import precise
+from ..capabilities import require
+from .field import MatrixField
+from .format import check_fit
+
+
+@torch.no_grad()
+def check_field(field: Any, y: LowRank, t: float = 0.37, rtol: float | None = None) -> None:
+    """Raise ValueError if a term's `restrict_factor` or `restrict_core` disagrees with its ``forward``.
+
+    It tries the K, L and S equations near ``y`` and at time ``t``, in skewed bases on both sides, under the orthogonal
+    and the oblique projection. It forms dense matrices, so use a small grid. ``rtol`` defaults to 1e-8, or 1e-3 in
+    single precision; a term that approximates, as ``Pointwise(fn, samples)`` does, needs a larger one.
+    """
+    field, t = as_field(field), checks.real(t, "t")
+    require("check_field", as_state(y, "y"), "y")
+    require_memory(8 * y.shape.numel(), y.dtype, y.device, "check_field", "Check the term on a smaller grid.")
+    default = 1e-8 if y.dtype.to_real() == torch.float64 else 1e-3
+    y = y.gather()
+    with assume_unchanged():
+        check_fit(field, y, "y", placed=False)
+        _check(
+            y.truncate(min(max(y.rank, 3), *y.shape[-2:])),
+            field,
+            t,
+            default if rtol is None else checks.positive(rtol, "rtol"),
+        )
+
+
+def _terms(field: Field) -> list[Field]:
+    """The parts of ``field``, and then ``field`` itself. In their sum, a large part could hide a small one's error."""
+    parts = list(field.terms) if isinstance(field, Sum) else [field.field] if isinstance(field, Scaled) else []
+    return [*(term for part in parts for term in _terms(part)), field]  # type: ignore[arg-type]
+
+
+def _random(rows: int, columns: int, like: Tensor, seed: int) -> Tensor:
+    first, second = (draws.normal((seed, k), Rows.whole(rows), like.dtype, columns).to(like.device) for k in (0, 1))
+    return (first + 1j * second if like.is_complex() else first) / rows**0.5
+
+
+@precise
+def _check(y: LowRank, field: Field, t: float, rtol: float) -> None:
+    state, rank = y.factored(), y.rank
+    for oblique in (False, True):
+        bases = []
+        for side, old in enumerate((state.left, state.right)):
+            skew = tall.identity(rank, y.core) * (0.7 + 0.6 * side) + 0.4 * _random(rank, rank, y.core, side).triu()
+            # A little of everything else, since an operator may vanish or be symmetric on the state's own span.
+            vectors = (old.vectors + 0.05 * _random(old.rows.total, rank, y.core, side + 2)) @ skew
+            sketch = default_sketch(old.rows.total, rank, side, y.dtype, y.device) if oblique else None
+            bases.append(Basis(vectors, dataclasses.replace(old.space, sketch=sketch, oblique=oblique)))
+        left, right = bases
+        core, size = state.core_in(left, right), y.norm()[..., None, None]
+        core = core + 0.05 * torch.where(size == 0, 1, size) * _random(rank, rank, y.core, 4)
+        for term in _terms(field):
+            value = evaluate(lower(term, 2), t, left.vectors @ core @ right.vectors.mT, 2)
+            k_slope, l_slope = right.coordinates(value.mT).mT, left.coordinates(value).mT
+            cases: list[tuple[str, Callable[[], Tensor], Tensor]] = [
+                (
+                    "restrict_factor for the K substep (moving.side = 0)",
+                    partial(_factor_slope, term, left, right, t, core),
+                    k_slope,
+                ),
+                (
+                    "restrict_factor for the L substep (moving.side = 1)",
+                    partial(_factor_slope, term, right, left, t, core.mT),
+                    l_slope,
+                ),
+                ("restrict_core", partial(_core_slope, term, left, right, t, core), left.coordinates(k_slope)),
+            ]
+            for method, restricted, expected in cases:
+                _compare(f"{type(term).__name__}.{method}", restricted, expected, value, rtol, oblique)
+
+
+def _factor_slope(term: Field, moving: Basis, frozen: Basis, t: float, core: Tensor) -> Tensor:
+    return MatrixField.of(term).factor(moving, frozen)(t, moving.vectors @ core)
+
+
+def _core_slope(term: Field, left: Basis, right: Basis, t: float, core: Tensor) -> Tensor:
+    return MatrixField.of(term).core(left, right)(t, core.clone())
+
+
+def _compare(
+    name: str, restricted: Callable[[], Tensor], expected: Tensor, value: Tensor, rtol: float, oblique: bool
+) -> None:
+    if not torch.isfinite(value).all():
+        raise ValueError(
+            f"forward is not finite near y, so {name} cannot be checked; pass a state well inside its domain"
+        )
+    try:
+        found = restricted()
+    except RuntimeError as error:
+        raise ValueError(f"{name} fails where forward does not: {error}") from error
+    if found.shape[-2:] != expected.shape[-2:]:
+        raise ValueError(f"{name} gives the shape {tuple(found.shape)}; it must be {tuple(expected.shape)}")
+    gap, size = tall.safe_norm(found - expected), tall.safe_norm(expected) + 1e-3 * tall.safe_norm(value)
+    if not (gap <= rtol * size).all():
+        cure = (
+            "Take coordinates with frozen.coordinates and frozen.restrict, which serve every projection"
+            if oblique
+            else "The vectors are not orthonormal (see frozen.cholesky), and small matrices act transposed"
+        )
+        projection = "oblique" if oblique else "orthogonal"
+        raise ValueError(
+            f"{name} differs from forward by {(gap / size).max():.1e} under the {projection} projection. {cure}"
+        )

@@ -1,0 +1,217 @@
+"""What an integrator may ask of a format, and what a format may ask of a run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..backends.rows import Rows
+from ..bases.basis import Space
+from ..bases.factors import MatrixFactors
+from ..bases.metric import Metric
+from ..equations.local import LocalEquation, Window
+from ..fields import Field
+from ..support.clock import Time
+
+T = TypeVar("T")
+
+
+class Formatted(Protocol):
+    """A public state or a working one."""
+
+    @property
+    def _format(self) -> str: ...
+
+
+class Working(Formatted, Protocol):
+    """A state in the form that integrators work on: with well-conditioned bases, which cache their restrictions."""
+
+    @property
+    def rank(self) -> int: ...
+
+    def parts(self) -> tuple[Tensor, ...]: ...
+
+    def rebuilt(self, parts: Sequence[Tensor]) -> Self: ...
+
+    def forget(self) -> None: ...
+
+
+class Plan(Protocol):
+    """What is fixed for a run. `StepPlan` documents each member."""
+
+    order: int
+    devices: tuple[torch.device, torch.device] | None
+    oblique: bool
+
+    def phase(self, name: str) -> AbstractContextManager[None]: ...
+
+    def space(self, side: int, rows: Rows, like: Tensor, number: int, metric: Metric | None = None) -> Space: ...
+
+    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]]) -> T: ...
+
+    def check(self, field: Any, y: Any, name: str) -> None: ...
+
+    def check_sketches(self, side: int, rows: Rows | None, rank: int, like: Tensor) -> None: ...
+
+    def for_unknown(self, name: str) -> Plan: ...
+
+    def advance(self, field: Any, y: Any, span: StepInterval) -> Any: ...
+
+    def apply_method(self, field: Field, y: Any, span: StepInterval) -> Any: ...
+
+    def solve_explicitly(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor: ...
+
+    @property
+    def redraws(self) -> bool: ...
+
+
+class StepInterval(NamedTuple):
+    """The interval of a step, and the ``plan`` of its run.
+
+    ``number`` counts the steps before it, ``active`` marks the members of an ensemble that have not failed, and the
+    field has no jump within ``smooth``. The times are numbers, or scalar tensors while the step is recorded.
+    """
+
+    start: Time
+    end: Time
+    number: int = 0
+    active: Tensor | None = None
+    smooth: Window = (-math.inf, math.inf)
+    plan: Any = None
+
+    @property
+    def length(self) -> Time:
+        return self.end - self.start
+
+    @property
+    def middle(self) -> Time:
+        return (self.start + self.end) / 2
+
+    @property
+    def window(self) -> Window:
+        """The times at which the field may be called: just inside the ends, so that a step sees its side of a jump."""
+        extremes: Any = (torch.minimum, torch.maximum) if isinstance(self.start, Tensor) else (min, max)
+        least, most = extremes
+        margin, middle = 2.0**-50 * most(abs(self.start), abs(self.end)), self.middle
+        first, last = most(self.start + margin, self.smooth[0]), least(self.end - margin, self.smooth[1])
+        return least(first, middle), most(last, middle)
+
+    def halves(self) -> tuple[StepInterval, StepInterval]:
+        return self._replace(end=self.middle), self._replace(start=self.middle)
+
+
+class Site(NamedTuple):
+    """A place where a sweep solves an equation. ``name`` is that of its substep, as in statistics and errors."""
+
+    name: str
+    number: int
+    backward: bool = False
+
+
+class Sweep(Protocol):
+    """One step's walk over the sites of a state. It holds the state as the step has changed it so far."""
+
+    root: Site
+
+    def splitting_sites(self) -> list[Site]:
+        """The sites of projector splitting, in their order."""
+
+    def basis_sites(self) -> list[list[Site]]:
+        """The sites whose bases BUG updates before it solves at the ``root``, in groups of independent ones."""
+
+    def tensor(self, site: Site) -> Tensor:
+        """The state's coordinates in the bases around ``site``, as the block that its equation evolves."""
+
+    def equation(self, site: Site) -> LocalEquation:
+        """The field, projected onto the bases around ``site``. It is called after `tensor`."""
+
+    def replace(self, site: Site, block: Tensor) -> None:
+        """Make ``block`` the state's coordinates at ``site``."""
+
+    def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
+        """Take the range of ``block`` as the basis of ``site``. Given ``keep``, it holds the old one to that error."""
+
+    def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
+        """Cut the ranks to the relative error ``allowed``. ``limit`` may lower each rank that this calls for."""
+
+    def state(self) -> Any:
+        """The working state."""
+
+    def tensors(self) -> list[Tensor]:
+        """The tensors that the independent sites share."""
+
+
+W = TypeVar("W")
+
+
+class Format(Generic[W]):
+    """The operations on one kind of state, whose working form is ``W``."""
+
+    has_two_sketches = False  # Whether the state has one sketch for each of two sides, which a checkpoint can hold.
+
+    def check(self, plan: Plan, field: Any, y: Any, name: str) -> None:
+        """Refuse a field and settings that do not fit the public state ``y``."""
+        raise NotImplementedError
+
+    def canonicalize(self, plan: Plan, y: Any, name: str, number: int) -> W:
+        """The working form of ``y`` before step ``number``. Bases that a step has made are taken bit for bit."""
+        raise NotImplementedError
+
+    def to_public(self, y: W) -> Any:
+        raise NotImplementedError
+
+    def step(self, plan: Plan, field: Any, y: W, span: StepInterval) -> W:
+        """Call the plan's method on ``y``, with whatever the format needs before and after it."""
+        raise NotImplementedError
+
+    def sweep(self, field: Field, y: W, span: StepInterval) -> Sweep:
+        raise NotImplementedError
+
+    def fill_null_directions(self, field: Field, y: W, span: StepInterval) -> W | None:
+        """The same state, with its directions of zero weight chosen from the field. None if it has none."""
+        raise NotImplementedError
+
+    def graded_start(self, before: W, after: W) -> Callable[[W], W] | None:
+        """None, unless a step from filled directions must be repeated in pieces. Then, how to fill each piece's."""
+        return None
+
+    def expand(self, field: Field, y: W, found: W, attempt: int, span: StepInterval, allowed: float, most: int) -> W:
+        """``y`` in wider bases for a rank-adaptive step. ``found`` is the last attempt's result, or at first ``y``."""
+        raise NotImplementedError
+
+    def outgrew(self, y: W, found: W, result: W, attempt: int, allowed: float) -> bool:
+        """Whether ``result`` needs so much more than the bases of `expand` had that the step must be repeated."""
+        raise NotImplementedError
+
+    def spectra(self, y: W) -> dict[str, Tensor]:
+        """The singular values to log, by a prefix that tells the parts of the state apart."""
+        raise NotImplementedError
+
+    def norms(self, y: W) -> list[Tensor]:
+        """The norms of the state's `matrices`, which the stability monitor follows."""
+        return []
+
+    def matrices(self, field: Any, y: W, t: float) -> list[tuple[Any, MatrixFactors]]:
+        """The parts of the state that are matrices, each with its field at ``t``."""
+        return []
+
+    def describe(self, y: Any) -> dict[str, Any]:
+        """What a checkpoint records of the public state ``y`` beyond its shape and dtype."""
+        return {"tree": None}
+
+
+FORMATS: dict[str, Format[Any]] = {}
+
+
+def format_of(y: Formatted) -> Format[Any]:
+    return FORMATS[y._format]
+
+
+def to_public(y: Working) -> Any:
+    """The state that users see for a working one."""
+    return FORMATS[y._format].to_public(y)

@@ -1,0 +1,1 @@
+"""Trees: terms as operator networks, their environments, the sweep, and the enrichment of the nodes."""

@@ -1,0 +1,111 @@
+"""The format of a `TreeTensor`. A tree with two modes is a matrix, and takes its steps as one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ...backends import tall
+from ...bases.factors import MatrixFactors
+from ...fields import Field
+from ...fields.base import lower
+from ...fields.validation import check_data
+from ...states.trees import TreeTensor
+from ...states.trees.isometries import bond_matrices
+from ...states.trees.shapes import as_matrix
+from ...support import checks, deferred, linalg
+from ..matrix.field import MatrixField
+from ..matrix.format import MATRIX, matrix_field
+from ..protocol import FORMATS, Format, Plan, StepInterval
+from . import enrichment
+from .canonical import CanonicalTree
+from .projection import ProjectedTerm, project_terms
+from .sweep import TreeSweep, needed_rank
+from .terms import TreeTerms
+
+_MARGIN = 10
+
+
+class TreeFormat(Format[CanonicalTree]):
+    def check(self, plan: Plan, field: Field, y: TreeTensor, name: str) -> None:
+        plan.check_sketches(0, None, y.rank, y.parts()[0])
+        for module in field.modules():
+            check_data(module, y, name, placed=False)
+        if y.ndim == 2:
+            MATRIX.check(plan, field, as_matrix(y.topology, y.nodes), name)
+
+    def canonicalize(self, plan: Plan, y: TreeTensor, name: str, number: int) -> CanonicalTree:
+        for part in y.parts():
+            checks.check_finite(part, name)
+        state = CanonicalTree.adopt(y)
+        if not deferred.check(state.nodes[0].sum().isfinite()):
+            raise ValueError(f"the product of {name}'s tensors overflows {y.dtype}; rescale the problem")
+        return state
+
+    def to_public(self, y: CanonicalTree) -> TreeTensor:
+        return y.to_public()
+
+    def step(self, plan: Plan, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree:
+        if len(y.topology.mode_nodes) > 2:
+            return plan.apply_method(field, y, span)
+        matrix = MATRIX.canonicalize(plan, as_matrix(y.topology, y.nodes), "the state", span.number)
+        return y.with_matrix(MATRIX.to_public(MATRIX.step(plan, field, matrix, span)))
+
+    def sweep(self, field: Field, y: CanonicalTree, span: StepInterval) -> TreeSweep:
+        def project() -> tuple[tuple[list[ProjectedTerm], bool], bool]:
+            with span.plan.phase("coefficients"):
+                terms = TreeTerms(lower(field, len(y.topology.mode_nodes)), y, span.start, span.end)
+                return (project_terms(terms.terms, y, span.middle), terms.time_independent), terms.time_independent
+
+        terms, time_independent = span.plan.prepare(field, project)
+        return TreeSweep(terms, time_independent and not span.plan.oblique, y, span)
+
+    def fill_null_directions(self, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree | None:
+        return dataclasses.replace(y, spare=0) if enrichment.has_rank_gap(y) else None
+
+    def graded_start(self, before: CanonicalTree, after: CanonicalTree) -> Callable[[Any], CanonicalTree] | None:
+        if enrichment.count_active_directions(after) > enrichment.count_active_directions(before):
+            return partial(dataclasses.replace, spare=0)
+        return None
+
+    def expand(
+        self,
+        field: Field,
+        y: CanonicalTree,
+        found: CanonicalTree,
+        attempt: int,
+        span: StepInterval,
+        allowed: float,
+        most: int,
+    ) -> CanonicalTree:
+        return dataclasses.replace(y, spare=2**attempt)
+
+    def outgrew(
+        self, y: CanonicalTree, found: CanonicalTree, result: CanonicalTree, attempt: int, allowed: float
+    ) -> bool:
+        """Whether a bond has filled all its spare directions with weights well above the tolerance."""
+        full = [x.shape[-1] + 2**attempt * enrichment.FEWEST_PROBES for x in y.nodes[1:]]
+        if all(x.shape[-1] < rank for x, rank in zip(result.nodes[1:], full, strict=True)):
+            return False
+        tolerance, bonds = _MARGIN * allowed / math.sqrt(len(full)), bond_matrices(y.topology, result.nodes)
+        return any(needed_rank(linalg.svdvals(x.detach()), tolerance) >= k for x, k in zip(bonds, full, strict=True))
+
+    def spectra(self, y: CanonicalTree) -> dict[str, Tensor]:
+        return {"": linalg.svdvals(bond_matrices(y.topology, y.nodes)[y.topology.middle - 1])}
+
+    def norms(self, y: CanonicalTree) -> list[Tensor]:
+        return [tall.safe_norm(y.nodes[0].detach().flatten(1))] if len(y.topology.mode_nodes) == 2 else []
+
+    def matrices(self, field: Field, y: CanonicalTree, t: float) -> list[tuple[MatrixField, MatrixFactors]]:
+        if len(y.topology.mode_nodes) > 2:
+            return []
+        return [(matrix_field(field, y.to_public(), t), as_matrix(y.topology, y.nodes).factored())]
+
+    def describe(self, y: TreeTensor) -> dict[str, Any]:
+        return {"tree": repr(y.topology)}
+
+
+FORMATS["tree"] = TreeFormat()

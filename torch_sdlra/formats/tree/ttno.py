@@ -1,0 +1,82 @@
+"""A sum of product terms as a tree tensor network operator (TTNO) on the tree of the state.
+
+A channel is one value of the operator's index at a bond. The sum is Σₖ (operator k below the bond) ⊗ (operator k above
+it). All terms that have not begun below a bond share one channel, and so do all that have ended there, so d local terms
+need a few channels only.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...fields.terms import Weight
+from ...operators import Operator
+from ...states.trees.topology import Topology
+
+# IDLE is the identity below a bond, and DONE is the identity above it.
+ID_BELOW, ID_ABOVE = 0, 1
+
+
+class Entry(NamedTuple):
+    """At one node, the ``channels`` of its bonds are joined by ``weight`` times an operator on its mode."""
+
+    channels: tuple[int, ...]
+    operator: Operator | None
+    weight: Weight
+
+
+class DiagonalCore(NamedTuple):
+    """A node of an entrywise factor. Its ranks take up consecutive channels, from ``channels`` on."""
+
+    channels: tuple[int, ...]
+    values: Tensor
+    before: Operator | None
+    after: Operator | None
+
+
+class OperatorCore(NamedTuple):
+    """The part of the network at one node. ``counts`` are the numbers of channels of its bonds, the parent's last."""
+
+    entries: list[Entry]
+    diagonals: list[DiagonalCore]
+    counts: list[int]
+
+
+def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
+    """The core at each node for `Term`s that have constant operators, and a `Network` or nothing as their rule."""
+    entries: list[list[Entry]] = [[] for _ in topology.modes]
+    for node, children in enumerate(topology.children):
+        null = (ID_BELOW,) * len(children)
+        entries[node] += [Entry((*null, ID_BELOW), None, 1.0)] if node else []
+        entries[node] += [
+            Entry((*null[:k], ID_ABOVE, *null[k + 1 :], ID_ABOVE), None, 1.0) for k in range(len(children))
+        ]
+    begun: list[dict[Any, int]] = [{} for _ in topology.modes]
+    for term in (term for term in terms if term.rule is None):
+        operators = {topology.mode_nodes[mode]: operator for mode, operator in term.before.items()}
+        arriving: dict[int, dict[int, int]] = {node: {} for node in operators or [0]}
+        while True:
+            node = max(arriving)
+            below = arriving.pop(node)
+            key = tuple(below.get(child, ID_BELOW) for child in topology.children[node]), operators.get(node)
+            if not arriving:
+                entries[node].append(Entry((*key[0], ID_ABOVE), key[1], term.weight))
+                break
+            if key not in begun[node]:  # Terms that begin alike share a channel.
+                begun[node][key] = len(begun[node]) + 2
+                entries[node].append(Entry((*key[0], begun[node][key]), key[1], 1.0))
+            arriving.setdefault(topology.parents[node], {})[node] = begun[node][key]
+    counts = [len(channels) + 2 for channels in begun]
+    diagonals: list[list[DiagonalCore]] = [[] for _ in topology.modes]
+    for term in terms:
+        if term.rule is None:
+            continue
+        for node, (mode, values) in enumerate(zip(topology.modes, term.rule.nodes, strict=True)):
+            channels = (*(counts[child] for child in topology.children[node]), counts[node] if node else ID_ABOVE)
+            own = (None, None) if mode is None else (term.before.get(mode), term.after.get(mode))
+            diagonals[node].append(DiagonalCore(channels, values if node else values * term.weight, *own))
+        counts = [counts[0], *(count + x.shape[-1] for count, x in zip(counts[1:], term.rule.nodes[1:], strict=True))]
+    return [
+        OperatorCore(entries[node], diagonals[node], [counts[k] for k in (*children, node)])
+        for node, children in enumerate(topology.children)
+    ]

@@ -1,0 +1,46 @@
+"""What the steps of a run have cost."""
+
+import threading
+import time
+from collections import Counter
+from types import TracebackType
+
+from ..support.errors import Breakdown
+
+
+class Stats:
+    """Host seconds for each phase of a step, counts of events, and the warnings that have been ``given``.
+
+    Branches that overlap in time both count.
+    """
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.counts: Counter[str] = Counter()
+        self.given: set[type[Warning]] = set()
+        self._lock = threading.Lock()
+
+    def phase(self, name: str) -> "_Phase":
+        """Time a ``with`` block, and give its name to a failure within it."""
+        return _Phase(self, name)
+
+    def spend(self, name: str, seconds: float) -> None:
+        with self._lock:
+            self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+
+    def count(self, name: str, amount: int = 1) -> None:
+        with self._lock:
+            self.counts[name] += amount
+
+
+class _Phase:
+    def __init__(self, stats: Stats, name: str) -> None:
+        self.stats, self.name = stats, name
+
+    def __enter__(self) -> None:
+        self.start = time.perf_counter()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if isinstance(error, Breakdown):
+            error.substep = self.name
+        self.stats.spend(self.name, time.perf_counter() - self.start)

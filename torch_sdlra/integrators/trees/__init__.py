@@ -1,1 +1,0 @@
-"""The integrators on tree networks."""

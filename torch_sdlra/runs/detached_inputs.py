@@ -1,0 +1,84 @@
+"""Cutting the graph of a step off from the tensors that it reads."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+
+from ..support.modes import function_mode
+
+_MARK = "_sdlra_step"
+
+
+class DetachedInputs(TorchFunctionMode):
+    """Gives each operation a detached twin in place of a tensor from outside that has a gradient.
+
+    A field may read any tensor, listed by a module or not, and a leaf or not. This finds them all, and keeps a
+    recomputed step from running their hooks and their part of the graph.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._twins: dict[int, tuple[Tensor, Tensor]] = {}
+        self._token, self._lock = object(), threading.RLock()
+
+    @contextmanager
+    def active(self, own: Sequence[Tensor] = ()) -> Iterator[None]:
+        """``own`` belong to the step, as all does that it computes."""
+        self._mark(list(own))
+        token = function_mode.set(self)
+        try:
+            with self:
+                yield
+        finally:
+            function_mode.reset(token)
+
+    def made(self, tensor: Tensor) -> bool:
+        return any(getattr(x, _MARK, None) is self._token for x in (tensor, tensor._base))
+
+    def of(self, tensor: Tensor) -> Tensor:
+        with self._lock:
+            if id(tensor) not in self._twins:
+                with torch.enable_grad():
+                    self._twins[id(tensor)] = tensor, self._mark(tensor.detach().requires_grad_())
+            return self._twins[id(tensor)][1]
+
+    def originals(self) -> list[Tensor]:
+        return [original for original, _ in self._twins.values()]
+
+    def strangers(self, expected: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> bool:
+        """Whether other tensors were read in place of some that were ``expected``."""
+        unused = any(gradient is None for gradient in gradients[: len(expected)])
+        return unused and len(self._twins) > len(expected)
+
+    def _mark(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            if value.requires_grad:
+                setattr(value, _MARK, self._token)
+        elif isinstance(value, list | tuple):
+            for item in value:
+                self._mark(item)
+        return value
+
+    def _swapped(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            # No mode sees a custom function being applied, so its results may well be the step's own.
+            foreign = value.requires_grad and not self.made(value) and not isinstance(value.grad_fn, BackwardCFunction)
+            return self.of(value) if foreign else value
+        return type(value)(map(self._swapped, value)) if type(value) in (list, tuple) else value
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        keywords = keywords and {name: self._swapped(value) for name, value in keywords.items()}
+        target = arguments[0] if arguments and isinstance(arguments[0], Tensor) else None
+        plain = target is not None and not target.requires_grad
+        result = function(*self._swapped(tuple(arguments)), **(keywords or {}))
+        if target is not None and plain and target.requires_grad:  # It was written to, perhaps through a view.
+            self._mark([target, target._base])
+        return self._mark(result)

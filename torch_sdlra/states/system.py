@@ -1,0 +1,89 @@
+"""The state of a system: low-rank states and plain tensors, by name."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class SystemState(dict[str, Any]):
+    """A dict that also has what a run needs of a state. Leading dimensions of every entry make an ensemble."""
+
+    _format, distributed = "system", False
+
+    @property
+    def states(self) -> dict[str, Any]:
+        """The entries that have a low rank."""
+        return {name: x for name, x in self.items() if not isinstance(x, Tensor)}
+
+    @property
+    def first(self) -> Any:
+        return next(iter(self.states.values()))
+
+    @property
+    def rank(self) -> int:
+        return max(y.rank for y in self.states.values())
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.first.batch
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.first.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.first.device
+
+    @property
+    def shape(self) -> list[Any]:
+        return [[name, list(x.shape)] for name, x in self.items()]
+
+    def parts(self) -> tuple[Tensor, ...]:
+        return parts_of(self)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "SystemState":
+        return SystemState(
+            {name: function(x) if isinstance(x, Tensor) else x.map(function) for name, x in self.items()}
+        )
+
+    def detach(self) -> "SystemState":
+        return self.map(Tensor.detach)
+
+    def expand(self, *batch: int) -> "SystemState":
+        return SystemState(
+            {k: x.expand(*batch, *x.shape) if isinstance(x, Tensor) else x.expand(*batch) for k, x in self.items()}
+        )
+
+    def norms(self) -> Tensor:
+        """Of each entry, along the first dimension."""
+        return torch.stack([self._size(x) if isinstance(x, Tensor) else x.norm() for x in self.values()])
+
+    def distances(self, other: Mapping[str, Any]) -> Tensor:
+        if not isinstance(other, Mapping) or set(other) != set(self):
+            raise ValueError(f"other must be a dict of the unknowns {list(self)}")
+        pairs = ((x, other[name]) for name, x in self.items())
+        return torch.stack(
+            [
+                self._size(x - torch.as_tensor(z).to(x.device)) if isinstance(x, Tensor) else x.distance(z)
+                for x, z in pairs
+            ]
+        )
+
+    def _size(self, tensor: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(tensor.reshape(*self.batch, -1), dim=-1)
+
+    def norm(self) -> Tensor:
+        return torch.linalg.vector_norm(self.norms(), dim=0)
+
+    def distance(self, other: Mapping[str, Any]) -> Tensor:
+        return torch.linalg.vector_norm(self.distances(other), dim=0)
+
+    def sample(self, size: int = 256) -> Tensor:
+        return self.first.sample(size)
+
+
+def parts_of(entries: Mapping[str, Any]) -> tuple[Tensor, ...]:
+    return tuple(part for x in entries.values() for part in ([x] if isinstance(x, Tensor) else x.parts()))
