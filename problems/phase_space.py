@@ -12,6 +12,7 @@ import torch_sdlra as sd
 _DENSE_PROFILE = 2**21
 
 
+@sd.pure
 class Hartley(sd.Operator):
     """The real counterpart of the Fourier transform. It is its own inverse, and makes an even multiplier diagonal."""
 
@@ -26,6 +27,7 @@ class Hartley(sd.Operator):
         return self
 
 
+@sd.pure
 class PhaseSpace(nn.Module):
     """Solves Poisson's equation in the format. A function of x is a tree whose velocity modes have length 1."""
 
@@ -77,6 +79,7 @@ class PhaseSpace(nn.Module):
         }
         return y.contract(weights, keepdim=True)
 
+    @sd.pure
     def density(self, y: Any, lag: float = 0.0) -> Any:
         """ρ, at a time ``lag`` later by the continuity equation."""
         currents = (self.integral(y, {k: 1}).along({k: D}) for k, D in enumerate(self.derivatives) if lag)

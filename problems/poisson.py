@@ -10,9 +10,10 @@ from torch import Tensor, nn
 import torch_sdlra as sd
 
 # On a grid this small, one matrix product takes less time than setting up the FFTs.
-_MATRIX_POINTS = 128
+_MATRIX_POINTS = 256
 
 
+@sd.pure
 class ElectricField(nn.Module):
     """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``."""
 

@@ -57,6 +57,7 @@ from .support.errors import (
     StabilityWarning,
     TooLargeError,
 )
+from .support.recording import pure
 
 __version__ = "0.2.0"
 
@@ -133,6 +134,7 @@ __all__ = [
     "load",
     "orthogonalize",
     "parareal",
+    "pure",
     "process_group",
     "save",
     "solve",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from ..orthogonalize.padding import directions
 from ..sketches import Sketch
 from ..support import checks, deferred, linalg
 from ..support.errors import Breakdown
+from ..support.modes import full_precision
 from .metric import Metric
 from .projection import Projection
 
@@ -117,6 +119,22 @@ class Basis(Projection):
         super().__init__(vectors, test, torch.linalg.inv_ex(paired).inverse, space)
         if sketch is not None and space.conserved is not None:
             self._conserve(space.conserved)
+
+    @classmethod
+    def lazy(cls, vectors: Tensor, space: Space) -> Basis:
+        """A basis that forms its Gram matrix when that is first needed. Between two replayed steps it never is."""
+        if vectors.requires_grad:
+            return cls(vectors, space)
+        basis = cls.__new__(cls)
+        basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}
+        return basis
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "side" in vars(self) or "space" not in vars(self):
+            raise AttributeError(f"a Basis has no attribute {name!r}")
+        with full_precision(self.vectors.dtype):
+            vars(self).update(vars(Basis(self.vectors, self.space)), _cache=self._cache)
+        return getattr(self, name)
 
     def _conserve(self, functionals: Tensor) -> None:
         """Correct the dual basis so that uᴴ·P·coordinates(Z) = uᴴZ for each functional u."""

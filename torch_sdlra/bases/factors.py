@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..backends import tall
 from ..backends.placement import transfer
+from ..support.cache import version
 from .basis import Basis, Space
 
 
@@ -44,7 +45,11 @@ class MatrixFactors(NamedTuple):
 
     def rebuilt(self, parts: Sequence[Tensor]) -> "MatrixFactors":
         """A state like this one from other `parts`."""
-        return MatrixFactors(Basis(parts[0], self.left.space), parts[1], Basis(parts[2], self.right.space))
+        return MatrixFactors(Basis.lazy(parts[0], self.left.space), parts[1], Basis.lazy(parts[2], self.right.space))
+
+    def form(self) -> object:
+        metrics = self.left.space.metric, self.right.space.metric
+        return [x and (x.values.data_ptr(), version(x.values), id(x.pattern)) for x in metrics]
 
     def forget(self) -> None:
         self.left.forget()

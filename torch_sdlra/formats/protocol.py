@@ -40,6 +40,9 @@ class Working(Formatted, Protocol):
 
     def forget(self) -> None: ...
 
+    def form(self) -> object:
+        """What a step from this state depends on besides its `parts`, to compare with ``==``."""
+
 
 class Plan(Protocol):
     """What is fixed for a run. `StepPlan` documents each member."""

@@ -49,6 +49,9 @@ class SystemFactors(dict[str, Any]):
             result[name] = next(rest) if isinstance(x, Tensor) else x.rebuilt([next(rest) for _ in x.parts()])
         return result
 
+    def form(self) -> object:
+        return [(name, None if isinstance(x, Tensor) else x.form()) for name, x in self.items()]
+
     def forget(self) -> None:
         for y in self.states.values():
             y.forget()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.modes import Modes, waiting
+from ..support.recording import active_recorder
 from ..support.streams import Branch, branch
 
 Devices = str | torch.device | Sequence[str | torch.device] | None
@@ -44,6 +45,8 @@ class BranchExecutor:
         """The results of ``tasks``, which read the tensors in ``shared``. Raises the first task's error."""
         if self.devices is None:
             return [task() for task in tasks]
+        if (recorder := active_recorder.get()) is not None:
+            return recorder.run_branches(tasks)
         if not self._workers:
             self._workers = [ThreadPoolExecutor(1, f"sdlra-branch-{i}") for i in range(_BRANCHES)]
             self._streams = [[torch.cuda.Stream(gpu) for gpu in self._gpus] for _ in range(_BRANCHES)]

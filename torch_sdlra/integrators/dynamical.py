@@ -25,7 +25,7 @@ class DynamicalRandomized(Truncating):
     those of `Integrator`.
     """
 
-    _method = "DynamicalRandomized"
+    _method, _replays = "DynamicalRandomized", False
 
     def __init__(self, power_iterations: int = 1, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(**settings)

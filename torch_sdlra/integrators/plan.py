@@ -27,6 +27,7 @@ from ..support.errors import Breakdown
 from ..support.modes import full_precision
 from .branches import BranchExecutor
 from .monitors import StabilityMonitor
+from .replay import Replayer
 from .settings import Settings
 from .sketching import SketchDraws
 from .stats import Stats
@@ -53,6 +54,7 @@ class StepPlan:
         self.field: Any = None
         self._snapshot: Snapshot
         self._monitor, self._speculation = StabilityMonitor(integrator), deferred.Speculation()
+        self.replayer = Replayer(integrator, self.stats)
         self._unknowns: dict[str, StepPlan] = {}
         self._bound: dict[Hashable, BoundOperators] = {}
         self._constant: set[Operator] = set()
@@ -78,10 +80,15 @@ class StepPlan:
         operators = (x for x in self._snapshot.modules if isinstance(x, Operator))
         self._constant = {x for x in operators if x._is_constant()}
         self._prepared, self._checked = {}, None
+        self.replayer.reset(self._snapshot.modules, self._snapshot.tensors)
         for bound in self._bound.values():
             bound.reset(self._constant)
         for plan in self._unknowns.values():
             plan.field = None
+
+    def saved_budget(self) -> dict[str, Any]:
+        """What decides which of the next steps are replayed, for a checkpoint."""
+        return self.replayer.budget.saved() if self.field is not None and self._snapshot.is_current() else {}
 
     def prepare(self, field: Field, make: Callable[[], tuple[T, bool]]) -> T:
         """A format's form of ``field``. ``make`` returns it, and whether it can serve later steps too."""
@@ -136,6 +143,11 @@ class StepPlan:
 
         like = y.parts()[0]
         with full_precision(like.dtype):
+            if replayed := self.replayer.step(functools.partial(self.advance, field), y, span):
+                result, norms = replayed
+                if half := len(norms) // 2:
+                    self._monitor.observe(field, y, result, span, norms[:half], norms[half:])
+                return result
             return self._run_speculatively(watched, like.device, y.forget)
 
     def step_alone(self, field: Any, y: Any, span: StepInterval) -> Any:

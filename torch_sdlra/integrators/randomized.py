@@ -24,7 +24,7 @@ class RandomizedRungeKutta(Explicit):
     each stage from ``seed``. The other keywords are those of `Integrator`, but for ``substeps``.
     """
 
-    orders, _method = (1, 2, 4), "RandomizedRungeKutta"
+    orders, _method, _replays = (1, 2, 4), "RandomizedRungeKutta", False
 
     def __init__(self, order: int = 4, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(order, **settings)

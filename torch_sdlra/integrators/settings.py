@@ -18,6 +18,7 @@ class Settings:
     """The base of `Integrator`, which documents the arguments."""
 
     order = 1
+    _replays = True  # False if a step depends on its number.
     _method: ClassVar[str | None] = None  # Its row in the table of capabilities.
     _keeps_rank: ClassVar[bool] = True
     _monitors_waves: ClassVar[bool] = False

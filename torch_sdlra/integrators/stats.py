@@ -3,7 +3,10 @@
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
+from typing import Any
 
 from ..support.errors import Breakdown
 
@@ -28,9 +31,25 @@ class Stats:
         with self._lock:
             self.seconds[name] = self.seconds.get(name, 0.0) + seconds
 
-    def count(self, name: str, amount: int = 1) -> None:
+    def count(self, name: str, amount: Any = 1) -> None:
+        """While a step is recorded, ``amount`` may be a tensor."""
         with self._lock:
+            self.counts[name] = self.counts[name] + amount
+
+    def add_replay(self, counts: dict[str, int], seconds: float) -> None:
+        for name, amount in counts.items():
             self.counts[name] += amount
+        self.counts["replayed_steps"] += 1
+        self.seconds["replay"] = self.seconds.get("replay", 0.0) + seconds
+
+    @contextmanager
+    def apart(self) -> Iterator[Counter[str]]:
+        """Keep what the ``with`` block counts out of these statistics, and yield it."""
+        before, self.counts, self.seconds = (self.counts, self.seconds), Counter(), {}
+        try:
+            yield self.counts
+        finally:
+            self.counts, self.seconds = before
 
 
 class _Phase:

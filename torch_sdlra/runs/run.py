@@ -134,6 +134,7 @@ class Run:
         spent = {
             "rejected_steps": self.stepper.rejected,
             "repeated_steps": stats.counts["repeated_steps"],
+            "replayed_steps": stats.counts["replayed_steps"],
             "evaluations": stats.counts["evaluations"],
             "seconds": time.perf_counter() - self._started,
         }

@@ -20,6 +20,7 @@ from ..orthogonalize.padding import negligible
 from ..support import checks, linalg
 from ..support.memory import require_memory
 from ..support.modes import precise
+from ..support.recording import Parts, take_apart
 from . import approximation
 from .base import State
 
@@ -441,3 +442,10 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
     ):
         raise ValueError(f"{shapes} do not have this process's rows of partition; pass only the local rows")
     return left, core, right
+
+
+@take_apart.register
+def _(value: LowRank) -> Parts | None:
+    if type(value) is not LowRank or any(value.metrics) or value.distributed:
+        return None
+    return Parts(tuple((x.shape, x.dtype) for x in value.parts()), value.parts(), lambda x: LowRank.unchecked(*x))

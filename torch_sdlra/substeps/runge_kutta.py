@@ -3,7 +3,7 @@
 import itertools
 import math
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..support import checks, deferred
 from ..support.cache import constant_table
 from ..support.clock import Time
 from ..support.errors import Breakdown
+from ..support.recording import Carry, is_variable, refuse_recording, repeat
 from . import diagnosis
 from .base import InnerSolver
 
@@ -78,18 +79,41 @@ class RungeKutta(InnerSolver):
         if f.large:  # The error of the 3/8 rule follows from this one if the Taylor terms fall geometrically.
             ratios = ratios * norms[1] / norms[3].clamp_min(sys.float_info.min) / 6
         needed = (2.5 * ratios.max()).pow(0.25).nan_to_num(math.inf).clamp(1, _MOST_PLANNED + 1).ceil()
-        if not (count := int(torch.where(worst <= 1, 0, needed))):
+        count = torch.where(worst <= 1, 0, needed).long()
+        # A recording holds one path for all counts that can be planned.
+        planned = int(
+            count if not is_variable(count) else torch.where(count > _MOST_PLANNED, count, count.clamp_max(1))
+        )
+        if not planned:
             return result
         del result
-        if count > _MOST_PLANNED:
+        if planned > _MOST_PLANNED:
             return self._control_steps(f, block, span, span.start, float(length) / 10, block, slope)
-        h, z = length / count, block
-        for step in range(count):
+        if is_variable(count):
+            return self._record_steps(equation, block, span, count, slope)
+        h, z = length / planned, block
+        for step in range(planned):
             result, _, following, norms = _attempt(_FOURTH_ORDER, f, span.start + step * h, h, z, slope)
             if not deferred.check((_error_ratios(norms, h / 24, length, rtol) <= 1).all()):
                 return self._control_steps(f, block, span, span.start + step * h, float(h) / 2, z, slope)
             z, slope = result, following
         return z
+
+    def _record_steps(
+        self, equation: LocalEquation, block: Tensor, span: StepInterval, count: Any, slope: Tensor
+    ) -> Tensor:
+        """The planned steps as a loop of the recording. If one misses the tolerance, the whole step is eager."""
+        f, rtol, h = equation.masked(span.active), self.rtol or checks.default_rtol(block.dtype), span.length / count
+
+        def step(done: Any, z: Tensor, first: Tensor) -> tuple[Carry, Tensor]:
+            result, _, last, norms = _attempt(_FOURTH_ORDER, f, span.start + done * h, h, z, first)
+            if not (_error_ratios(norms, h / 24, span.length, rtol) <= 1).all():
+                refuse_recording("a planned step misses its tolerance")
+            return (done + 1, result, last), done + 1 < count
+
+        (_, result, _), unseen = repeat(step, torch.zeros_like(count), block, slope)
+        equation.evaluations += len(_FOURTH_ORDER.rows) * unseen  # type: ignore[assignment]
+        return result
 
     def _control_steps(
         self, f: LocalEquation, block: Tensor, span: StepInterval, start: Time, h: float, z: Tensor, slope: Tensor

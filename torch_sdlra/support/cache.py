@@ -18,8 +18,9 @@ import torch
 from torch import Tensor, nn
 
 from . import deferred, streams
-from .checks import has_values
+from .checks import has_storage, has_values
 from .first_order import has_tangent, transforms
+from .recording import is_variable
 
 T = TypeVar("T")
 _MARKS = attrgetter("_version", "requires_grad")
@@ -72,11 +73,13 @@ class Snapshot:
         ]
         self._tables += [vars(x) for x in self.modules if getattr(x, "_defined_by_attributes", False)]
         self._counted = [x for x in self.tensors if not x.is_inference()]
+        self._stored = [x for x in self.tensors if has_storage(x)]  # Assigning to ``.data`` changes only the address.
         self._entries, self._marks = self._look()
         self._values: list[object] = []
 
-    def _look(self) -> tuple[list[object], list[tuple[int, bool]]]:
-        return list(chain.from_iterable(map(dict.values, self._tables))), list(map(_MARKS, self._counted))
+    def _look(self) -> tuple[list[object], list[object]]:
+        marks = [*map(_MARKS, self._counted), *map(Tensor.data_ptr, self._stored)]
+        return list(chain.from_iterable(map(dict.values, self._tables))), marks
 
     def is_current(self) -> bool:
         """Whether nothing has been replaced or written to since, as far as PyTorch's version counters tell."""
@@ -149,7 +152,12 @@ class TensorCache:
         stamp, grad = [], torch.is_grad_enabled()
         for source in sources:
             if isinstance(source, Tensor):
-                if (grad and source.requires_grad) or not has_values(source) or has_tangent(source):
+                if (
+                    (grad and source.requires_grad)
+                    or not has_values(source)
+                    or has_tangent(source)
+                    or is_variable(source)
+                ):
                     return compute()
                 source = _identity(source)
             stamp.append(source)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from . import deferred
 from .errors import warn
@@ -128,6 +128,14 @@ def check_dtype(dtype: torch.dtype, name: str) -> None:
 def default_rtol(dtype: torch.dtype) -> float:
     """The relative tolerance of inner solvers for a state of this precision."""
     return 1e-8 if dtype.to_real() == torch.float64 else 1e-5
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """Whether its entries lie at an address."""
+    try:
+        return type(tensor) in (Tensor, nn.Parameter) and tensor.data_ptr() != 0
+    except RuntimeError:  # It is sparse, or belongs to a transform of torch.func.
+        return False
 
 
 def has_values(tensor: Tensor) -> bool:

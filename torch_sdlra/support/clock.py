@@ -34,6 +34,10 @@ def as_time(t: Time) -> Tensor:
     return time.as_subclass(_Withheld) if _withheld.get() else time
 
 
+def is_time_withheld() -> bool:
+    return _withheld.get()
+
+
 @contextmanager
 def withheld_time() -> Iterator[None]:
     """Within, a function that uses its time raises `TimeWasRead`. So what returns does not depend on the time."""

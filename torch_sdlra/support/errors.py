@@ -11,6 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .recording import refuse_recording
+
 
 class IntegrationError(RuntimeError):
     """A run blew up or stalled. ``solution``, a `Solution`, holds all that was computed, up to the last good step."""
@@ -46,6 +48,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause lies."""
+    refuse_recording("the step gives a warning")
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_sdlra", "torch"):
         frame, level = frame.f_back, level + 1

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from . import precision
+from .recording import active_recorder, is_pure
 from .streams import branch
 
 Autocasts = list[tuple[str, torch.dtype]]
@@ -98,8 +99,16 @@ def precise(function: F) -> F:
     return cast(F, wrapped)
 
 
+def _call_with_host_time(function: Callable[..., Any], first: Any, *rest: Any) -> Any:
+    """A CUDA graph keeps the time on its device, and users' functions get it on the host."""
+    is_time = isinstance(first, torch.Tensor) and first.is_cuda and not first.ndim
+    return call_user(function, first.cpu() if is_time else first, *rest)
+
+
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function in the modes that the user chose, with the GPU of its data as the current one."""
+    if (recorder := active_recorder.get()) is not None and not is_pure(function):
+        return recorder.call(functools.partial(_call_with_host_time, function), arguments)
     modes, exact = _suspended.get()
     gpu = (
         next((x.device for x in arguments if isinstance(x, torch.Tensor) and x.is_cuda), None) if branch.get() else None

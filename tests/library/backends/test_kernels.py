@@ -95,7 +95,7 @@ def test_coefficient_matrices_are_those_of_pytorch(kind, width, grid, rank, dtyp
     z = block(m, rank, seed, dtype, strided)
     test = block(m, width, seed + 1, dtype, False) if width % 2 else z
     if kind == "weights":
-        left = products.Diagonals(randn(3, m, dtype=dtype))
+        left = randn(3, m, dtype=dtype)
     else:
         left = products.Bound(operator(kind, grid, seed, dtype), z, sd.Rows.whole(m))
     expected = products.pairings(test, left, z)

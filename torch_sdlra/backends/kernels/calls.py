@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.checks import DTYPES, has_values
+from ...support.checks import DTYPES, has_storage, has_values
 from ...support.first_order import has_tangent
 from .. import buffers
 from ..pieces import Matrix, Shift
@@ -33,18 +33,11 @@ def suits(block: Tensor, *others: object) -> bool:
         return False
     tensors = [block, *(x for x in others if isinstance(x, Tensor))]
     return (
-        all(x.is_cpu and has_values(x) and _has_storage(x) for x in tensors)
+        all(x.is_cpu and has_values(x) and has_storage(x) for x in tensors)
         and not buffers.recording(*tensors)
         and not any(map(has_tangent, tensors))
         and loader.ready(block.dtype.to_real(), _trial)
     )
-
-
-def _has_storage(tensor: Tensor) -> bool:
-    try:
-        return tensor.data_ptr() != 0
-    except RuntimeError:  # It is sparse, or belongs to a transform of torch.func.
-        return False
 
 
 def _trial(dtype: torch.dtype) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from types import ModuleType
 from typing import Any
@@ -19,7 +19,7 @@ class Loader:
         self.available = os.environ.get("SDLRA_KERNELS") != "0"
         self.calls = 0
         self._lock = threading.Lock()
-        self._ready: set[torch.dtype] = set()
+        self._ready: set[Hashable] = set()
         self._exclusive: Any = nullcontext()
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forked)

@@ -18,6 +18,7 @@ from ...orthogonalize.padding import negligible
 from ...support import checks, linalg
 from ...support.memory import require_memory
 from ...support.modes import precise
+from ...support.recording import Parts, take_apart
 from ..base import State
 from . import algebra, approximation, isometries
 from .isometries import Nodes
@@ -393,3 +394,10 @@ def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: flo
         return max(1, wanted if limits is None else min(wanted, limits[node]))
 
     return choose
+
+
+@take_apart.register
+def _(value: TreeTensor) -> Parts | None:
+    kind, topology = type(value), value.topology
+    form = kind.__name__, topology, tuple((x.shape, x.dtype) for x in value.nodes)
+    return Parts(form, value.nodes, lambda nodes: kind.of_nodes(topology, list(nodes)))

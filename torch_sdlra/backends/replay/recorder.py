@@ -1,0 +1,297 @@
+"""The recorder: it watches a step run, and tells a builder of each operation on values that vary from step to step.
+
+All else is computed once and kept. A read of a boolean or an integer becomes a *decision*, which a replay verifies. Any
+other read of a variable value ends the recording, since Python would go on with a number that no replay renews.
+"""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, UntypedStorage, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+from ...support.recording import Carry, LoopBody, Unrecordable, active_recorder, take_apart
+from .calls import Call, CallLog
+from .outcomes import CheckFailed
+from .views import Buffer, Operation, View, tensors_in
+
+# These hand over a tensor's values, or take them from a list of tensors, where no dispatch mode sees it.
+_READS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+
+
+class Builder(Protocol):
+    """Turns what the recorder sees into something that can be replayed on one kind of device."""
+
+    has_loops: bool
+    branch: int | None
+
+    def add(self, operation: Operation) -> bool:
+        """Note an operation, and return whether the builder has computed its outputs."""
+
+    def initialize(self, buffer: Buffer, source: Buffer | None) -> None:
+        """Note that ``buffer`` begins with the bytes of the constant ``source``, or with any."""
+
+    def watch(self, storage: UntypedStorage) -> None:
+        """Note that a constant was computed from ``storage``, so that the recording is stale once that changes."""
+
+    def guard(self, view: View, value: int, decision: int | None) -> None:
+        """Note that ``view`` holds ``value``: as the decision of this number, or else as a requirement."""
+
+    def call(self, call: Call, decision: int) -> None: ...
+
+    def begin_loop(self, carry: list[View]) -> None: ...
+
+    def end_loop(self, more: View, log: CallLog) -> None:
+        """Close the loop after its first pass, and make the remaining passes."""
+
+
+class _Traits(NamedTuple):
+    name: str
+    written: tuple[tuple[int, str], ...]
+    composite: bool
+    aliases: bool
+    ignores_values: bool
+    refused: bool
+
+
+@functools.cache
+def _traits(function: Any) -> _Traits:
+    name, tags, schema = function.overloadpacket.__name__, function.tags, function._schema
+    written = tuple((k, x.name) for k, x in enumerate(schema.arguments) if x.alias_info and x.alias_info.is_write)
+    aliases = function.is_view or name == "_unsafe_view" or (torch.Tag.inplace_view in tags and name != "resize_")
+    unpredictable = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output, torch.Tag.inplace_view}
+    return _Traits(
+        name,
+        written,
+        torch._C._dispatch_has_kernel_for_dispatch_key(function.name(), "CompositeImplicitAutograd"),
+        aliases and name != "set_",
+        name.startswith("new_") or name.endswith("_like"),
+        not unpredictable.isdisjoint(tags) and name != "index",
+    )
+
+
+class Recorder(TorchDispatchMode):
+    """Records what runs within `recording`. ``decisions`` lists the outcomes of the step's branches."""
+
+    def __init__(self, log: CallLog, device: torch.device) -> None:
+        super().__init__()
+        self.builder: Builder
+        self.decisions: list[Hashable] = []
+        self._log, self._device, self._reads, self._loops = log, device, _ReadWatcher(self), 0
+        self._buffers: weakref.WeakKeyDictionary[UntypedStorage, Buffer] = weakref.WeakKeyDictionary()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # The default imports the compiler, which takes seconds.
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        token = active_recorder.set(self)
+        try:
+            with self._reads, self:
+                yield
+        finally:
+            active_recorder.reset(token)
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        token = active_recorder.set(None)
+        for mode in (self, self._reads):
+            mode.__exit__(None, None, None)
+        try:
+            yield
+        finally:
+            for mode in (self._reads, self):
+                mode.__enter__()
+            active_recorder.reset(token)
+
+    def _buffer(self, tensor: Tensor) -> Buffer | None:
+        return self._buffers.get(tensor.untyped_storage()) if tensor.layout == torch.strided else None
+
+    def is_variable(self, tensor: Tensor) -> bool:
+        with torch._C.DisableTorchFunction():
+            return (buffer := self._buffer(tensor)) is not None and buffer.variable
+
+    def declare(self, tensor: Tensor, variable: bool = True) -> View:
+        """Make the memory of a new ``tensor`` known."""
+        storage = tensor.untyped_storage()
+        buffer = self._buffers[storage] = Buffer(storage, variable)
+        return View.of(tensor, buffer)
+
+    def view(self, tensor: Tensor) -> View:
+        storage = tensor.untyped_storage()
+        if (buffer := self._buffers.get(storage)) is None:
+            buffer = self._buffers[storage] = Buffer(storage, variable=False, own=False)
+        if not buffer.variable:
+            buffer.constant = storage
+        return View.of(tensor, buffer)
+
+    def _with_views(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.view(value) if value.layout == torch.strided else value
+        return list(map(self._with_views, value)) if type(value) in (list, tuple) else value
+
+    def watch(self, tensors: Sequence[Tensor]) -> None:
+        for tensor in tensors:
+            if tensor.layout == torch.strided and ((buffer := self._buffer(tensor)) is None or not buffer.own):
+                self.builder.watch(tensor.untyped_storage())
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        traits, kwargs = _traits(function), kwargs or {}
+        if traits.composite:  # In inference mode, such a function arrives whole.
+            with self:
+                return function.decompose(*args, **kwargs)
+        if traits.aliases:
+            result = function(*args, **kwargs)
+            if traits.name == "lift_fresh" and self._buffer(result) is None and result.untyped_storage().resizable():
+                self.declare(result, variable=False)
+            return result
+        if torch.Tag.nondeterministic_seeded in function.tags:
+            raise Unrecordable(f"{traits.name} draws random numbers")
+        inputs = [] if traits.ignores_values else tensors_in((*args, *kwargs.values()))
+        variable = any((buffer := self._buffer(x)) is not None and buffer.variable for x in inputs)
+        written = tensors_in([args[k] if k < len(args) else kwargs[name] for k, name in traits.written])
+        for tensor in written:
+            self._prepare_write(tensor, variable)
+        if not variable:
+            return self._fold(function, args, kwargs, inputs)
+        if traits.name == "_local_scalar_dense":
+            return self._decide(args[0], function(args[0]))
+        masked = traits.name == "index" and any(x.dtype == torch.bool for x in inputs[1:])
+        if traits.refused or masked or any(type(x) not in (Tensor, nn.Parameter) for x in inputs):
+            raise Unrecordable(f"the shape or the result of {traits.name} depends on values")
+        try:
+            return self._record(function, args, kwargs, written)
+        except Exception as error:
+            raise CheckFailed(f"{traits.name} failed") from error
+
+    def _fold(self, function: Any, args: Any, kwargs: Any, inputs: list[Tensor]) -> Any:
+        self.watch(inputs)
+        result, traits = function(*args, **kwargs), _traits(function)
+        for tensor in () if traits.written else tensors_in(result):
+            if tensor.layout == torch.strided:
+                self.declare(tensor, variable=False).buffer.blank = "empty" in traits.name
+        return result
+
+    def _record(self, function: Any, args: Any, kwargs: Any, written: list[Tensor]) -> Any:
+        arguments = tuple(map(self._with_views, args)), {name: self._with_views(x) for name, x in kwargs.items()}
+        if written:
+            computed = self.builder.add(Operation(function, *arguments, list(map(self.view, written)), True))
+            return written[0] if computed else function(*args, **kwargs)
+        result = function(*args, **kwargs)  # It checks the arguments and lays out the results.
+        outputs = tensors_in(result)
+        if any(x.layout != torch.strided or x.device != self._device or self._buffer(x) for x in outputs):
+            raise Unrecordable(f"{function} leaves the dense tensors of {self._device}")
+        self.builder.add(Operation(function, *arguments, list(map(self.declare, outputs)), False))
+        return result
+
+    def _prepare_write(self, tensor: Tensor, variable: bool) -> None:
+        """A constant that is overwritten goes on as another buffer, and its readers so far keep a copy."""
+        old = self._buffer(tensor)
+        if old is None or not old.own:
+            raise Unrecordable("the step writes to a tensor that outlives it")
+        if not old.variable and (variable or old.constant is not None):
+            old.constant = None if old.blank else tensor.untyped_storage().clone()
+            new = self.declare(tensor, variable).buffer
+            if variable:
+                self.builder.initialize(new, None if old.blank else old)
+        old.blank = False
+
+    def _decide(self, tensor: Tensor, value: Any) -> Any:
+        if type(value) not in (bool, int) or (self._loops and type(value) is int):
+            raise Unrecordable("the step reads a number")
+        if self._loops:
+            self.builder.guard(self.view(tensor), True, None)
+            if not value:
+                raise CheckFailed("a check in a loop failed")
+        else:
+            self.builder.guard(self.view(tensor), value, len(self.decisions))
+            self.decisions.append(int(value))
+        return value
+
+    def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """Call a user's function, as each replay will."""
+        with self._paused():
+            given = [x for x in map(take_apart, arguments) if x is not None]
+            if len(given) < len(arguments):
+                raise Unrecordable("a function that is not pure takes an argument that a recording cannot hold")
+            views = [(x.rebuilds, list(map(self.view, x.tensors))) for x in given]
+            parts = self._log.call(function, [(x.rebuilds, x.tensors) for x in given])
+            results = [x.to(self._device, copy=True).contiguous() for x in parts.tensors] if parts else []
+            call = Call(function, views, parts and parts.form, list(map(self.declare, results)))
+            self.builder.call(call, len(self.decisions))
+            self.decisions.append(call.form)
+            if parts is None:
+                raise Unrecordable("a function that is not pure returns what a recording cannot hold")
+            return parts.rebuilds(results)
+
+    def run_branches(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Run independent ``tasks`` one after the other. A replay may run them at the same time."""
+        results = []
+        for self.builder.branch, task in enumerate(tasks):  # noqa: B020
+            results.append(task())
+        self.builder.branch = None
+        return results
+
+    def repeat(self, body: LoopBody, carry: Carry) -> tuple[Carry, Tensor | int]:
+        """See `support.recording.repeat`."""
+        if not self.builder.has_loops:
+            more: Any = True
+            while more:
+                carry, more = body(*carry)
+            return carry, 0
+        starts = *carry, torch.tensor(-1, device=self._device)
+        *slots, unseen = cells = [torch.empty_like(x, memory_format=torch.contiguous_format) for x in starts]
+        for cell, start in zip(cells, starts, strict=True):
+            with self._paused():
+                self.declare(cell)
+            cell.copy_(start)
+        with self._paused():
+            self.builder.begin_loop(list(map(self.view, cells)))
+        self._loops += 1
+        carry, more = body(*slots)
+        self._loops -= 1
+        with self._paused():
+            old = {self._buffer(x) for x in slots}
+            shared = [self._buffer(x) in old for x in carry]
+        carry = tuple(x.clone() if is_old else x for x, is_old in zip(carry, shared, strict=True))
+        for slot, value in zip(slots, carry, strict=True):
+            slot.copy_(value)
+        unseen += 1
+        with self._paused():
+            self.builder.end_loop(self.view(more), self._log)
+        return tuple(slots), unseen
+
+
+class _ReadWatcher(TorchFunctionMode):
+    """Sees the reads that do not pass through PyTorch's dispatcher."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name in _READS or name in _CONSTRUCTORS:
+            given = (*args, *kwargs.values())
+            read = _nested(args[:1] if name in _READS else [x for x in given if type(x) in (list, tuple)])
+            if any(map(self._recorder.is_variable, read)):
+                raise Unrecordable(f"{name} reads a tensor's values")
+            if read and name != "data_ptr":
+                with _disable_current_modes():
+                    self._recorder.watch(read)
+        return function(*args, **kwargs)
+
+
+def _nested(value: Any) -> list[Tensor]:
+    if type(value) in (list, tuple):
+        return [x for item in value for x in _nested(item)]
+    return [value] if isinstance(value, Tensor) else []
