@@ -8,10 +8,11 @@ from typing import Any
 
 from numba import njit, prange
 
+from .cache import cached
 from .tiles import ADD, ROWS, SET, SPILL, compiled, fold, get, inlined, pair, product, put, scale, scale_rows, unfold
 from .vectors import at, fma, length, load, pointer, prefetch, store, total, zeros
 
-threaded = njit(nogil=True, error_model="numpy", parallel=True, cache=True)
+threaded = njit(nogil=True, error_model="numpy", parallel=True)
 SLACK = 16  # One register of the widest kind, in numbers.
 
 
@@ -200,6 +201,7 @@ def _sweep(
             _combine(sums, factors, row * s, count * s, work, squares)
 
 
+@cached
 @threaded
 def sweep(job: Any, axes: Any, taps: Any, weights: Any, sums: Any, factors: Any, work: Any, squares: Any) -> None:
     """One pass that sums the terms' images times small matrices and blends the sum, or that pairs the images."""
@@ -232,6 +234,7 @@ def _substitute(source: Any, target: Any, rows: int, r: int, lower: Any, work: A
             target[i * r + j] = work[j * ld + i]
 
 
+@cached
 @threaded
 def divide(source: int, target: int, m: int, lower: Any, work: Any) -> None:
     """Z R⁻¹. ``lower`` is −Rᵀ below its diagonal, and holds the reciprocals of R's diagonal on it."""

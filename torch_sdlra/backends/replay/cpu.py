@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import UntypedStorage
 
+from ..kernels.loader import Loader
 from . import codes as c
 from . import matrices  # noqa: F401  # It registers its rules.
 from .assembler import Assembler, Declined
@@ -18,6 +19,7 @@ from .tape import Code, Instruction, Interpreter, Loop, Tape
 from .views import Buffer, Operation, View
 
 one_thread = functools.cache(OneThread)
+loader = Loader("interpreter of recorded steps")
 
 
 @functools.cache

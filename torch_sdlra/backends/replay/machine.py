@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
+from ..kernels.cache import cached
 from ..kernels.tiles import compiled, inlined
 from ..kernels.vectors import add, at, fma, length, load, load_first, pointer, store, store_first, total, zeros
 from . import codes as c
@@ -356,7 +357,8 @@ def _bytes(w: Any, moves: bool) -> bool:
     return differ != 0
 
 
-@njit(nogil=True, error_model="numpy", cache=True, _nrt=False)
+@cached
+@njit(nogil=True, error_model="numpy", _nrt=False)
 def run(program: int, place: int, like: Any) -> int:
     """Run the words at the address ``program`` from ``place``. Return the place of the instruction that stops it.
 
