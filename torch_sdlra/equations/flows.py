@@ -1,7 +1,5 @@
 """Exact flows of linear substep equations whose columns decouple in an eigenbasis."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -43,14 +41,6 @@ class Flow:
 
     def advance(self, block: Tensor) -> Tensor:
         return self.leave(self.accumulate(None, 0, self.enter(block)))
-
-    def advance_with(self, rest: Callable[[float, Tensor], Tensor], t: float, block: Tensor) -> Tensor:
-        """One step of Cox and Matthews' second-order ETD scheme for Ż = L Z + rest(t, Z)."""
-        slope = rest(t, block)
-        stage = self.euler(self.enter(block), self.enter(slope))
-        correction = tall.combine(rest(t + self.h, self.leave(stage)), (-1, slope))
-        del slope
-        return self.leave(self.accumulate(stage, 2, self.enter(correction)))
 
 
 class DiagonalFlow(Flow):

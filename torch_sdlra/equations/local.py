@@ -20,6 +20,7 @@ from ..bases.basis import Basis
 from ..fields.terms import Schedule, Weight, fitted
 from ..operators import Operator
 from ..support.clock import Time
+from ..support.recording import is_variable
 
 Window = tuple[Time, Time]
 
@@ -107,6 +108,11 @@ class LocalEquation:
         """The same equation for an inner solver, whose times are held within ``window``."""
         return self.with_parts(self.products, self.terms, window)
 
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether the part that `Exponential` treats exactly depends on time."""
+        return bool(self._scheduled)
+
     def as_products(self) -> LocalEquation:
         """The same equation with as much as possible of its linear part in ``products``."""
         return self
@@ -125,7 +131,7 @@ class LocalEquation:
         """The products that are still to be applied to ``block``, and the sum of the other terms."""
         self.evaluations += 1
         first, last = self.window
-        if type(t) is Tensor and type(first) is Tensor:
+        if type(t) is Tensor and (type(first) is Tensor or is_variable(t)):
             t = t.clamp(first, last)
         else:
             t = first if t < first else last if t > last else t
@@ -192,18 +198,24 @@ class ContractedEquation(LocalEquation):
     """An equation whose operator is known by its action, as at a node of a tree.
 
     ``linear`` is its linear part, if the rest does not depend on the state. ``expand()`` gives the same equation as
-    products, which cost more to evaluate.
+    products, which cost more to evaluate. It is ``timed`` if it depends on time.
     """
 
-    def __init__(self, whole: LocalEquation, linear: LocalEquation | None, expand: Callable[[], LocalEquation]) -> None:
+    def __init__(
+        self, whole: LocalEquation, linear: LocalEquation | None, expand: Callable[[], LocalEquation], timed: bool
+    ) -> None:
         super().__init__(whole.products, whole.terms, large=whole.large, window=whole.window)
         self._whole, self.linear, self._expand = whole, linear, expand
-        self.forced = linear is not whole
+        self.forced, self._timed = linear is not whole, timed
+
+    @property
+    def is_scheduled(self) -> bool:
+        return self._timed
 
     def _mapped(self, change: Callable[[LocalEquation], LocalEquation]) -> ContractedEquation:
         whole = change(self._whole)
         linear = whole if not self.forced else self.linear and change(self.linear)
-        return ContractedEquation(whole, linear, lambda: change(self._expand()))
+        return ContractedEquation(whole, linear, lambda: change(self._expand()), self._timed)
 
     def during(self, window: Window) -> ContractedEquation:
         return self._mapped(lambda equation: equation.during(window))

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..backends.buffers import is_large
+
 _SERIES_RADIUS = 0.05
 _SERIES_TERMS = 8
 
@@ -24,11 +26,12 @@ def phi(order: int, x: Tensor) -> Tensor:
     for k in range(1, order):
         value = (value - 1 / math.factorial(k)) / far
     # The recurrence cancels near zero. On a stiff problem few entries lie there.
-    small = x[near]
+    is_long = is_large(8 * x.numel())
+    small = x[near] if is_long else torch.where(near, x, 0)
     series = torch.full_like(small, 1 / math.factorial(order + _SERIES_TERMS))
     for k in reversed(range(_SERIES_TERMS)):
         series = series * small + 1 / math.factorial(order + k)
-    return value.masked_scatter(near, series)
+    return value.masked_scatter(near, series) if is_long else torch.where(near, series, value)
 
 
 def divided_difference(order: int, x: Tensor, y: Tensor) -> Tensor:

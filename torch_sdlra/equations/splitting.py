@@ -44,6 +44,7 @@ class Part(NamedTuple):
         if not self.two_sided:
             yield self._replace(right=torch.zeros_like(self.right)), [Product(None, self.right)]
             yield self._replace(lefts=[]), self.lefts
+        yield Part([], torch.zeros_like(self.right), False), self.products()
 
 
 def split(products: list[Product], block: Tensor) -> list[Part]:

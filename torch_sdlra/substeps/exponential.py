@@ -1,120 +1,176 @@
 """The exponential inner solver."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
-from ..backends import tall
 from ..equations.flows import Flow
+from ..equations.krylov import TooStiff, WholeFlow
 from ..equations.local import ContractedEquation, LocalEquation, Product
-from ..equations.series import series_flow
 from ..equations.splitting import Flows, Part, split
 from ..formats import StepInterval
-from ..support import checks
-from ..support.errors import Breakdown
+from ..support import checks, deferred
+from ..support.clock import Time
+from ..support.errors import ConvergenceWarning, warn
 from . import diagnosis
 from .base import InnerSolver
+from .etd import ErrorGauge, Verdict, take_etd_step
 
-_MOST_STEPS = 512
+_MOST_STEPS, _BLIND_FEEDBACK = 512, 0.9
+_USE_IMEX = "Use IMEX(2), with the stiff linear terms in Implicit(…) and collisions as a Relaxation, or reduce dt."
 
 
 class Exponential(InnerSolver):
-    """Treats the field's `Linear` terms exactly and the rest explicitly. Second order, in ``steps`` steps.
+    """An inner solver for stiff fields: it treats the `Linear` and `Kronecker` terms exactly, and the rest explicitly.
 
-    Periodic stencils and spectral operators go through the FFT, dense matrices through their eigenbasis,
-    and large sparse ones through a rational approximation whose error is controlled. Linear parts with no common
-    eigenbasis, such as transport along several axes, are joined by Strang splitting. A time-dependent weight is
-    taken at the midpoint. That splitting and the explicit rest must be resolved by dt.
+    Periodic stencils and spectral operators go through the FFT, dense matrices through their eigenbasis, and large
+    sparse ones through a rational approximation. Linear terms with no common eigenbasis are taken as a whole, by their
+    Taylor series or a Krylov method, or are joined by Strang splitting where that is accurate. The other terms enter
+    by Cox and Matthews' scheme of second order, and a time-dependent weight is taken at the midpoint.
 
-    At a node of a tree, a linear equation that is not stiff is solved as a whole, by its Taylor series.
+    Each of these approximations estimates its error, and the steps are halved until it is small. If 512 steps do not
+    suffice, the run goes on with a `ConvergenceWarning`.
+
+    Args:
+        steps: the fewest steps in each substep.
+        rtol: the error allowed to the splitting and the explicit part, relative to the change of the state in the
+            substep; by default 1e-3.
     """
 
-    def __init__(self, steps: int = 1) -> None:
+    rtol: float | None = None
+
+    def __init__(self, steps: int = 1, *, rtol: float | None = None) -> None:
         self.steps = checks.integer(steps, "steps")
+        if rtol is not None:  # Checkpoints compare the repr, which lists the attributes of the instance.
+            self.rtol = checks.positive(rtol, "rtol")
         self._flows = Flows()
 
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        substep = _Substep(self._flows, equation, block, span, self.rtol or 1e-3)
+        result = substep.solve(self.steps)
+        if span.active is not None:
+            result = torch.where(span.active[..., None, None], result, block)
+        if failure := diagnosis.non_finite(result, equation):
+            failure.cure += f" If the field is stiff beyond its Linear terms: {_USE_IMEX}"
+            raise failure
+        return result
+
+
+class _Substep:
+    """Solves one equation: with its linear part as a whole, or split into parts that have an eigenbasis."""
+
+    def __init__(self, flows: Flows, equation: LocalEquation, block: Tensor, span: StepInterval, rtol: float) -> None:
+        self.flows, self.counted, self.block, self.span = flows, equation, block, span
+        self.equation, self.gauge = equation, ErrorGauge(equation, rtol, span.active)
+        self.is_split = False  # Whether the last steps have split the linear part.
+
+    def solve(self, count: int) -> Tensor:
+        equation = self.equation
         if isinstance(equation, ContractedEquation):
-            if (result := self._by_series(equation, block, span)) is not None:
-                return result
-            counted, equation = equation, equation.as_products()
-            result = self(equation, block, span)
-            counted.evaluations += equation.evaluations
-            return result
+            if equation.linear is not None:
+                with contextlib.suppress(TooStiff):
+                    return self._refine(count, whole=True)
+            self.equation = equation = equation.as_products()
         if not equation.products:
             raise ValueError(
                 "Exponential cannot split field: it has no Linear term to treat exactly. Write the stiff part "
                 "as Linear(A, None) + Linear(None, B), or as Kronecker terms, and add the rest; "
                 "or use substeps=RungeKutta()"
             )
-        result, inexact = self._steps(equation, block, span, self.steps)
-        if inexact:
-            result = self._refined(equation, block, span, result)
-        if span.active is not None:
-            result = torch.where(span.active[..., None, None], result, block)
-        if failure := diagnosis.non_finite(result, equation):
-            failure.cure += " Exponential treats only Linear terms exactly; all others must be resolved by dt."
-            raise failure
+        coarse, verdict = self._take_steps(count, whole=False)
+        if verdict.trusted:
+            return coarse
+        if self.is_split:
+            fine, verdict = self._take_steps(2 * count, whole=False)
+            # Parts that each damp the state can both be wrong, and agree on zero.
+            if self._agree(coarse, fine, verdict, least=1e-3):
+                return fine
+            with contextlib.suppress(TooStiff):
+                return self._refine(count, whole=True)
+            coarse, count = fine, 2 * count
+        return self._refine(count, False, (coarse, verdict))
+
+    def _agree(self, coarse: Tensor, fine: Tensor, verdict: Verdict, least: float = 0.0) -> bool:
+        """Halving the steps of a second-order scheme leaves a third of the gap as the error; of a stiff one, all."""
+        gauge, block = self.gauge, self.block
+        close = gauge.norms(fine - coarse) <= gauge.allowed(block, fine) * max(0.1, 1 - verdict.feedback)
+        close = close & (gauge.norms(fine) >= least * gauge.norms(block)) if least else close
+        return verdict.feedback < _BLIND_FEEDBACK and deferred.check(gauge.holds(close))
+
+    def _refine(self, count: int, whole: bool, known: tuple[Tensor, Verdict] | None = None) -> Tensor:
+        """Halve the steps until the result settles."""
+        (result, verdict), most = known or self._take_steps(count, whole), _MOST_STEPS * count
+        while not verdict.trusted:
+            if verdict.feedback >= _BLIND_FEEDBACK and count * verdict.stiffness > most:
+                rate = count * verdict.stiffness / float(self.span.length)
+                return self._give_up(result, f"the terms that it takes explicitly are stiff, with a rate of {rate:.1e}")
+            if (count := 2 * count) > most:
+                return self._give_up(result, f"its result has not settled in {most} steps")
+            coarse, (result, verdict) = result, self._take_steps(count, whole)
+            if not verdict.trusted and self._agree(coarse, result, verdict):
+                break
         return result
 
-    def _by_series(self, equation: ContractedEquation, block: Tensor, span: StepInterval) -> Tensor | None:
-        h = span.length / self.steps
-        for step in range(self.steps):
-            if (result := series_flow(equation, block, span.start + (step + 0.5) * h, h)) is None:
-                return None
-            block = result
-        return block
+    def _give_up(self, result: Tensor, cause: str) -> Tensor:
+        """Warn once a run. A result that is not finite is an error of the caller's."""
+        given = set() if self.span.plan is None else self.span.plan.stats.given
+        if ConvergenceWarning not in given and diagnosis.non_finite(result, self.equation) is None:
+            message = f"at t = {float(self.span.start):.6g} Exponential may be far off: {cause}. {_USE_IMEX}"
+            warn(message, ConvergenceWarning)
+            given.add(ConvergenceWarning)
+        return result
 
-    def _steps(self, equation: LocalEquation, block: Tensor, span: StepInterval, count: int) -> tuple[Tensor, bool]:
-        """The result, and whether a linear term had to be taken explicitly."""
-        h = span.length / count
-        explicit: list[list[Product]] = []
-        for step in range(count):
-            explicit.append([])
-            block = self._step(equation, block, span.start + step * h, h, explicit[-1])
-        return block, any(explicit)
+    def _take_steps(self, count: int, whole: bool) -> tuple[Tensor, Verdict]:
+        h, block, verdict = self.span.length / count, self.block, Verdict(not self.equation.is_scheduled)
+        for number in range(count):
+            t = self.span.start + number * h
+            block, own = self._step_whole(block, t, h) if whole else self._step_split(block, t, h)
+            verdict = verdict.joined(own)
+        return block, verdict
 
-    def _refined(self, equation: LocalEquation, block: Tensor, span: StepInterval, coarse: Tensor) -> Tensor:
-        """Halve the steps until the result settles, for a small matrix that has no eigenbasis."""
-        rows, count = equation.partition(block), self.steps
-        tolerance = 1e-5 if block.dtype.to_real() == torch.float64 else 1e-4
-        while (count := 2 * count) <= _MOST_STEPS * self.steps:
-            fine, _ = self._steps(equation, block, span, count)
-            changes, sizes = tall.norms(fine - coarse, rows), tall.norms(fine, rows)
-            ratios = [change / (size or 1) for change, size in zip(changes, sizes, strict=True)]
-            live = [True] * len(ratios) if span.active is None else span.active.flatten().tolist()
-            if all(ratio <= tolerance for ratio, alive in zip(ratios, live, strict=True) if alive):
-                return fine
-            coarse = fine
-        raise Breakdown(
-            "Exponential cannot resolve a restricted operator that is too far from normal to have an eigenbasis",
-            "Reduce dt, or use substeps=RungeKutta(). If it fails there too, the solution blows up.",
-            diagnosis.blame(ratios, block),
-        )
+    def _step_whole(self, block: Tensor, t: Time, h: Time, quick: bool = False) -> tuple[Tensor, Verdict]:
+        equation, rows = self.equation, self.equation.partition(block)
+        if isinstance(equation, ContractedEquation):
+            assert equation.linear is not None
+            flow = WholeFlow(equation.linear.during(equation.window), t + h / 2, h, rows)
+            result = flow.solve(block, equation(t + h / 2, torch.zeros_like(block)) if equation.forced else None)
+            verdict = Verdict()
+        else:
+            linear = equation.with_parts([product.at(t + h / 2) for product in equation.products], ())
+            flow = WholeFlow(linear.masked(self.span.active), t + h / 2, h, rows, quick)
+            result, verdict = self._step_with_rest(flow, [], t, block)
+        self.counted.evaluations += flow.linear.evaluations
+        return result, verdict
 
-    def _step(self, equation: LocalEquation, block: Tensor, t: float, h: float, explicit: list[Product]) -> Tensor:
-        *outer_parts, inner_part = split([product.at(t + h / 2) for product in equation.products], block)
-        flows = [self._flow(part, h / 2, block, equation, explicit) for part in outer_parts]
-        inner = self._flow(inner_part, h, block, equation, explicit)
-        rest = equation.with_parts(explicit, equation.terms)
-        outer = [flow for flow in flows if flow is not None]
+    def _step_split(self, block: Tensor, t: Time, h: Time) -> tuple[Tensor, Verdict]:
+        *outer_parts, inner_part = split([product.at(t + h / 2) for product in self.equation.products], block)
+        if outer_parts and not self.is_split:  # A mild equation costs less as a whole than in parts.
+            with contextlib.suppress(TooStiff), deferred.paused():
+                return self._step_whole(block, t, h, quick=True)
+        explicit: list[Product] = []
+        outer = [self._make_flow(part, h / 2, explicit) for part in outer_parts]
+        inner = self._make_flow(inner_part, h, explicit)
         for flow in outer:
             block = flow.advance(block)
-        if inner is None:
-            block = block + h * rest(t + h / 2, block + h / 2 * rest(t, block))
-        else:
-            block = inner.advance_with(rest, t, block) if explicit or rest.terms else inner.advance(block)
+        block, verdict = self._step_with_rest(inner, explicit, t, block)
         for flow in reversed(outer):
             block = flow.advance(block)
-        equation.evaluations += rest.evaluations
-        return block
+        self.is_split = bool(outer or explicit)
+        return block, verdict._replace(trusted=False) if self.is_split else verdict
 
-    def _flow(
-        self, part: Part, h: float, block: Tensor, equation: LocalEquation, explicit: list[Product]
-    ) -> Flow | None:
+    def _step_with_rest(self, flow: Flow, explicit: list[Product], t: Time, block: Tensor) -> tuple[Tensor, Verdict]:
+        if not explicit and not self.equation.terms:
+            return flow.advance(block), Verdict()
+        rest = self.equation.with_parts(explicit, self.equation.terms).masked(self.span.active)
+        stepped = take_etd_step(flow, rest, t, block, self.gauge)
+        self.counted.evaluations += rest.evaluations
+        return stepped
+
+    def _make_flow(self, part: Part, h: Time, explicit: list[Product]) -> Flow:
         """The flow of as much of ``part`` as has an eigenbasis. A Jordan-like matrix goes to ``explicit``."""
         for exact, rest in part.divisions():
-            if (flow := self._flows.make(exact, h, block, equation)) is not None:
+            if (flow := self.flows.make(exact, h, self.block, self.equation)) is not None:
                 explicit += rest
                 return flow
-        explicit += part.products()
-        return None
+        raise AssertionError("the last division leaves nothing to diagonalize")

@@ -75,4 +75,5 @@ class Environments:
         each, kinds = parts(False), [term.kind for term in self.terms]
         linear = LocalEquation.sum([part for part, kind in zip(each, kinds, strict=True) if kind == "linear"], large)
         whole = LocalEquation.sum(each, large) if set(kinds) != {"linear"} else linear
-        return ContractedEquation(whole, None if "general" in kinds else linear, lambda: LocalEquation.sum(parts(True)))
+        known, timed = None if "general" in kinds else linear, any(term.schedules for term in self.terms)
+        return ContractedEquation(whole, known, lambda: LocalEquation.sum(parts(True)), timed)
