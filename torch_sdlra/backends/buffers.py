@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.recording import active_recorder
+
 LARGE_ENTRIES = 2**17
 _ALIGNMENT = 64
 _IDLE_REQUESTS = 400
@@ -28,8 +30,11 @@ _requests = _frugal = 0
 
 
 def is_large(entries: int) -> bool:
-    """Whether a block of this size costs more in passes over memory than in calls. A compiler needs no help."""
-    return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling()
+    """Whether a block of this size costs more in passes over memory than in calls.
+
+    Never under a compiler or a recorder, which plan the memory themselves.
+    """
+    return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling() and active_recorder.get() is None
 
 
 def recording(*tensors: object) -> bool:

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import buffers
-from ..backends.kernels.loader import loader
 from ..backends.replay import recordings
-from ..backends.replay.cpu import load_interpreter
+from ..backends.replay.cpu import load_interpreter, loader
 from ..backends.replay.graph import CaptureFailed
 from ..backends.replay.recordings import MOST_RECORDINGS, Recordings, Replay
 from ..fields import Dependent, Field, System
@@ -37,7 +36,7 @@ from .stats import Stats
 # Steps that are taken eagerly before the first recording, so that a short run pays for none.
 WARM_UP = 10
 # The credit counts the time of eager steps: what a replay saves, a failed one wastes, and a recording costs.
-_SAVED, _WASTED, _RECORDING, _FIRST_CREDIT, _MOST_CREDIT, _REFILL = 1.0, 0.5, 8.0, 96.0, 512.0, 0.125
+_SAVED, _WASTED, _RECORDING, _FIRST_CREDIT, _MOST_CREDIT, _REFILL = 1.0, 0.5, 16.0, 96.0, 1024.0, 0.125
 Advance = Callable[[Any, StepInterval], Any]
 
 
@@ -95,6 +94,10 @@ class Replayer:
         self.budget, self._recordings = Budget(), Recordings()
         self._modules, self._tensors, self._recordable = modules, tensors, None
 
+    def restart(self, saved: dict[str, Any] | None = None) -> None:
+        """Go on with the budget of a new run, or with a ``saved`` one. The recordings stay."""
+        self.budget = Budget(**saved or {})
+
     def _suits(self, parts: tuple[Tensor, ...]) -> bool:
         if self._recordable is None:
             self._recordable = all(map(_is_recordable, self._modules)) and not any(map(has_tangent, self._tensors))
@@ -109,7 +112,7 @@ class Replayer:
         if device.type in recordings.GRAPH_DEVICES:
             return True
         small = device.type == "cpu" and max(map(Tensor.numel, parts)) < buffers.LARGE_ENTRIES
-        return small and loader.ready(("interpreter", parts[0].dtype.to_real()), lambda x: load_interpreter(x[1]))
+        return small and loader.ready(parts[0].dtype.to_real(), load_interpreter)
 
     def step(self, advance: Advance, y: Working, span: StepInterval) -> tuple[Any, list[float]] | None:
         """``advance(y, span)`` and the norms of both states' matrices; or None, if the step is to be eager."""

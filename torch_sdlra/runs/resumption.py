@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..integrators.replay import Budget
 from ..storage import files
 from ..storage.archive import pack_states
 from ..support.errors import CheckpointError
@@ -79,7 +78,7 @@ def restore(run: Run, path: files.PathLike) -> None:
     run.begin(local("state"))
     if run.keeps_sketches and _restore_sketches(run, tensors):
         run.begin(local("state"))
-    run.plan.replayer.budget = Budget(**header.get("replay", {}))
+    run.plan.replayer.restart(header.get("replay"))
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)

@@ -73,7 +73,8 @@ class Snapshot:
         ]
         self._tables += [vars(x) for x in self.modules if getattr(x, "_defined_by_attributes", False)]
         self._counted = [x for x in self.tensors if not x.is_inference()]
-        self._stored = [x for x in self.tensors if has_storage(x)]  # Assigning to ``.data`` changes only the address.
+        # Assigning to ``.data`` changes only the address.
+        self._stored = [x for x in self.tensors if not is_variable(x) and has_storage(x)]
         self._entries, self._marks = self._look()
         self._values: list[object] = []
 

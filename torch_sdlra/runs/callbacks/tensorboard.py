@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...formats import format_of
-from ...states.formats import as_state, is_state
+from ...states.formats import is_state
 from ...states.lowrank import LowRank
+from ...states.system import SystemState
 from ...storage.files import PathLike
 from ...support import checks
 from ..run import Run
@@ -142,7 +143,8 @@ class TensorBoardLogger(Callback):
         truth = self.reference(run.t) if callable(self.reference) else self.reference[run.times.index(run.t)]
         y = run.state
         if is_state(truth):  # With devices=, the run's state is not where y0 was.
-            truth = as_state(truth, "reference").map(lambda factor: factor.to(y.device))
+            truth = SystemState(truth) if isinstance(truth, Mapping) else truth
+            truth = truth.map(lambda factor: factor.to(y.device))
         # The distance from zero is the norm of the truth, in the weights of the state.
         size, error = y.map(lambda factor: factor * 0).distance(truth), y.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}

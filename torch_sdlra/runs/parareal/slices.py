@@ -63,6 +63,7 @@ class Propagator:
         span = spans[0]
         try:
             self.plan.use(self.field)
+            self.plan.replayer.restart()  # A slice must not round according to which others this process has run.
             state = self.plan.canonicalize(y, "y0", span.number)
             for span in spans:
                 state = self.plan.step(self.field, state, span)
