@@ -9,6 +9,7 @@ import torch
 from .report import Report
 
 SUITES = (
+    "small",
     "basis",
     "vlasov",
     "accuracy",

@@ -1,6 +1,10 @@
 """Clocks and memory gauges."""
 
 import json
+import math
+import tempfile
+from contextlib import ExitStack
+from unittest import mock
 import multiprocessing
 import os
 import re
@@ -8,7 +12,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -52,9 +56,23 @@ def _measured(function: Callable[..., dict[str, Any]], threads: int, arguments: 
     return result | {"MB": used}
 
 
-def isolated(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """Run ``function`` in a new process, and add its peak memory above the imports, as ``"MB"``."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def spread(values: Iterable[float]) -> str:
+    """The range of some measurements. Empty if there are none."""
+    found = sorted(x for x in values if not math.isnan(x))
+    return "–".join(dict.fromkeys(f"{x:.0f}" if x >= 100 else f"{x:.3g}" for x in found[:1] + found[-1:]))
+
+
+def isolated(function: Callable[..., dict[str, Any]], *arguments: Any, release: Path | None = None) -> dict[str, Any]:
+    """Run ``function`` in a new process, and add its peak memory above the imports, as ``"MB"``.
+
+    The process imports the library from the folder ``release``, if that is given.
+    """
+    path = [str(Path(__file__).parents[1]), *sys.path]
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        for package in release.resolve().glob("*sdlra*") if release else ():
+            Path(folder, package.name).symlink_to(package)
+        stack.enter_context(mock.patch.object(sys, "path", [folder, *path]))  # A new process inherits it.
+        pool = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
         return pool.submit(_measured, function, torch.get_num_threads(), arguments).result()
 
 

@@ -1,0 +1,137 @@
+"""The small problems as a capable user writes them in NumPy: on the factors with the library's rule, and densely."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+Array = Any
+Factors = tuple[Array, Array, Array]
+Step = Callable[[Array, Array, Array], Factors]
+_RTOL = 1e-8
+
+
+def _three_eighths(f: Callable[[Array], Array], z: Array, k1: Array, h: float) -> tuple[Array, Array, float]:
+    k2 = f(z + h / 3 * k1)
+    k3 = f(z + h * (k2 - k1 / 3))
+    k4 = f(z + h * (k1 - k2 + k3))
+    z = z + h / 8 * (k1 + 3 * (k2 + k3) + k4)
+    k5 = f(z)
+    error = k1 + 3 * (k3 + k4 - k2) - 4 * k5
+    return z, k5, abs(h) / 24 * math.sqrt(np.vdot(error, error) / np.vdot(z, z)) / _RTOL
+
+
+def substep(f: Callable[[Array], Array], z: Array, h: float) -> Array:
+    """As `RungeKutta`: one step of the 3/8 rule or, if its error estimate is too large, as many as that calls for."""
+    slope = f(z)
+    result, _, ratio = _three_eighths(f, z, slope, h)
+    if ratio <= 1:
+        return result
+    count = math.ceil((2.5 * ratio) ** 0.25)
+    for _ in range(count):
+        z, slope, _ = _three_eighths(f, z, slope, h / count)
+    return z
+
+
+def dense_step(f: Callable[[Array], Array], z: Array, h: float) -> Array:
+    """One step of the classical fourth-order rule on the whole matrix, with no error control."""
+    k1 = f(z)
+    k2 = f(z + h / 2 * k1)
+    k3 = f(z + h / 2 * k2)
+    return z + h / 6 * (k1 + 2 * (k2 + k3) + f(z + h * k3))
+
+
+def _periodic(n: int, below: float, centre: float, above: float) -> Any:
+    """A three-point stencil, in the form that multiplies a thin block faster."""
+    matrix = scipy.sparse.diags_array([above, below, centre, above, below], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))
+    return matrix.toarray() if n <= 128 else matrix.tocsr()
+
+
+class TwoStream:
+    def __init__(self, n: int) -> None:
+        dx, dv = 10 * math.pi / n, 12 / n
+        self.Dx, self.Dv = _periodic(n, 0.5 / dx, 0, -0.5 / dx), _periodic(n, -0.5 / dv, 0, 0.5 / dv)
+        self.v = (-6 + dv / 2 + dv * np.arange(n))[:, None]
+        symbol = -dv * np.r_[0, 1 / (2j * np.pi * np.fft.rfftfreq(n, dx)[1:])]
+        self.field = lambda rho: np.fft.irfft(symbol * np.fft.rfft(rho), n)
+        if n <= 256:
+            self.field = np.ascontiguousarray(self.field(np.eye(n)).T).__matmul__
+
+    def step(self, U: Array, S: Array, V: Array, h: float) -> Factors:
+        """Of the projector-splitting integrator."""
+        Dx, Dv, v, field = self.Dx, self.Dv, self.v, self.field
+        C1, C2, w = V.T @ (v * V), (Dv @ V).T @ V, V.sum(0)
+        U, S = np.linalg.qr(substep(lambda K: Dx @ K @ C1 + field(K @ w)[:, None] * K @ C2, U @ S, h))
+        D1 = U.T @ (Dx @ U)
+
+        def force(weights: Array) -> Array:
+            return U.T @ (field(U @ weights)[:, None] * U)
+
+        S = substep(lambda S: D1 @ S @ C1 + force(S @ w) @ S @ C2, S, -h)
+        V, R = np.linalg.qr(substep(lambda L: v * L @ D1.T + Dv @ L @ force(L.sum(0)), V @ S.T, h))
+        return U, R.T, V
+
+    def slope(self, f: Array) -> Array:
+        return (self.Dx @ f) * self.v.T + self.field(f.sum(1))[:, None] * (f @ self.Dv.T)
+
+
+class _Symmetric:
+    """A field that treats its rows and its columns alike, so that one function gives the equations of K and of L."""
+
+    def factor(self, frozen: Array) -> Callable[[Array], Array]:
+        raise NotImplementedError
+
+    def core(self, U: Array, V: Array) -> Callable[[Array], Array]:
+        raise NotImplementedError
+
+    def step(self, U: Array, S: Array, V: Array, h: float) -> Factors:
+        """Of the basis-update and Galerkin integrator."""
+        left = np.linalg.qr(substep(self.factor(V), U @ S, h))[0]
+        right = np.linalg.qr(substep(self.factor(U), V @ S.T, h))[0]
+        return left, substep(self.core(left, right), left.T @ U @ S @ (V.T @ right), h), right
+
+
+class AllenCahn(_Symmetric):
+    """At this size the cube costs less on the whole matrix than on products of the factors' columns."""
+
+    def __init__(self, n: int) -> None:
+        weight = 0.01 * (n / (2 * math.pi)) ** 2
+        self.A = _periodic(n, weight, 0.5 - 2 * weight, weight)
+
+    def factor(self, frozen: Array) -> Callable[[Array], Array]:
+        A, small = self.A, frozen.T @ (self.A @ frozen)
+        return lambda K: A @ K + K @ small - _cube(K @ frozen.T) @ frozen
+
+    def core(self, U: Array, V: Array) -> Callable[[Array], Array]:
+        left, right = U.T @ (self.A @ U), V.T @ (self.A @ V)
+        return lambda S: left @ S + S @ right - U.T @ _cube(U @ S @ V.T) @ V
+
+
+def _cube(x: Array) -> Array:
+    return x * x * x
+
+
+class FokkerPlanck(_Symmetric):
+    """The drift is Σₖ aₖ(x) bₖ(y) along x, and its transpose along y. The terms are stacked into batched products."""
+
+    def __init__(self, n: int) -> None:
+        h = 2 * math.pi / n
+        x, first = h * np.arange(n), _periodic(n, 0.5 / h, 0, -0.5 / h)
+        second = _periodic(n, 2 / h**2, -4 / h**2, 2 / h**2)
+        along = [first * a for a in (x**0, -np.sin(x), -np.exp(np.sin(x)) - 1)]
+        across = [np.diag(b) for b in (np.sin(x) * np.cos(x), np.cos(x), x**0)]
+        # The last of `across` is the identity, so the diffusion joins its partner.
+        along[-1] = along[-1] + second
+        self.near, self.far = np.stack(along + across), np.stack(across + along)
+
+    def factor(self, frozen: Array) -> Callable[[Array], Array]:
+        smalls = (frozen.T @ (self.far @ frozen)).transpose(0, 2, 1)
+        near = self.near.transpose(1, 0, 2).reshape(len(frozen), -1)
+        return lambda K: near @ (K @ smalls).reshape(-1, K.shape[1])
+
+    def core(self, U: Array, V: Array) -> Callable[[Array], Array]:
+        left = (U.T @ (self.near @ U)).transpose(1, 0, 2).reshape(U.shape[1], -1)
+        right = (V.T @ (self.far @ V)).transpose(0, 2, 1)
+        return lambda S: left @ (S @ right).reshape(-1, S.shape[1])

@@ -1,0 +1,150 @@
+"""Small problems, whose steps are replayed: beside plain NumPy, a dense solve and another release."""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+import sdlra_problems
+import torch_sdlra as sd
+
+from . import plain
+from .measure import isolated, seconds, spread
+from .report import Report
+
+
+class Case(NamedTuple):
+    """The steps from ``start`` to ``end`` of a run that begins at t = 0."""
+
+    problem: str
+    integrator: str
+    n: int
+    rank: int
+    dt: float
+    start: float
+    end: float
+    unmarked: bool = False
+
+    @property
+    def title(self) -> str:
+        function = ", unmarked function" if self.unmarked else ""
+        return f"{self.problem}, {self.integrator}(), n = {self.n}, t = {self.start:g} to {self.end:g}{function}"
+
+
+CASES = [
+    Case("TwoStream", "KSL", 64, 10, 0.025, 2, 12),
+    Case("TwoStream", "KSL", 64, 10, 0.025, 40, 50),
+    Case("TwoStream", "KSL", 64, 10, 0.025, 2, 12, unmarked=True),
+    Case("TwoStream", "KSL", 256, 20, 0.025, 2, 12),
+    Case("TwoStream", "KSL", 256, 20, 0.025, 30, 35),
+    Case("TwoStream", "KSL", 1024, 20, 0.005, 1, 2),
+    Case("TwoStream", "KSL", 4096, 20, 0.001, 0.1, 0.2),
+    Case("AllenCahn", "BUG", 64, 8, 1 / 60, 2, 10),
+    Case("FokkerPlanck", "BUG", 64, 8, 1 / 600, 0.2, 1),
+]
+ADAPTIVE = [case._replace(integrator="AugmentedBUG") for case in (CASES[0], *CASES[-2:])]
+_FIRST_STEPS = """
+import time, torch_sdlra as sd, sdlra_problems
+problem = sdlra_problems.TwoStream()
+y, began = problem.initial_state(10), time.perf_counter()
+sd.solve(problem.field, y, [0, {steps} * problem.dt], problem.dt, sd.KSL())
+print(time.perf_counter() - began)
+"""
+
+
+class _Stamps(sd.Callback):
+    def on_start(self, run: sd.Run) -> None:
+        self.times = [time.perf_counter()]
+
+    def on_step(self, run: sd.Run) -> None:
+        self.times.append(time.perf_counter())
+
+
+def ours(case: Case) -> dict[str, Any]:
+    """The mean time of the case's steps, and of all steps of the run, which include its recordings."""
+    problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1))
+    if case.unmarked:
+        term = next(x for x in problem.field.modules() if isinstance(x, sd.SelfConsistent))
+        matrix = term.response.matrix
+        del term.response
+        term.response = lambda t, density, rows: (density @ matrix)[None]
+    y, stamps, integrator = problem.initial_state(case.rank), _Stamps(), getattr(sd, case.integrator)()
+    solution = sd.solve(problem.field, y, [0, case.start, case.end], case.dt, integrator, [stamps])
+    steps = np.diff(stamps.times)
+    factors = [[x.numpy() for x in y.factors()] for y in solution.states[1:]]
+    return {"step": steps[round(case.start / case.dt) :].mean(), "run": steps.mean(), "factors": factors}
+
+
+def _plain(case: Case, start: list[Any], end: list[Any]) -> dict[str, float]:
+    """NumPy takes the same steps from the same state, on as many threads as suit it better."""
+    peer, count = getattr(plain, case.problem)(case.n), round((case.end - case.start) / case.dt)
+    (left, first), (right, second) = np.linalg.qr(start[0]), np.linalg.qr(start[2])
+    times, dense = [], []
+    for threads in {1, torch.get_num_threads()}:
+        with threadpool_limits(threads, "blas"):
+            y, began = (left, first @ start[1] @ second.T, right), time.perf_counter()
+            for _ in range(count):
+                y = peer.step(*y, case.dt)
+            times.append((time.perf_counter() - began) / count)
+            if hasattr(peer, "slope"):
+                step = functools.partial(plain.dense_step, peer.slope, y[0] @ y[1] @ y[2].T, case.dt)
+                dense.append(np.median([seconds(step) for _ in range(max(2, 4096 // case.n))]))
+    expected = end[0] @ end[1] @ end[2].T
+    gap = np.linalg.norm(y[0] @ y[1] @ y[2].T - expected) / np.linalg.norm(expected)
+    return {"step": min(times), "dense": min(dense, default=np.nan), "gap": gap}
+
+
+def _beside_numpy(case: Case, rounds: int) -> dict[str, Any]:
+    pairs = [(own := ours(case), _plain(case, *own["factors"])) for _ in range(rounds)]
+    return {
+        "case": case.title,
+        "rank": case.rank,
+        "ms/step": spread(1e3 * a["step"] for a, _ in pairs),
+        "from t = 0": spread(1e3 * a["run"] for a, _ in pairs),
+        "NumPy ms": spread(1e3 * b["step"] for _, b in pairs),
+        "NumPy / ours": spread(b["step"] / a["step"] for a, b in pairs),
+        "dense / ours": spread(b["dense"] / a["step"] for a, b in pairs),
+        "distance of the states": float(pairs[0][1]["gap"]),
+    }
+
+
+def _beside_baseline(case: Case, options: Namespace) -> dict[str, Any]:
+    pairs = [[isolated(ours, case, release=x)["step"] for x in (None, options.baseline)] for _ in range(options.rounds)]
+    ratios = spread(old / new for new, old in pairs)
+    return {"case": case.title, "ms/step": spread(1e3 * new for new, _ in pairs), "baseline / ours": ratios}
+
+
+def _first_steps(steps: int, release: Path | None, cache: str | None = None) -> float:
+    environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+    command = [sys.executable, "-c", _FIRST_STEPS.format(steps=steps)]
+    return float(subprocess.run(command, cwd=release, env=environment, check=True, capture_output=True).stdout)
+
+
+def _starts(options: Namespace) -> list[dict[str, Any]]:
+    rows = []
+    for steps, cold in ((10, False), (100, False), (100, True)):
+        pairs = []
+        for _ in range(options.rounds):
+            with tempfile.TemporaryDirectory() as cache:
+                pairs.append([_first_steps(steps, x, cache if cold else None) for x in (None, options.baseline)])
+        ours_, theirs = map(spread, zip(*pairs, strict=True))
+        rows.append({"steps": steps, "cache": "empty" if cold else "filled", "seconds": ours_, "baseline": theirs})
+    return rows
+
+
+def run(report: Report, options: Namespace) -> None:
+    cases = [case._replace(n=16, rank=4, start=case.dt, end=3 * case.dt) for case in CASES] if options.quick else CASES
+    ours(cases[0])  # It loads the interpreter.
+    report.table("Beside NumPy", [_beside_numpy(case, 1 if options.quick else options.rounds) for case in cases])
+    if options.baseline:
+        report.table("Rank-adaptive steps beside the baseline", [_beside_baseline(case, options) for case in ADAPTIVE])
+        report.table("The first steps of a fresh process", _starts(options))

@@ -1,0 +1,58 @@
+"""The interpreter's instructions, against PyTorch."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.helpers import randn
+from torch_sdlra.backends.replay.recordings import Recordings
+from torch_sdlra.support.checks import DTYPES
+
+
+def positive(a):
+    return a.mH @ a + torch.eye(a.shape[-1], dtype=a.dtype)
+
+
+def overwritten(a, b, t):
+    total = torch.zeros_like(a)
+    total[..., :1] += b[..., :1]
+    return total.mul_(t).addcmul_(a, b, value=2)
+
+
+OPERATIONS = [
+    lambda a, b, t: (a + 2 * b - t) * b.conj() / (1 + a.abs()),
+    lambda a, b, t: a.exp() + b.sin() * a.cos() + a.abs().sqrt() + b**2 + a**3,
+    lambda a, b, t: torch.where(a.abs() > b.abs(), a, -b).sum(-2) + a.abs().amax(-2).clamp(0.2, 1),
+    lambda a, b, t: a.mH @ b + (b.mT @ a.conj()).mT,
+    lambda a, b, t: torch.cat([a, b.flip(-1)], -1).roll(1, -2) + torch.stack([a, b]).sum((0, -1))[..., None],
+    lambda a, b, t: torch.linalg.matrix_norm(a) + torch.linalg.vector_norm(b, dim=-1).prod(-1),
+    lambda a, b, t: torch.linalg.cholesky_ex(positive(a), upper=True).L + torch.linalg.inv_ex(positive(b)).inverse,
+    lambda a, b, t: torch.linalg.solve_triangular(positive(a).triu(), b, upper=True, left=False),
+    lambda a, b, t: torch.linalg.svdvals(a) + torch.linalg.eigh(positive(b))[0][..., :1],
+    lambda a, b, t: torch.matmul(*torch.linalg.qr(a)) + torch.fft.fft(b, dim=-2).abs(),
+    overwritten,
+]
+LAYOUTS = [lambda x: x, lambda x: x.mT.contiguous().mT, lambda x: x.conj(), lambda x: x[..., :1, :].expand(x.shape)]
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+@settings(max_examples=20)
+@given(
+    st.sampled_from(DTYPES),
+    st.tuples(st.sampled_from([(), (1,), (3,), (2, 2)]), st.integers(1, 20), st.integers(1, 11)),
+    st.tuples(*[st.sampled_from(LAYOUTS)] * 2),
+)
+def test_a_replay_on_new_inputs_agrees_with_pytorch(operation, dtype, shape, layouts):
+    def step(inputs, times):
+        return [operation(layouts[0](inputs[0]), layouts[1](inputs[1]), times[0])], None
+
+    held, results = Recordings(), []
+    for seed in (0, 1, 2):
+        inputs = [randn(*shape[0], *shape[1:], seed=2 * seed + k, dtype=dtype) for k in (0, 1)]
+        replay = held.run("key", step, inputs, [0.5 + seed])
+        assert replay.recorded == (seed == 0)
+        results.append((replay.outputs[0], step(inputs, torch.tensor([0.5 + seed], dtype=torch.float64))[0][0]))
+    for found, expected in results:  # Compared at the end, so that an output in the recording's memory would show.
+        assert found.dtype == expected.dtype
+        assert (found - expected).abs().max() <= 2000 * torch.finfo(dtype).eps * (1 + expected.abs().max())
