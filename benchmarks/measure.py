@@ -2,25 +2,28 @@
 
 import json
 import math
-import tempfile
-from contextlib import ExitStack
-from unittest import mock
 import multiprocessing
 import os
 import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import psutil
 import torch
 
 import torch_sdlra as sd
+
+# The steps that a small run takes before it replays them: eager ones, and the recording.
+WARM_STEPS = 12
 
 
 def now() -> float:

@@ -45,7 +45,9 @@ def dense_step(f: Callable[[Array], Array], z: Array, h: float) -> Array:
 
 def _periodic(n: int, below: float, centre: float, above: float) -> Any:
     """A three-point stencil, in the form that multiplies a thin block faster."""
-    matrix = scipy.sparse.diags_array([above, below, centre, above, below], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))
+    matrix = scipy.sparse.diags_array(
+        [above, below, centre, above, below], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)
+    )
     return matrix.toarray() if n <= 128 else matrix.tocsr()
 
 

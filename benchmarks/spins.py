@@ -1,4 +1,4 @@
-"""A second-order one-site step on the Heisenberg chain: beside TeNPy if it is installed, and as the chain grows."""
+"""A second-order one-site step on the Heisenberg chain: beside TeNPy and PyTeNet, and as the chain grows."""
 
 import importlib.util
 import statistics
@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 import torch_sdlra as sd
 from sdlra_problems import Heisenberg
 
-from . import tenpy_chain
-from .measure import seconds, timed_steps
+from . import pytenet_chain, tenpy_chain
+from .measure import WARM_STEPS, seconds, spread, timed_steps
 from .report import Report
 
 SOLVERS = {"Exponential()": sd.Exponential(), "RungeKutta()": sd.RungeKutta()}
@@ -24,25 +24,34 @@ def _entangled(problem: Heisenberg, rank: int, t: float) -> sd.TensorTrain:
 
 
 def _ours(problem: Heisenberg, y: sd.TensorTrain, solver: str, count: int) -> float:
-    return timed_steps(problem, y, sd.KSL(2, substeps=SOLVERS[solver]), count, skipped=1)["s/step"]
+    return timed_steps(problem, y, sd.KSL(2, substeps=SOLVERS[solver]), count, WARM_STEPS)["s/step"]
+
+
+def _peers(problem: Heisenberg, y: sd.TensorTrain, count: int) -> tuple[dict[str, float], dict[str, float]]:
+    """The time of a step in each peer that is installed, and the distance of its state from ours."""
+    times, gaps, start = {}, {}, y.map(torch.Tensor.cpu)
+    end = sd.solve(problem.field, y, [0, (count + 1) * problem.dt], problem.dt, sd.KSL(2)).states[-1]
+    if importlib.util.find_spec("tenpy"):
+        step, present = tenpy_chain.stepper(start, problem.dt)
+        times["TeNPy"] = statistics.median([seconds(step) for _ in range(count + 1)][1:])
+        gaps["TeNPy"] = end.map(torch.Tensor.cpu).distance(present()).item()
+    if importlib.util.find_spec("pytenet"):
+        steps, present = pytenet_chain.stepper(start, problem.dt)
+        times["PyTeNet"] = seconds(lambda: steps(count + 1)) / (count + 1)  # One call shares its set-up.
+        gaps["PyTeNet"] = end.map(torch.Tensor.cpu).distance(present()).item()
+    return times, gaps
 
 
 def _compare(sites: int, rank: int, count: int, options: Namespace) -> dict[str, Any]:
     problem = Heisenberg(sites).to(options.device)
-    y, times, gap = _entangled(problem, rank, 0.2 if options.quick else 3.0), {}, ""
+    y, rounds = _entangled(problem, rank, 0.2 if options.quick else 3.0), []
     for _ in range(1 if options.quick else options.rounds):
-        for solver in SOLVERS:
-            times.setdefault(solver, []).append(_ours(problem, y, solver, count))
-        for threads in {1, options.threads} if importlib.util.find_spec("tenpy") else ():
-            step, present = tenpy_chain.stepper(y.map(torch.Tensor.cpu), problem.dt)
-            with threadpool_limits(threads, "blas"):  # It gets whichever suits it better.
-                samples = [seconds(step) for _ in range(count + 1)]
-            times.setdefault("TeNPy", []).append(statistics.median(samples[1:]))
-            end = sd.solve(problem.field, y, [0, (count + 1) * problem.dt], problem.dt, sd.KSL(2)).states[-1]
-            gap = end.map(torch.Tensor.cpu).distance(present()).item()
-    best = {name: min(values) for name, values in times.items()}
-    ratios = {f"TeNPy / {name}": best["TeNPy"] / best[name] for name in SOLVERS if "TeNPy" in best}
-    return {"rank": rank, **best, **ratios, "distance of the states": gap}
+        own = {solver: _ours(problem, y, solver, count) for solver in SOLVERS}
+        with threadpool_limits(1, "blas"):
+            peers, gaps = _peers(problem, y, count)
+        rounds.append(own | peers | {f"{name} / Exponential()": x / own["Exponential()"] for name, x in peers.items()})
+    ranges = {name: spread(x[name] for x in rounds) for name in rounds[0]}
+    return {"rank": rank, **ranges, **{f"distance from {name}": gap for name, gap in gaps.items()}}
 
 
 def _growth(sites: int, options: Namespace) -> dict[str, Any]:
@@ -55,6 +64,8 @@ def _growth(sites: int, options: Namespace) -> dict[str, Any]:
 
 @torch.no_grad()
 def run(report: Report, options: Namespace) -> None:
-    sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 5), (64, 3)])
-    report.table(f"Seconds per step on {sites} spins", [_compare(sites, *case, options) for case in cases])
+    sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 20), (64, 5)])
+    torch.set_num_threads(1)
+    report.table(f"Seconds per step on {sites} spins, on one thread", [_compare(sites, *x, options) for x in cases])
+    torch.set_num_threads(options.threads)
     report.table("At rank 16", [_growth(n, options) for n in ((sites,) if options.quick else (sites, 2 * sites))])

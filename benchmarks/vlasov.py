@@ -1,5 +1,6 @@
 """Whole steps of 6D Landau damping: sketched, classical, and Ensign's."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch_sdlra as sd
 from sdlra_problems import LandauDamping
 
 from . import ensign
-from .measure import isolated, timed_steps
+from .measure import WARM_STEPS, isolated, spread, timed_steps
 from .report import Report
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -22,29 +23,33 @@ METHODS: dict[str, dict[str, Any]] = {
 
 def steps(n: int, rank: int, method: str, count: int, device: torch.device) -> dict[str, float]:
     problem = LandauDamping((n,) * 3, (n,) * 3).to(device)
-    return timed_steps(problem, problem.initial_state(rank), sd.KSL(**METHODS[method]), count, skipped=2)
+    skipped = WARM_STEPS if count > WARM_STEPS else 2
+    return timed_steps(problem, problem.initial_state(rank), sd.KSL(**METHODS[method]), count, skipped)
 
 
 def _compare(n: int, rank: int, count: int, options: Namespace) -> list[dict[str, Any]]:
-    """The codes take turns, and each is given its best round: a noisy spell only ever adds time."""
+    """The codes take turns, and a ratio compares the times of one round."""
     rounds: dict[str, list[dict[str, Any]]] = {}
     for _ in range(1 if options.quick else options.rounds):
         for method in METHODS:
-            rounds.setdefault(method, []).append(isolated(steps, n, rank, method, count, options.device))
+            arguments = steps, n, rank, method, count, options.device
+            rounds.setdefault(method, []).append(isolated(*arguments))
             if method == "KSL()" and options.ensign:
                 result = ensign.run(options.ensign, n, n, rank, count + 1, LandauDamping.dt, options.threads)
-                rounds.setdefault("Ensign", []).append({k: result[k] for k in ("s/step", "MB", "BLAS kernels")})
-    best = {name: min(results, key=lambda x: x["s/step"]) for name, results in rounds.items()}
+                rounds.setdefault("Ensign", []).append({k: result[k] for k in ("s/step", "MB")})
+            if method == "KSL()" and options.baseline:
+                rounds.setdefault("KSL() of the baseline", []).append(isolated(*arguments, release=options.baseline))
     return [
-        {"grid": n, "rank": rank, "code": name, "time / KSL()": x["s/step"] / best["KSL()"]["s/step"], **x}
-        | {"worst round": max(y["s/step"] for y in rounds[name])}
-        for name, x in best.items()
+        {"grid": n, "rank": rank, "code": name}
+        | {"time / KSL()": spread(a["s/step"] / b["s/step"] for a, b in zip(results, rounds["KSL()"], strict=True))}
+        | {key: spread(x.get(key, math.nan) for x in results) for key in results[0]}
+        for name, results in rounds.items()
     ]
 
 
 def run(report: Report, options: Namespace) -> None:
     n = 6 if options.quick else 64
-    cases = [(n, 10, 1)] if options.quick else [(32, 10, 40), (n, 10, 8), (n, 32, 3)]
+    cases = [(n, 10, 1)] if options.quick else [(16, 10, 200), (32, 10, 40), (n, 10, 8), (n, 32, 3)]
     rows = [row for case in cases for row in _compare(*case, options)]
     report.table("Seconds per step on n³ × n³, and peak memory", rows)
     # The smaller grid runs again, since the machine's speed drifts over the minutes that have passed.

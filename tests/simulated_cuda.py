@@ -185,7 +185,9 @@ class TwoGPUs(TorchFunctionMode):
         known = {x.untyped_storage() for x in given}
         made = [x for x in tensors_in(result) if x.untyped_storage() not in known and target != HOST]
         self._homes.update((x.untyped_storage(), target) for x in made if x.untyped_storage() not in self._homes)
-        in_place = name == "__setitem__" or name.endswith("_") != name.endswith("__") or name in ("__iadd__", "__imul__")
+        in_place = (
+            name == "__setitem__" or name.endswith("_") != name.endswith("__") or name in ("__iadd__", "__imul__")
+        )
         written = made + tensors_in(keywords.get("out"), given[:1] if in_place and target != HOST else ())
         waits = bool(homes) and (name in READS or target == HOST)
         if written or waits:
@@ -220,7 +222,9 @@ class TwoGPUs(TorchFunctionMode):
         with ExitStack() as stack:
             stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
             stack.enter_context(mock.patch.object(torch.Tensor, "record_stream", lambda *_: None))
-            stack.enter_context(mock.patch.object(Stream, "synchronize", lambda x: self._finished.wait_stream(x), create=True))
+            stack.enter_context(
+                mock.patch.object(Stream, "synchronize", lambda x: self._finished.wait_stream(x), create=True)
+            )
             stack.enter_context(mock.patch.dict("os.environ", SDLRA_REPLAY="0"))
             stack.callback(modes.function_mode.reset, modes.function_mode.set(self))  # The branches' threads enter it.
             yield stack.enter_context(self)

@@ -14,7 +14,8 @@ from ..support.errors import Breakdown
 from ..support.first_order import zero_with_gradient
 from . import pade
 from .flows import Flow
-from .shifted import ShiftedSystems, Solver
+from .shifted import ShiftedSystems
+from .sparse_sums import Solver
 from .spectra import Eigen
 
 _MOST_STEPS = 1024

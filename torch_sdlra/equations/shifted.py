@@ -1,38 +1,27 @@
 """Sparse direct solvers for the shifted systems of a rational approximation."""
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
-from scipy.linalg import lapack
 
 from ..support import linalg
 from ..support.errors import Breakdown
+from .sparse_sums import Solver, SparseSums
 
-_WIDEST_BAND = 16
 _EPS, _POWERS = float(np.finfo(float).eps), np.arange(-46, 17)
-Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class ShiftedSystems:
-    """Solves with shift·I − scale·M⁻¹A, for a ``mass`` matrix M or the identity, and never forms M⁻¹A.
-
-    Narrow matrices take a banded LU, and all others SuperLU.
-    """
+    """Solves with shift·I − scale·M⁻¹A, for a ``mass`` matrix M or the identity, and never forms M⁻¹A."""
 
     def __init__(self, matrix: scipy.sparse.sparray, mass: scipy.sparse.sparray | None = None) -> None:
         size = matrix.shape[0]
         self.matrix, self.plain = scipy.sparse.csc_array(matrix), mass is None
         self.mass = scipy.sparse.eye_array(size, format="csc") if mass is None else scipy.sparse.csc_array(mass)
-        parts = [x.tocoo() for x in (self.mass, self.matrix)]
-        self.reach = reach = max(int(np.abs(x.row - x.col).max(initial=1)) for x in parts)
-        self.bands = []
-        for part in parts if reach <= _WIDEST_BAND and size > 2 else ():
-            self.bands.append(np.zeros((2 * reach + 1, size), part.dtype))
-            np.add.at(self.bands[-1], (reach + part.row - part.col, part.col), part.data)
+        self.sums = SparseSums([self.mass, self.matrix])
         self.bound = float((abs(self.matrix).sum(1) / abs(self.mass).sum(1)).max())
         self._extents: dict[complex, float] = {}
 
@@ -53,26 +42,9 @@ class ShiftedSystems:
 
     def factorize(self, shift: complex, scale: complex) -> Solver:
         """Of shift·M − scale·A. It takes a right-hand side, which it may overwrite, and whether to use the adjoint."""
-        singular = Breakdown("a shifted sparse system is singular", "The field grows too fast for this dt; reduce it.")
-        if not self.bands:
-            try:
-                factors = scipy.sparse.linalg.splu(complex(shift) * self.mass - scale * self.matrix)
-            except RuntimeError:
-                raise singular from None
-            return lambda b, adjoint: factors.solve(b, "H" if adjoint else "N")
-        reach = self.reach
-        bands = [complex(shift) * mass - scale * matrix for mass, matrix in zip(*self.bands, strict=True)]
-        if reach == 1:
-            *parts, failed = lapack.zgttrf(bands[2][:-1], bands[1], bands[0][1:], True, True, True)
-        else:
-            *parts, failed = lapack.zgbtrf(np.vstack([np.zeros((reach, len(bands[0]))), *bands]), reach, reach)
-        if failed:
-            raise singular
-        if reach == 1:
-            return lambda b, adjoint: lapack.zgttrs(*parts, b, "C" if adjoint else "N", overwrite_b=True)[0]
-        return lambda b, adjoint: lapack.zgbtrs(
-            parts[0], reach, reach, b, parts[1], trans=2 * adjoint, overwrite_b=True
-        )[0]
+        if (solve := self.sums.factorize([complex(shift), -scale])) is None:
+            raise Breakdown("a shifted sparse system is singular", "The field grows too fast for this dt; reduce it.")
+        return solve
 
     def extent(self, shift: complex, scale: complex) -> float:
         """A bound on the real part of the numerical range of shift·I + scale·M⁻¹A, in the inner product of M."""

@@ -9,6 +9,7 @@ from .pointwise import Pointwise
 from .polynomial import Polynomial
 from .quadratic import Quadratic
 from .self_consistent import SelfConsistent
+from .stiff import Implicit, Relaxation
 from .system import System
 
 __all__ = [
@@ -16,11 +17,13 @@ __all__ = [
     "Dependent",
     "Field",
     "Hadamard",
+    "Implicit",
     "Kronecker",
     "Linear",
     "Pointwise",
     "Polynomial",
     "Quadratic",
+    "Relaxation",
     "SelfConsistent",
     "Source",
     "System",

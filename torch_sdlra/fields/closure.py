@@ -58,6 +58,17 @@ class Closure(Field):
     def _columns(self) -> Tensor:
         return self.weights.reshape(len(self.weights), -1)
 
+    def _first_summed_mode(self, modes: int) -> int:
+        return modes - 1
+
+    def _has_weights_of(self, other: "Closure") -> bool:
+        return torch.equal(self._columns(), other._columns())
+
+    def _moments_of(self, value: LowRank) -> tuple[Tensor, Tensor]:
+        """The moments of ``value``, and a bound on the sums of the absolute values that make them up."""
+        left, right, weights = value.left @ value.core, value.right.mH, cast(self._columns(), value.right)
+        return left @ (right @ weights).to(left.device), left.abs() @ (right.abs() @ weights.abs()).to(left.device)
+
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self._value(t, A @ cast(self._columns(), A), Rows.whole(A.shape[-2])).dense() + A.new_zeros(()).expand(
             A.shape

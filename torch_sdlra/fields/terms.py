@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import scipy.sparse.linalg
 from torch import Tensor, nn
@@ -57,6 +57,7 @@ class Term(NamedTuple):
     after: ModeOperators = {}
     weight: Weight = 1.0
     schedules: tuple[Schedule, ...] = ()
+    stiff: Literal["linear", "relaxation"] | None = None  # How `IMEX` is to take it implicitly.
 
     @property
     def varying(self) -> bool:
@@ -70,6 +71,7 @@ class Term(NamedTuple):
     def around(self, inner: Term) -> Term:
         """This term with ``inner`` in the place of its rule."""
         joined = inner._replace(weight=self.weight * inner.weight, schedules=self.schedules + inner.schedules)
+        joined = joined._replace(stiff=inner.stiff or self.stiff) if self.stiff else joined
         if inner.rule is None:
             return joined._replace(before=_compose(self.after, _compose(inner.before, self.before)))
         return joined._replace(before=_compose(inner.before, self.before), after=_compose(self.after, inner.after))

@@ -21,6 +21,7 @@ CAPABILITIES = {
     "KSL": Capability(_ALL),
     "BUG": Capability(_ALL),
     "AugmentedBUG": Capability(_ALL),
+    "IMEX": Capability(_ALL),
     "MidpointBUG": _ON_MATRICES,
     "ParallelBUG": _ON_MATRICES,
     "ProjectedRungeKutta": _ON_MATRICES,

@@ -16,6 +16,7 @@ from ..bases.factors import MatrixFactors
 from ..bases.metric import Metric
 from ..equations.local import LocalEquation, Window
 from ..fields import Field
+from ..fields.terms import Term
 from ..support.clock import Time
 
 T = TypeVar("T")
@@ -173,6 +174,10 @@ class Format(Generic[W]):
         raise NotImplementedError
 
     def sweep(self, field: Field, y: W, span: StepInterval) -> Sweep:
+        raise NotImplementedError
+
+    def evaluate(self, terms: list[Term], t: float, y: W, tol: float, active: Tensor | None = None) -> Any:
+        """The value of ``terms`` at ``y`` as a public state, to the relative error ``tol``."""
         raise NotImplementedError
 
     def fill_null_directions(self, field: Field, y: W, span: StepInterval) -> W | None:

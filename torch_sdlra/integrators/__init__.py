@@ -5,6 +5,7 @@ from .augmented import AugmentedBUG
 from .base import Integrator
 from .bug import BUG
 from .dynamical import DynamicalRandomized
+from .imex import IMEX
 from .ksl import KSL
 from .midpoint import MidpointBUG
 from .parallel import ParallelBUG
@@ -13,6 +14,7 @@ from .randomized import RandomizedRungeKutta
 
 __all__ = [
     "BUG",
+    "IMEX",
     "KSL",
     "AugmentedBUG",
     "DynamicalRandomized",

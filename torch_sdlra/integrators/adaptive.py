@@ -60,8 +60,10 @@ class RankAdaptive(BUG):
 
     def allowed_error(self, y: Any, span: StepInterval) -> Any:
         """The relative truncation error of one step."""
-        dtype = y.parts()[0].dtype.to_real()
-        tol = (1e-6 if dtype == torch.float64 else 1e-4) if self.tol is None else self.tol
+        return self._allowed_error(y.parts()[0].dtype, span)
+
+    def _allowed_error(self, dtype: torch.dtype, span: StepInterval) -> Any:
+        tol = (1e-6 if dtype.to_real() == torch.float64 else 1e-4) if self.tol is None else self.tol
         return max(tol * span.length, 4 * torch.finfo(dtype).eps)
 
     def _truncate(self, sweep: Sweep, allowed: float, span: StepInterval) -> Any:

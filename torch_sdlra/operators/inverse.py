@@ -12,6 +12,7 @@ from ..backends import draws, tall
 from ..backends.buffers import recording
 from ..backends.placement import cast
 from ..backends.rows import Rows
+from ..support import linalg
 from ..support.first_order import zero_with_gradient
 from .base import Action, Operator, Pencil, Symbol
 from .convert import as_operator
@@ -84,10 +85,8 @@ class Inverse(Operator):
             if (matrix := self.operator.sparse()) is None:
                 return None
             matrix = scipy.sparse.csc_array(matrix, dtype=np.result_type(matrix.dtype, float))
-            try:
-                factors = scipy.sparse.linalg.splu(matrix)
-            except RuntimeError:
-                raise ValueError(_SINGULAR) from None
+            if (factors := linalg.sparse_lu(matrix)) is None:
+                raise ValueError(_SINGULAR)
             probe = abs(matrix).sum(1) * draws.generator(0).uniform(0.5, 1, self.size)
             if not np.abs(factors.solve(probe.astype(matrix.dtype))).max() * np.finfo(float).eps < 0.1:
                 raise ValueError(_SINGULAR)

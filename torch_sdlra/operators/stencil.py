@@ -16,9 +16,11 @@ from ..backends.placement import cast, complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
 from .base import Action, Operator, Symbol
+from .sparse import Sparse
 
 # Up to this size, one small matrix product takes less time than a pass for each weight.
 _MATRIX_SIZE = 128
+_BIASES: dict[Any, Any] = {"backward": -1, "centred": 0, "centered": 0, None: 0, "forward": 1}
 
 
 class Stencil(Operator):
@@ -64,12 +66,37 @@ class Stencil(Operator):
         return max([1, *map(abs, self._taps)])
 
     @classmethod
-    def derivative(cls, size: int, length: float, order: int = 1) -> "Stencil":
-        """The centred first difference or the three-point Laplacian, on a period ``length``."""
-        h = checks.positive(length, "length") / checks.integer(size, "size")
+    def derivative(
+        cls, size: int, length: float, order: int = 1, *, boundary: str = "periodic", bias: str | int = 0
+    ) -> Any:
+        """The first difference or the three-point Laplacian, for ``size`` points on an interval of this ``length``.
+
+        Args:
+            order: 1 or 2, the order of the derivative.
+            boundary: ``"periodic"``, for the points k·h with h = length / size; ``"dirichlet"``, for zero at walls one
+                point beyond the ends, with h = length / (size + 1); or ``"neumann"``, for no slope at walls half a
+                point beyond the ends, with h = length / size. With walls the result is a `Sparse` operator.
+            bias: 0 or ``"centred"``; −1 or ``"backward"``, the upwind difference for a positive speed; or 1 or
+                ``"forward"``, that for a negative one.
+        """
+        boundary = checks.choice(boundary, "boundary", ("periodic", "dirichlet", "neumann"))
+        h = checks.positive(length, "length") / (checks.integer(size, "size") + (boundary == "dirichlet"))
         if order not in (1, 2):
             raise ValueError(f"order is {order!r}; use 1 or 2, or give the weights yourself")
-        return cls(size, [-0.5 / h, 0, 0.5 / h] if order == 1 else [1 / h**2, -2 / h**2, 1 / h**2])
+        side = _BIASES.get(bias, bias) if isinstance(bias, str) or bias is None else bias
+        if side not in (-1, 0, 1) or (side and order == 2):
+            raise ValueError(f"bias is {bias!r}; use 'centred', or for order 1 also 'backward' (−1) or 'forward' (1)")
+        weights = [(side - 1) / 2 / h, -side / h, (side + 1) / 2 / h] if order == 1 else [1 / h**2, -2 / h**2, 1 / h**2]
+        if boundary == "periodic":
+            return cls(size, weights)
+        middle = np.full(size, weights[1] * 1.0)
+        if boundary == "neumann":  # The point beyond a wall mirrors the one before it.
+            middle[0] += weights[0]
+            middle[-1] += weights[2]
+        bands = np.full(size - 1, weights[0]), middle, np.full(size - 1, weights[2])
+        walled = Sparse(scipy.sparse.diags_array(bands, offsets=(-1, 0, 1), shape=(size, size), format="csr"))
+        walled.any_precision = True
+        return walled
 
     def action(self, like: Tensor) -> Action:
         taps = self._fitted(like)

@@ -6,6 +6,7 @@ singular values. The slower QR iteration then takes over.
 
 import contextlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +14,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from .errors import Breakdown
+from .errors import Breakdown, TooLargeError
 
 Array = np.ndarray
 
@@ -85,14 +86,25 @@ def solve(matrix: Tensor, other: Tensor, left: bool = True) -> Tensor:
     return torch.linalg.solve_ex(matrix, other, left=left).result
 
 
+def sparse_lu(matrix: scipy.sparse.sparray, *arguments: Any, **keywords: Any) -> Any:
+    """SuperLU's factors, or None if ``matrix`` is singular. Running out of memory raises `TooLargeError`."""
+    try:
+        return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), *arguments, **keywords)
+    except (RuntimeError, MemoryError, SystemError) as error:  # SuperLU reports a failed allocation in all three ways.
+        if "singular" in str(error):
+            return None
+        raise TooLargeError(
+            f"the LU factors of a sparse matrix of {matrix.shape[0]} rows do not fit in memory ({str(error).strip()}). "
+            "Use a coarser grid, or a periodic operator, which needs no factors."
+        ) from None
+
+
 def positive_definite(matrix: scipy.sparse.sparray, eps: float) -> bool:
     """Whether a sparse matrix is Hermitian and positive definite, by the pivots of a symmetric factorization."""
     diagonal = matrix.diagonal().real
     if abs(matrix - matrix.conj().T).max() > 16 * eps * abs(matrix).max() or not (diagonal > 0).all():
         return False
-    try:
-        factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
+    if (factors := sparse_lu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})) is None:
         return False
     pivots = factors.U.diagonal()[factors.perm_c].real
     return np.array_equal(factors.perm_r, factors.perm_c) and bool((pivots > 16 * eps * diagonal).all())

@@ -40,7 +40,9 @@ def test_each_integrator_replays_in_each_dtype(name, dtype, both_ways):
     both_ways(lambda: sd.solve(field, y0, [0, 0.13, 0.16], 0.01, INTEGRATORS[name]()), tolerance=tolerance)
 
 
-@pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("rk4"), sd.Odeint("midpoint"), sd.Exponential()], ids=repr)
+@pytest.mark.parametrize(
+    "solver", [sd.RungeKutta(), sd.Odeint("rk4"), sd.Odeint("midpoint"), sd.Exponential()], ids=repr
+)
 @pytest.mark.parametrize("shape", [*SHAPES, "matrix", "ensemble"])
 def test_each_inner_solver_replays_on_each_format(solver, shape, both_ways):
     if shape in SHAPES:
@@ -123,7 +125,10 @@ def test_a_users_error_and_a_blow_up_arrive_as_they_do_eagerly(monkeypatch):
             sd.solve(weight * sd.Linear(), random_state(9, 8, 3), [0, 1], 0.02, sd.BUG())
         return str(caught.value)
 
-    cases = [(lambda t: 1 / int(t < 0.5), ZeroDivisionError), (lambda t: math.nan if t > 0.5 else 1, sd.IntegrationError)]
+    cases = [
+        (lambda t: 1 / int(t < 0.5), ZeroDivisionError),
+        (lambda t: math.nan if t > 0.5 else 1, sd.IntegrationError),
+    ]
     replayed = [failure(*case) for case in cases]
     monkeypatch.setenv("SDLRA_REPLAY", "0")
     assert replayed == [failure(*case) for case in cases]
@@ -136,7 +141,7 @@ def test_a_member_that_fails_in_a_replayed_run_leaves_the_others_alone():
     y0 = random_state(9, 8, 3).expand(3)
     with warnings.catch_warnings(record=True):
         solution = sd.solve(rates * sd.Linear(), y0, [0, 0.6], 0.02, sd.BUG())
-    assert list(solution.stats["failed"]) == [1] and solution.stats["replayed_steps"] > 12
+    assert list(solution.stats["failures"]) == [1] and solution.stats["replayed_steps"] > 12
     for member, rate in ((0, -1), (2, -3)):
         assert error(solution.states[-1].dense()[member], math.exp(0.6 * rate) * y0.dense()[member]) < 1e-6
 

@@ -13,6 +13,7 @@ from ...bases.basis import Basis, Space
 from ...bases.factors import MatrixFactors
 from ...fields import Field, as_field
 from ...fields.dependent import hold_coefficients
+from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.lowrank import LowRank
 from ...support import checks, deferred, linalg
@@ -21,6 +22,7 @@ from ..protocol import FORMATS, Format, Plan, StepInterval
 from .enrichment import enrich_basis, has_null_directions, normal_directions
 from .field import MatrixField
 from .sweep import MatrixSweep
+from .tangent import whole_value
 
 # The probes that look for new directions, and how far above the tolerance a direction must be to repeat a step.
 _PROBES, _MARGIN = 4, 10
@@ -93,6 +95,11 @@ class MatrixFormat(Format[MatrixFactors]):
     def plain_sweep(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixSweep:
         """A sweep in the very bases of ``y``, for the integrators that take only matrices."""
         return MatrixSweep(span.plan, _prepared(field, span.plan), y)
+
+    def evaluate(
+        self, terms: list[Term], t: float, y: MatrixFactors, tol: float, active: Tensor | None = None
+    ) -> LowRank:
+        return whole_value(MatrixField(terms), t, y, tol, active)
 
     def fill_null_directions(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors | None:
         if not has_null_directions(y):

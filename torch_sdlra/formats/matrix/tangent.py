@@ -9,8 +9,12 @@ from ...bases.factors import MatrixFactors
 from ...equations.local import LocalEquation
 from ...sketches import Sketch
 from ...states.lowrank import LowRank
+from ...support import linalg
 from ...support.clock import Time
+from ...support.errors import Breakdown
 from .field import MatrixField
+
+_SPARE_PROBES = 4
 
 
 def with_oblique_projection(y: MatrixFactors, theta: Sketch | None, omega: Sketch | None) -> MatrixFactors:
@@ -67,6 +71,28 @@ def perpendicular(field: MatrixField, t: Time, y: MatrixFactors, rank: int | Non
     left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0]
     right = perpendicular_times(field, t, y, 1, left.vectors)
     return LowRank.beside(y, outside(y.left, left.vectors), left.inverse_gram, right)
+
+
+def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, active: Tensor | None) -> LowRank:
+    """F(t, Y) to the relative error ``tol``, by a range finder with ever more probes. Conserved products are exact."""
+
+    def times(side: int, test: Tensor) -> Tensor:
+        block = slope_equation(field, y, side, test).masked(active)(t, y.factor(side))
+        if not (finite := block.isfinite().all(-1).all(-1)).all():
+            raise Breakdown.non_finite(~finite)
+        return block
+
+    space, conserved = Space(0, y.left.rows, metric=y.left.space.metric), y.right.space.conserved
+    count, floor = 2 * y.rank + 2 * _SPARE_PROBES, max(tol, 16 * torch.finfo(y.core.dtype).eps)
+    while True:
+        probes = y.right.space.scale_by_metric(gaussian_probes(y.right, count, 0, alike=True), 0.5)
+        probes = probes if conserved is None else tall.join(probes, conserved)
+        left, small = space.factor(times(0, probes))
+        values = linalg.svdvals((left.gram_cholesky @ small).detach()[..., :count])
+        complete = count >= min(y.left.rows.total, y.right.rows.total)
+        if complete or (values[..., -_SPARE_PROBES] <= floor * values[..., 0]).all():
+            return LowRank.beside(y, left.vectors, left.inverse_gram, times(1, space.weighted(left.vectors)))
+        count *= 2
 
 
 def oblique_excess(

@@ -12,6 +12,7 @@ from ...backends import tall
 from ...bases.factors import MatrixFactors
 from ...fields import Field
 from ...fields.base import lower
+from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.trees import TreeTensor
 from ...states.trees.isometries import bond_matrices
@@ -20,7 +21,7 @@ from ...support import checks, deferred, linalg
 from ..matrix.field import MatrixField
 from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
-from . import enrichment
+from . import enrichment, values
 from .canonical import CanonicalTree
 from .projection import ProjectedTerm, project_terms
 from .sweep import TreeSweep, needed_rank
@@ -62,6 +63,11 @@ class TreeFormat(Format[CanonicalTree]):
 
         terms, time_independent = span.plan.prepare(field, project)
         return TreeSweep(terms, time_independent and not span.plan.oblique, y, span)
+
+    def evaluate(
+        self, terms: list[Term], t: float, y: CanonicalTree, tol: float, active: Tensor | None = None
+    ) -> TreeTensor:
+        return values.evaluate(terms, t, y, tol)
 
     def fill_null_directions(self, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree | None:
         return dataclasses.replace(y, spare=0) if enrichment.has_rank_gap(y) else None

@@ -161,6 +161,13 @@ class TreeTensor(State):
         y.estimated_error = approximation.sampled_error(topology, y.nodes, formula, seed)
         return y
 
+    def _like(self, dense: Tensor, tol: float) -> Self:
+        """A ``dense`` tensor on this tree, to the relative error ``tol``."""
+        checks.check_finite(dense, "the value of the field")
+        return self.with_nodes(
+            approximation.from_dense(self.topology, dense, _rule(self.topology, self.shape, None, tol))
+        )
+
     def _fitted(self, rank: Ranks | None) -> Self:
         """`truncate`, with padding in place of directions that are rounding noise."""
         y = self.truncate(rank, _tolerance(None, self.dtype))

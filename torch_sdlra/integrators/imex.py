@@ -1,0 +1,179 @@
+"""The implicit–explicit integrator."""
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..equations.implicit import LinearSystem
+from ..fields import Field, Source
+from ..fields.base import Lowered, lower
+from ..fields.imex_terms import SplitTerms
+from ..fields.terms import Term
+from ..formats import Site, StepInterval, Sweep, format_of, to_public
+from ..states.formats import as_state
+from ..support.errors import Breakdown
+from .adaptive import RankAdaptive
+from .imex_monitor import warn_if_unresolved
+from .imex_tableaus import TABLEAUS
+
+_MOST_ITERATIONS, _MARGIN = 40, 10
+
+
+class IMEX(RankAdaptive):
+    """A rank-adaptive implicit–explicit Runge–Kutta method, whose step is not limited by the stiff terms.
+
+    It takes the terms in `Implicit` and `Relaxation` implicitly and the others explicitly; if the field has neither,
+    all linear terms are implicit. The tableaus are those of Ascher, Ruuth and Spiteri (1997), which keep the limit of
+    an infinitely stiff term. As in the method of Nakao, Qiu and Einkemmer (2023), a stage X − c·L(X) = W is solved by
+    implicit K and L equations and a Galerkin equation for the core. These are repeated until X settles.
+
+    A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms act
+    on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves in
+    the implicit part that ``dt`` does not resolve.
+
+    Args:
+        order: 1, 2 or 3, with 1, 2 or 4 stages.
+        tol: the truncation error per unit time, as for `AugmentedBUG`.
+        max_rank: a limit on the rank, as for `AugmentedBUG`.
+        conserve: the linear functionals to keep, as for `AugmentedBUG`.
+
+    The other keywords are those of `BUG`, except ``substeps``.
+    """
+
+    _method, _replays, _monitors_waves = "IMEX", False, False
+
+    def __init__(
+        self,
+        order: int = 2,
+        tol: float | None = None,
+        max_rank: int | None = None,
+        *,
+        conserve: Any = None,
+        **settings: Any,
+    ) -> None:
+        if isinstance(order, bool) or order not in TABLEAUS:
+            raise ValueError(f"order is {order!r}; IMEX has the orders 1, 2 and 3")
+        if settings.get("substeps") is not None:
+            raise ValueError("substeps has no effect on IMEX, which solves linear systems in their place; leave it out")
+        super().__init__(tol, max_rank, conserve=conserve, **settings)
+        self.order = int(order)
+
+    def check(self, field: Any, y: Any, name: str) -> None:
+        super().check(field, y, name)
+        if (y := as_state(y, name)).distributed:
+            raise ValueError(f"IMEX solves with whole columns, so {name} cannot be row-distributed; gather it")
+        if isinstance(field, Field):
+            SplitTerms(lower(field, y._modes), y._modes, held=False)
+
+    def settings(self) -> dict[str, Any]:
+        return {"order": self.order} | {k: x for k, x in super().settings().items() if k != "substeps"}
+
+    def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
+        return self.advance(field, y, span)
+
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        start, tableau = to_public(y), TABLEAUS[self.order]
+        terms, h = SplitTerms(lower(field, start._modes), start._modes), span.length
+        stages = _Stages(self, terms, span, self.allowed_error(y, span))
+        warn_if_unresolved(terms, y, span, tableau)
+        # A stiff operator is never applied to a truncated stage. Its slope is (stage − known) / (γ·h).
+        slopes, jumps, stage = [], [], y  # type: ignore[var-annotated]
+        for implicit, explicit, before, share in zip(*tableau.rows(), strict=True):
+            if terms.explicit:
+                slopes.append(stages.evaluate(terms.explicit, stages.time(before), stage))
+            parts = [h * weight * slope for weight, slope in zip(explicit, slopes, strict=False)]
+            parts += [weight / tableau.gamma * jump for weight, jump in zip(implicit, jumps, strict=False)]
+            known = stages.round(start, *parts) if parts else y
+            stage = stages.solve(known, stages.time(share), tableau.gamma * h)
+            jumps.append(to_public(stage) - to_public(known))
+        return stage
+
+    def _solve_substep(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
+        """The zero of the stage's equation at ``site``. The last solve is tight, since it decides what is conserved."""
+        block = sweep.tensor(site)
+        with span.plan.phase(site.name):
+            equation = sweep.equation(site)
+            tol = 0.0 if site == sweep.root else self._allowed_error(block.dtype, span)
+            system = LinearSystem(equation, block, tol, span.active)
+            result = system.find_zero(equation, block)
+            span.plan.stats.count("evaluations", system.linear.evaluations)
+            return result
+
+
+class _Stages(NamedTuple):
+    """The operations of one step on whole states, each of which may make the relative error ``allowed``."""
+
+    integrator: IMEX
+    terms: SplitTerms
+    span: StepInterval
+    allowed: float
+
+    def time(self, share: float) -> float:
+        first, last = self.span.window
+        return min(max(self.span.start + share * self.span.length, first), last)
+
+    def evaluate(self, terms: list[Term], t: float, y: Any) -> Any:
+        """The public value of ``terms`` at the working state ``y``."""
+        with self.span.plan.phase("explicit terms"):
+            self.span.plan.stats.count("evaluations")
+            return format_of(y).evaluate(terms, t, y, self.allowed / _MARGIN, self.span.active)
+
+    def _working(self, y: Any) -> Any:
+        return self.span.plan.canonicalize(y, "a stage", self.span.number)
+
+    def round(self, *states: Any, limited: bool = False) -> Any:
+        """The sum of public ``states`` as a working one of the least rank, which is ``limited`` by ``max_rank`` or not."""
+        y = self._working(functools.reduce(operator.add, states))
+        sweep = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span)
+        sweep.truncate(self.allowed, functools.partial(self.integrator._limit_rank, self.span) if limited else int)
+        return sweep.state()
+
+    def solve(self, known: Any, t: float, c: float) -> Any:
+        """The X with X = ``known`` + c · (implicit terms)(t, X)."""
+        terms, shape = self.terms, to_public(known).shape[-self.terms.modes :]
+        linear, side = terms.linear_at(t, shape), known
+        if terms.sources:
+            side = self.round(to_public(side), c * self.evaluate(terms.sources, t, known))
+        if terms.equilibria:  # A relaxation keeps its moments, so the other terms alone decide them.
+            moments = self._invert(side, linear, c) if linear else side
+            side = self.round(to_public(side), c * self.evaluate(terms.equilibria, t, moments))
+        return self._invert(side, linear + terms.losses_at(t, shape), c)
+
+    def _invert(self, side: Any, linear: list[Term], c: float) -> Any:
+        """The X with X − c · linear(X) = ``side``."""
+        if not any(term.before or term.rule for term in linear):
+            factor = 1 - c * sum(term.weight for term in linear)
+            if self.span.active is not None:
+                factor = torch.where(self.span.active[..., None, None], factor * side.core.new_ones(()), 1)
+            if not torch.as_tensor(factor).abs().min() > 0:
+                raise Breakdown("the implicit equation is singular", "The implicit terms grow too fast; reduce dt.")
+            return self.round(to_public(side) / factor, limited=True)
+        source = Term(rule=Source(to_public(side)))
+        scaled = [term._replace(weight=term.weight * c) for term in linear]
+        return self._iterate(Lowered([*scaled, Term(weight=-1.0), source], self.terms.modes), side)
+
+    def _iterate(self, residual: Field, x: Any) -> Any:
+        """Repeat the basis update and the Galerkin solve for residual(X) = 0, until X settles."""
+        integrator, span, allowed, last = self.integrator, self.span, self.allowed, math.inf
+        most, unit = integrator.max_rank or math.inf, span._replace(start=0.0, end=1.0)
+        for _ in range(_MOST_ITERATIONS):
+            before = to_public(x)
+            x = self._working(before)
+            wide = format_of(x).expand(residual, x, x, 0, unit, allowed, most)  # type: ignore[arg-type]
+            x = integrator._truncate(integrator._update_and_project(residual, wide, span, allowed), allowed, span)
+            with torch.no_grad():
+                gap, size = to_public(x).distance(before), to_public(x).norm()
+                changes = torch.where(gap == 0, 0, gap / size)
+            change = float(changes.max())
+            # Rounding, or a truncation that max_rank forces, leaves a change that no further iteration removes.
+            stalled = change > last / 2 and (x.rank >= most or change < torch.finfo(size.dtype).eps ** 0.5)
+            if change <= _MARGIN * allowed or stalled:
+                return x
+            last = change
+        cure = "Reduce dt, so that a stage lies nearer to the last, or raise tol."
+        cause = f"an implicit stage still changes by {last:.1e} after {_MOST_ITERATIONS} iterations"
+        raise Breakdown(cause, cure, changes > _MARGIN * allowed)
