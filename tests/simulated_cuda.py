@@ -136,10 +136,12 @@ class TwoGPUs(TorchFunctionMode):
     It lists the operations that mix devices, those in which the host waits for a device, and the races of streams.
     """
 
+    _homes = weakref.WeakKeyDictionary()  # The library's cached tables outlive one simulation.
+
     def __init__(self):
         super().__init__()
         self.mixed, self.stalls, self.accesses = [], [], Accesses()
-        self._homes, self._finished = weakref.WeakKeyDictionary(), Stream()
+        self._finished = Stream()
         self._defaults = {x: Stream(x) for x in map(torch.device, ("cuda:0", "cuda:1"))}
 
     def stream(self, device="cuda"):

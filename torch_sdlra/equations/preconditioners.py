@@ -135,7 +135,7 @@ def _as_array(tensor: Tensor, batch: torch.Size, member: tuple[int, ...]) -> np.
 
 
 def _mean_symbol(operator: Operator) -> Symbol | complex:
-    """The symbol of ``operator`` with each variable coefficient replaced by its mean; or a number, if it has no grid."""
+    """The symbol of ``operator`` with each variable coefficient replaced by its mean; without a grid, a number."""
     if (symbol := operator.symbol()) is not None:
         return symbol
     if isinstance(operator, Chain | Combination):

@@ -15,7 +15,7 @@ Solver = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class SparseSums:
-    """Factorizes Σₖ weightₖ · ``matrices[k]``: by a banded LU if some order of the rows allows it, or else by SuperLU."""
+    """Factorizes Σₖ weightₖ · ``matrices[k]``: by a banded LU if some order of the rows allows it, else by SuperLU."""
 
     def __init__(self, matrices: Sequence[scipy.sparse.sparray]) -> None:
         self.matrices, size = [scipy.sparse.csc_array(x) for x in matrices], matrices[0].shape[0]

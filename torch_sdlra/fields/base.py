@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ..backends.placement import complex_on_real
 from ..bases.basis import Basis
 from ..operators.base import plain_number
+from ..states.base import State
 from ..support import checks
 from ..support.clock import Time, as_time
 from ..support.constants import ExactConstants
@@ -28,6 +29,9 @@ class Field(ExactConstants):
     A subclass needs only ``forward(t, A)`` on dense arrays. To avoid the m × n array it overrides `restrict_factor`,
     and perhaps `restrict_core`. Fields add with ``+``, and are scaled by a number, a tensor or a function of time
     with ``*``. The product of two fields is taken entry by entry.
+
+    ``field(t, A)`` gives the value at a dense array. ``field(t, y, tol=1e-12)`` gives that at a low-rank state in the
+    same format, at the least rank that has this relative error.
     """
 
     __array_ufunc__ = None
@@ -36,6 +40,8 @@ class Field(ExactConstants):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if len(arguments) == 2 and isinstance(arguments[1], Tensor | np.ndarray | list):
             arguments = arguments[0], checks.as_data(arguments[1], "A")
+        elif len(arguments) == 2 and isinstance(arguments[1], State):
+            return evaluate_at_state(arguments[1], self, arguments[0], **keywords)
         elif "A" in keywords:
             keywords["A"] = checks.as_data(keywords["A"], "A")
         return super().__call__(*arguments, **keywords)
@@ -100,6 +106,12 @@ class Field(ExactConstants):
 def restrict_terms(first: object, second: Basis, terms: list[Term], core: bool) -> Equation:
     """The equation of a factor or of the ``core``. The format that owns the class of ``first`` registers it."""
     raise TypeError(f"a field is restricted to two Basis objects, not to {type(first).__name__}")
+
+
+@functools.singledispatch
+def evaluate_at_state(y: object, field: Field, t: Any, tol: float | None = None) -> Any:
+    """``field(t, y)`` for a low-rank ``y``. The formats register it."""
+    raise TypeError(f"a field takes a tensor, a LowRank or a tree, not {type(y).__name__}")
 
 
 def overrides(field: Field, *methods: str) -> bool:
@@ -230,6 +242,11 @@ class Scaled(Field):
     def __matmul__(self, inner: Any) -> Field:
         constant = "weight" in self._built
         return Scaled(self.field @ inner, self.weight_at(0.0) if constant else self.weight)
+
+
+def tensor_weights(modules: Sequence[nn.Module]) -> list[Tensor]:
+    """The weights that a user has given to `Scaled` fields as tensors."""
+    return [x.weight for x in modules if isinstance(x, Scaled) and isinstance(x.weight, Tensor) and not x._built]
 
 
 class _Schedule:

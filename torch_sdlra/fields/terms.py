@@ -15,6 +15,7 @@ from ..backends.placement import cast, complex_on_real
 from ..operators import Operator, as_operator
 from ..support.clock import Time, as_time
 from ..support.modes import call_user
+from ..support.recording import is_variable
 
 Weight = float | complex | Tensor
 Schedule = Callable[[Time], Weight]
@@ -131,7 +132,9 @@ def weight_at(schedules: Sequence[Schedule], t: Time) -> Weight:
 def fitted(weight: Weight, like: Tensor) -> Weight:
     """``weight`` in a form that multiplies ``like`` without changing its dtype."""
     if isinstance(weight, Tensor):
-        return cast(weight, like)
+        if like.is_cpu or not weight.is_cpu or weight.ndim or weight.requires_grad or is_variable(weight):
+            return cast(weight, like)
+        weight = weight.item()  # An upload would make the host wait for the device.
     if isinstance(weight, complex) and not like.is_complex():
         raise complex_on_real()
     return weight

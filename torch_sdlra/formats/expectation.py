@@ -1,11 +1,12 @@
-"""The inner product of a state with its own slope."""
+"""A field at one state: its value, and the inner product of the state with that value."""
 
 from typing import Any
 
 from torch import Tensor
 
-from ..fields.base import as_field, lower
+from ..fields.base import Field, as_field, evaluate_at_state, lower
 from ..fields.dependent import hold_coefficients
+from ..orthogonalize.padding import negligible
 from ..states.formats import as_state
 from ..states.lowrank import LowRank
 from ..states.trees import TreeTensor
@@ -13,13 +14,33 @@ from ..states.trees.isometries import unfold
 from ..states.trees.shapes import as_matrix
 from ..support import checks
 from ..support.cache import assume_unchanged
+from ..support.errors import Breakdown
 from ..support.modes import precise
 from .capabilities import require
-from .matrix.format import check_fit, matrix_field
+from .matrix.format import MATRIX, check_fit, matrix_field
+from .protocol import format_of
 from .tree.canonical import CanonicalTree
 from .tree.environments import Environments
 from .tree.projection import Isometry, project_terms
 from .tree.terms import TreeTerms
+
+
+@evaluate_at_state.register(LowRank)
+@evaluate_at_state.register(TreeTensor)
+@precise
+def _(y: Any, field: Field, t: Any, tol: float | None = None) -> Any:
+    t, tol = checks.real(t, "t"), negligible(y.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
+    with assume_unchanged():
+        terms = lower(hold_coefficients(field, y._modes, lambda term: term.at(t, y)), y._modes)
+        if not isinstance(y, LowRank) and y.ndim > 2:
+            return format_of(y).evaluate(terms, t, CanonicalTree.adopt(y), tol)
+        matrix = y if isinstance(y, LowRank) else as_matrix(y.topology, y.nodes)
+        check_fit(field, matrix, "y", placed=False)
+        try:
+            value = MATRIX.evaluate(terms, t, matrix.factored(), tol).truncate(tol=tol)
+        except Breakdown:
+            raise ValueError("field is not finite at y; check its terms and their domains") from None
+        return value if matrix is y else CanonicalTree.adopt(y).with_matrix(value).to_public()
 
 
 @precise

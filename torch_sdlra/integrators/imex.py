@@ -31,8 +31,8 @@ class IMEX(RankAdaptive):
     an infinitely stiff term. As in the method of Nakao, Qiu and Einkemmer (2023), a stage X − c·L(X) = W is solved by
     implicit K and L equations and a Galerkin equation for the core. These are repeated until X settles.
 
-    A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms act
-    on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves in
+    A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms
+    act on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves in
     the implicit part that ``dt`` does not resolve.
 
     Args:
@@ -126,7 +126,7 @@ class _Stages(NamedTuple):
         return self.span.plan.canonicalize(y, "a stage", self.span.number)
 
     def round(self, *states: Any, limited: bool = False) -> Any:
-        """The sum of public ``states`` as a working one of the least rank, which is ``limited`` by ``max_rank`` or not."""
+        """The sum of public ``states`` as a working one of the least rank, perhaps ``limited`` by ``max_rank``."""
         y = self._working(functools.reduce(operator.add, states))
         sweep = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span)
         sweep.truncate(self.allowed, functools.partial(self.integrator._limit_rank, self.span) if limited else int)

@@ -17,6 +17,7 @@ from ..bases.basis import Space
 from ..bases.metric import Metric
 from ..equations.local import LocalEquation
 from ..fields import Dependent, Field
+from ..fields.base import tensor_weights
 from ..fields.dependent import hold_coefficients
 from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
@@ -72,8 +73,14 @@ class StepPlan:
             return False
         self.field, self._snapshot = field, Snapshot(field)
         self._is_dependent = isinstance(field, Field) and any(isinstance(x, Dependent) for x in self._snapshot.modules)
+        self._weights = [(x, x.detach().clone()) for x in tensor_weights(self._snapshot.modules)]
         self.forget()
         return True
+
+    def notice_weights(self) -> None:
+        """A callback may have changed a weight through ``.data``, and the terms hold products of the weights."""
+        if self.field is not None and not all(torch.equal(*pair) for pair in self._weights):
+            self.field = None
 
     def forget(self) -> None:
         """Drop all that was derived from the field."""

@@ -102,6 +102,8 @@ def _loop(run: Run, callbacks: list[Callback]) -> None:
         if not run.resumed:
             output()
         while not run.finished:
+            if callbacks:
+                run.plan.notice_weights()
             if run.advance():
                 output()
             for callback in callbacks:

@@ -49,6 +49,9 @@ def _unreadable(error: RuntimeError) -> Exception:
 
 def read(*tensors: Tensor) -> list[np.ndarray]:
     """Return small tensors as arrays of double precision, in one transfer."""
+    if any(x.is_cpu for x in tensors) and (remote := [x for x in tensors if not x.is_cpu]):  # Upload none of them.
+        arrays = iter(read(*remote))
+        return [read(x)[0] if x.is_cpu else next(arrays) for x in tensors]
     dtype = torch.complex128 if any(x.is_complex() for x in tensors) else torch.float64
     joined = torch.cat([x.detach().reshape(-1).to(tensors[-1].device, dtype) for x in tensors])
     try:

@@ -161,7 +161,7 @@ def test_a_failure_to_load_warns_once():
     def broken(dtype):
         raise ImportError("no LLVM")
 
-    fresh = Loader()
+    fresh = Loader("the kernels")
     with pytest.warns(RuntimeWarning, match="no LLVM") as caught:
         assert [fresh.ready(F64, broken) for _ in range(2)] == [False, False]
     assert len(caught) == 1

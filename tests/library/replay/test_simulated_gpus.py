@@ -40,7 +40,7 @@ def test_a_graph_stops_for_a_users_function_and_gets_each_steps_time():
     a, y0 = randn(9, 9) / 3, random_state(9, 8, 3)
     field = (lambda t: float(t) ** 2) * sd.Linear(a) + sd.pure(lambda t: torch.cos(t)) * sd.Linear(a)
     with graphs_on_the_cpu():
-        found = sd.solve(field, y0, [0, 1], 0.05, sd.BUG(substeps=sd.Odeint("rk4")))
+        found = sd.solve(field, y0, [0, 1], 0.05, sd.KSL(substeps=sd.Odeint("rk4")))
     exact = torch.matrix_exp((1 / 3 + torch.tensor(1.0).double().sin()) * a) @ y0.dense()
     assert found.stats["replayed_steps"] == 10 and error(found.states[-1], exact) < 1e-5
 

@@ -85,7 +85,7 @@ def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(n
 
     equation = LocalEquation([Product(operator, None) for operator in operators] + [Product(None, right)], [rest])
     errors = [
-        error(sd.Exponential(steps)(equation, shape, StepInterval(0, 0.2)), shape * math.cos(1))
+        error(sd.Exponential(steps, rtol=1.0)(equation, shape, StepInterval(0, 0.2)), shape * math.cos(1))
         for steps in (8, 16, 32)
     ]
     assert min(orders(errors)) > 1.8 and errors[-1] < 1e-3
@@ -100,7 +100,7 @@ def test_exponential_works_in_place_on_a_large_block_as_it_does_with_a_gradient(
         products = [Product(operator, right)] if two_sided else [Product(operator, None), Product(None, right)]
         equation = LocalEquation(products, [lambda t, z: z * z])
         plain, recorded = (
-            sd.Exponential()(equation, x, StepInterval(0, 0.1)) for x in (start, start.clone().requires_grad_())
+            sd.Exponential(rtol=1e6)(equation, x, StepInterval(0, 0.1)) for x in (start, start.clone().requires_grad_())
         )
         assert error(plain, recorded) < 1e-14 and torch.equal(start, before)
 
@@ -125,7 +125,7 @@ def test_a_long_axis_transformed_in_two_stages_gives_the_matrix_exponential(n, d
 
 
 @pytest.mark.parametrize("kind", ["stencil", "diagonal", "sparse"])
-def test_exponential_splits_transport_at_second_order(kind):
+def test_exponential_takes_transport_along_two_axes_as_a_whole(kind):
     grid, speeds = (20, 15), [x + x.mT for x in (randn(3, 3, seed=1), randn(3, 3, seed=2))]
     along = [randn(n, seed=n) if kind == "diagonal" else sd.Stencil.derivative(n, 20.0) for n in grid]
     operators = [sd.Axis(operator, grid, k) for k, operator in enumerate(along)]
@@ -135,8 +135,8 @@ def test_exponential_splits_transport_at_second_order(kind):
         randn(300, 3),
     )
     exact = sd.RungeKutta(1e-11)(equation, start, StepInterval(0, 0.3))
-    errors = [error(sd.Exponential(steps)(equation, start, StepInterval(0, 0.3)), exact) for steps in (4, 8, 16)]
-    assert min(orders(errors)) > 1.9
+    errors = [error(sd.Exponential(steps)(equation, start, StepInterval(0, 0.3)), exact) for steps in (1, 4)]
+    assert max(errors) < 1e-7
 
 
 def test_exponential_with_a_timed_weight_an_ensemble_and_a_jordan_block():

@@ -68,6 +68,7 @@ def test_a_step_reads_from_its_device_only_a_few_times(name, solver, most, large
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_a_speculative_step_that_fails_a_check_is_repeated_to_the_same_bits(name, monkeypatch):
     """The second singular value decays to nothing before t = 0.3, and a source brings it back after t = 0.35."""
+    monkeypatch.setenv("SDLRA_REPLAY", "0")
     y0 = graded_state(20, 15, [1, 0.5])
     weak = torch.outer(y0.left[:, 1], y0.left[:, 1])
     field = (lambda t: -400.0 * (0.1 < t < 0.3)) * sd.Linear(weak)
