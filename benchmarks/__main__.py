@@ -17,6 +17,7 @@ SUITES = (
     "ensemble",
     "scaling",
     "stiff",
+    "stiff",
     "processes",
     "integrators",
     "memory",

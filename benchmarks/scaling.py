@@ -1,5 +1,6 @@
 """The cost of a stiff step as the rows grow tenfold."""
 
+import statistics
 from argparse import Namespace
 
 import torch
@@ -7,25 +8,35 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, Riccati
 
-from .measure import isolated, timed_steps
+from .measure import isolated, spread, timed_steps
 from .report import Report
 
+# The problem, the rank and the powers of ten of the rows.
+CASES = {
+    "Allen–Cahn, BUG with Exponential": (AllenCahn, 8, (4, 5, 6)),
+    "Riccati, BUG with Exponential": (Riccati, 12, (4, 5, 6)),
+    "Allen–Cahn, IMEX(2)": (AllenCahn, 8, (4, 5, 6)),
+}
 
-def steps(kind: type, rank: int, n: int, device: torch.device) -> dict[str, float]:
-    problem, count = kind(n).to(device), max(1, min(20 if kind is AllenCahn else 6, 3 * 10**6 // n))
-    result = timed_steps(problem, problem.initial_state(rank), sd.BUG(substeps=sd.Exponential()), count, skipped=1)
-    return {name: result[name] for name in ("s/step", "first step")}
+
+def steps(case: str, n: int, device: torch.device) -> dict[str, float]:
+    kind, rank, _ = CASES[case]
+    problem, count = kind(n).to(device), max(2, min(6, 10**6 // n))
+    integrator = sd.IMEX(2, 1e-3) if "IMEX" in case else sd.BUG(substeps=sd.Exponential())
+    return {"s/step": timed_steps(problem, problem.initial_state(rank), integrator, count, skipped=1)["s/step"]}
 
 
 def run(report: Report, options: Namespace) -> None:
     panels: dict[str, dict[str, list[tuple[float, float]]]] = {"s/step": {}, "MB": {}}
-    for kind, rank, powers in ((AllenCahn, 8, (4, 5, 6, 7)), (Riccati, 12, (4, 5, 6))):
-        rows: list[dict[str, float]] = []
-        for n in (30, 300) if options.quick else (10**power for power in powers):
-            result = isolated(steps, kind, rank, n, options.device)
-            ratios = {f"{name} ratio": result[name] / rows[-1][name] for name in panels} if rows else {}
-            rows.append({"n": n, **result, **ratios})
-        report.table(f"{kind.__name__} at rank {rank} with BUG(substeps=Exponential())", rows)
+    for case, (_, _, powers) in CASES.items():
+        sizes = (30, 300) if options.quick else [10**power for power in powers]
+        rounds = [[isolated(steps, case, n, options.device) for n in sizes] for _ in range(1 if options.quick else 3)]
+        rows = []
+        for k, n in enumerate(sizes):
+            values = {name: spread(x[k][name] for x in rounds) for name in panels}
+            ratios = {f"{name} ratio": spread(x[k][name] / x[k - 1][name] for x in rounds if k) for name in panels}
+            rows.append({"n": n, **values, **ratios})
+        report.table(case, rows)
         for name, curves in panels.items():
-            curves[kind.__name__] = [(row["n"], row[name]) for row in rows]
+            curves[case] = [(n, statistics.median(x[k][name] for x in rounds)) for k, n in enumerate(sizes)]
     report.plot("scaling", panels, "rows", "")

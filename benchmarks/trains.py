@@ -11,7 +11,7 @@ from sdlra_problems import LandauDamping
 
 from . import ensign
 from .accuracy import energies
-from .measure import isolated, timed_steps
+from .measure import WARM_STEPS, isolated, spread, timed_steps
 from .report import Report
 
 CASES = [("matrix", rank, dt) for rank in (3, 5) for dt in (0.4, 0.1)]
@@ -27,7 +27,7 @@ class ObliqueWave(LandauDamping):
 
 def steps(n: int, count: int, device: torch.device) -> dict[str, float]:
     problem = LandauDamping((n,) * 3, (n,) * 3, format="train").to(device)
-    result = timed_steps(problem, problem.initial_state(10), sd.KSL(), count, skipped=2, dt=0.02)
+    result = timed_steps(problem, problem.initial_state(10), sd.KSL(), count, skipped=WARM_STEPS, dt=0.02)
     return {name: result[name] for name in ("s/step", "first step")}
 
 
@@ -39,10 +39,15 @@ def _speed(options: Namespace) -> list[dict[str, Any]]:
             result = ensign.run(options.ensign, n, n, 10, 9, 0.02, options.threads)
             rounds.setdefault(("Ensign", n), []).append({name: result[name] for name in ("s/step", "MB")})
     rounds["train", 4 * n] = [isolated(steps, 4 * n, count, options.device)]
-    best = {case: min(results, key=lambda x: x["s/step"]) for case, results in rounds.items()}
+    own = rounds["train", n]
     return [
-        {"code": code, "n": size, "time / train": x["s/step"] / best["train", n]["s/step"], **x}
-        for (code, size), x in best.items()
+        {
+            "code": code,
+            "n": size,
+            "time / train": spread(x["s/step"] / y["s/step"] for x, y in zip(results, own, strict=False)),
+            **{name: spread(x[name] for x in results) for name in ("s/step", "MB")},
+        }
+        for (code, size), results in rounds.items()
     ]
 
 
@@ -61,6 +66,6 @@ def _hard(options: Namespace) -> list[dict[str, Any]]:
 
 
 def run(report: Report, options: Namespace) -> None:
-    report.table("Landau damping on n⁶ at rank 10 with KSL(): best of the rounds", _speed(options))
+    report.table("Landau damping on n⁶ at rank 10 with KSL()", _speed(options))
     with torch.no_grad():
         report.table("An oblique wave with KSL(2): the electric energy to t = 2, against rank 12", _hard(options))

@@ -5,12 +5,14 @@ from .base import Problem
 from .fokker_planck import FokkerPlanck
 from .heisenberg import Heisenberg
 from .landau import LandauDamping
+from .lattice import Lattice
 from .lyapunov import Lyapunov
 from .plane_source import PlaneSource
 from .riccati import Riccati
 from .schrodinger import Schrodinger
 from .two_stream import TwoStream
 from .vlasov import VlasovPoisson
+from .vlasov_bgk import VlasovBGK
 from .weibel import Weibel
 
 __all__ = [
@@ -18,12 +20,14 @@ __all__ = [
     "FokkerPlanck",
     "Heisenberg",
     "LandauDamping",
+    "Lattice",
     "Lyapunov",
     "PlaneSource",
     "Problem",
     "Riccati",
     "Schrodinger",
     "TwoStream",
+    "VlasovBGK",
     "VlasovPoisson",
     "Weibel",
 ]

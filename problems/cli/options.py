@@ -16,12 +16,14 @@ from .. import (
     FokkerPlanck,
     Heisenberg,
     LandauDamping,
+    Lattice,
     Lyapunov,
     PlaneSource,
     Problem,
     Riccati,
     Schrodinger,
     TwoStream,
+    VlasovBGK,
     VlasovPoisson,
     Weibel,
 )
@@ -35,6 +37,8 @@ PROBLEMS: dict[str, type[Problem]] = {
     "landau": LandauDamping,
     "weibel": Weibel,
     "plane-source": PlaneSource,
+    "vlasov-bgk": VlasovBGK,
+    "lattice": Lattice,
     "riccati": Riccati,
     "heisenberg": Heisenberg,
 }
@@ -46,6 +50,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "landau": {"integrator": "ksl"},
     "weibel": {"integrator": "strang", "rank": 10},
     "plane-source": {"integrator": "augmented", "rank": 1, "substeps": "exponential"},
+    "vlasov-bgk": {"integrator": "imex", "rank": 1},
+    "lattice": {"integrator": "augmented", "rank": 1},
     "riccati": {"substeps": "exponential", "rank": 12},
     "heisenberg": {"integrator": "strang", "substeps": "exponential", "rank": 32},
 }
@@ -56,22 +62,23 @@ INTEGRATORS: dict[str, type[sd.Integrator]] = {
     "augmented": sd.AugmentedBUG,
     "parallel": sd.ParallelBUG,
     "midpoint": sd.MidpointBUG,
+    "imex": sd.IMEX,
     "projected": sd.ProjectedRungeKutta,
     "randomized": sd.RandomizedRungeKutta,
     "dynamical": sd.DynamicalRandomized,
 }
-_ADAPTIVE = ("augmented", "parallel", "midpoint")
-_EXPLICIT = ("projected", "randomized")
+_ADAPTIVE = ("augmented", "parallel", "midpoint", "imex")
+_NO_SUBSTEPS = ("projected", "randomized", "imex")
 # The flags that only some integrators take.
 _TAKEN_BY = {
     "devices": ("bug", *_ADAPTIVE),
     "tol": _ADAPTIVE,
     "max_rank": _ADAPTIVE,
     "conserve": _ADAPTIVE,
-    "order": _EXPLICIT,
+    "order": _NO_SUBSTEPS,
     "oversampling": ("randomized", "dynamical"),
     "power_iterations": ("dynamical",),
-} | dict.fromkeys(("substeps", "rtol"), tuple(name for name in INTEGRATORS if name not in _EXPLICIT))
+} | dict.fromkeys(("substeps", "rtol"), tuple(name for name in INTEGRATORS if name not in _NO_SUBSTEPS))
 _PARAREAL = ("slices", "coarse_rank", "coarse_dt", "parareal_tol", "max_iterations")
 # These do not affect the result, so they may change when a run is resumed.
 FREE_ON_RESUME = ("t_end", "device", "devices", "log_dir", "resume", "checkpoint_every", "quiet", "timeout")
@@ -96,6 +103,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--n", "--points", type=int, help="grid points on each side, or spins; under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
     add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis; plane-source: directions")
+    add("--knudsen", type=number, help="vlasov-bgk: the time between collisions (default 0.01)")
     add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")
     add("--format", choices=["matrix", "train", "tucker"], help="landau, two-stream: the state (default matrix)")
     add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default: about 8)")
@@ -171,18 +179,20 @@ def make_problem(options: Options, device: torch.device) -> Problem:
     kind: Any = PROBLEMS[options["problem"]]
     if not issubclass(kind, VlasovPoisson):
         _refuse(options, ("format",), f"is for landau and two-stream; {options['problem']} has one format")
+    if kind is not VlasovBGK:
+        _refuse(options, ("knudsen",), f"is for vlasov-bgk; {options['problem']} has no such number")
     if issubclass(kind, VlasovPoisson):
         nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
         count = max(len(nx), len(nv))  # A single number serves for every axis.
         problem = kind(
             *(tuple(n * count if len(n) == 1 else n) for n in (nx, nv)), **_chosen(options, "derivative", "format")
         )
-    elif kind in (Weibel, PlaneSource):
+    elif kind in (Weibel, PlaneSource, VlasovBGK):
         _refuse(options, ("n", "derivative"), f"does not suit {options['problem']}, which takes --nx and --nv")
         sizes = {name: x[0] if len(x) == 1 else tuple(x) for name, x in _chosen(options, "nx", "nv").items()}
-        problem = kind(
-            **{"directions" if name == "nv" and kind is PlaneSource else name: x for name, x in sizes.items()}
-        )
+        if kind is PlaneSource and "nv" in sizes:
+            sizes["directions"] = sizes.pop("nv")
+        problem = kind(**sizes, **_chosen(options, "knudsen"))
     else:
         _refuse(options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n")
         problem = kind(*_chosen(options, "n").values())
@@ -201,12 +211,12 @@ def make_integrator(options: Options, problem: Problem) -> sd.Integrator:
         settings["sketch"] = None
     if name == "strang":
         settings["order"] = 2
-    if name in _EXPLICIT:
-        return kind(**settings)
     if options.get("conserve"):
         if not hasattr(problem, "moments"):
             raise ValueError(f"--conserve: {options['problem']} has no moments to conserve; leave the flag out")
         settings["conserve"] = problem.moments
+    if name in _NO_SUBSTEPS:
+        return kind(**settings)
     solver = setting(options, "substeps")
     if solver == "exponential":
         _refuse(options, ("rtol",), "has no effect on the exponential solver; leave it out")

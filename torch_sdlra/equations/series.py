@@ -22,13 +22,13 @@ _FEWEST_TRAINED = 8
 
 
 class LinearProblem(NamedTuple):
-    """Ż = ``operator``(Z) + ``source`` + t · ``ramp``, from t = 0. ``count`` is told of repeated evaluations."""
+    """Ż = ``operator``(Z) + ``source`` + t · ``ramp``, from t = 0. ``tally`` is told of repeated evaluations."""
 
     operator: Callable[[Tensor], Tensor]
     rows: Rows
     source: Tensor | None = None
     ramp: Tensor | None = None
-    count: Callable[[Tensor | int], None] = lambda _: None
+    tally: Callable[[Tensor | int], None] = lambda _: None
 
     def after(self, t: Time) -> "LinearProblem":
         """The same equation with its clock started at ``t``."""
@@ -85,7 +85,7 @@ def _sum_series(problem: LinearProblem, block: Tensor, h: Time) -> tuple[Tensor,
 
     last = problem.norms(term)
     (number, _, total, now, last), unseen = repeat(add_term, number, term, total, last, last)
-    problem.count(unseen)
+    problem.tally(unseen)
     growth = size if shift is None else size * (h * shift).exp()
     if deferred.check((is_negligible(now, last) & (growth.abs() < math.inf)).all()):
         return total * growth, None

@@ -23,7 +23,8 @@ from .shifted import ShiftedSystems
 from .spectra import MatrixSpectrum, Spectrum, diagonalize
 
 _LARGEST_DENSE = 4096
-_MAX_DIAGONALIZED_SPARSE = 257
+# A sparse operator is diagonalized up to these sizes. Its sparse solves are far faster if it is tridiagonal.
+_MAX_DIAGONALIZED_SPARSE, _MAX_DIAGONALIZED_UNBANDED = 257, 1024
 
 
 class Part(NamedTuple):
@@ -70,6 +71,11 @@ def split(products: list[Product], block: Tensor) -> list[Part]:
 
 def _has_sparse_form(left: Any) -> bool:
     return left.derived("has sparse form", lambda: left._as_pencil() is not None)
+
+
+def _is_tridiagonal(left: Any) -> bool:
+    parts = (x.tocoo() for x in left._as_pencil() if x is not None)
+    return left.derived("is tridiagonal", lambda: all(abs(x.row - x.col).max(initial=0) <= 1 for x in parts))
 
 
 def _kind(product: Product) -> Hashable:
@@ -152,6 +158,8 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
         if sparse and not any(isinstance(x, Dense) for op in operators for x in op.modules())
         else _LARGEST_DENSE
     )
+    if largest < rows.total <= _MAX_DIAGONALIZED_UNBANDED and not all(map(_is_tridiagonal, operators)):
+        largest = _MAX_DIAGONALIZED_UNBANDED
     if rows.total <= largest:
         eigen = diagonalize(_total(lefts, block, lambda left: left.dense(block.dtype, block.device)))
         if eigen is not None:

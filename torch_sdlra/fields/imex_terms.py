@@ -9,8 +9,6 @@ from torch import Tensor
 
 from ..backends.rows import Rows
 from ..operators import Diagonal
-from ..states.lowrank import LowRank
-from ..states.trees import TreeTensor
 from ..states.trees.shapes import as_matrix
 from .closure import Closure
 from .coefficient import Hadamard, Source
@@ -67,7 +65,7 @@ class SplitTerms:
             raise ValueError("field: IMEX needs the same weights in all Relaxation terms; join them into one")
 
     def _at(self, terms: list[Term], t: float, shape: Sequence[int]) -> list[Term]:
-        result = []
+        result: list[Term] = []
         for term in terms:
             term = term.at(t, shape)._replace(weight=term.weight * weight_at(term.schedules, t), schedules=())
             result += [term] if term.rule is None else map(term.around, _multiplier_at(term.rule, t, shape))
@@ -84,9 +82,9 @@ class SplitTerms:
 def _multiplier_at(rule: Hadamard, t: float, shape: Sequence[int]) -> list[Term]:
     """On a matrix, a multiplier of rank k is a sum of k products of diagonal operators, which can be preconditioned."""
     given = rule.at(t)
-    if isinstance(given, TreeTensor) and given.ndim > 2:
+    if given._modes > 2:
         return [Term(rule=Hadamard(given))]
-    matrix = given if isinstance(given, LowRank) else as_matrix(given.topology, given.nodes)
+    matrix = given if given._format == "matrix" else as_matrix(given.topology, given.nodes)
 
     def expand() -> list[Term]:
         factors = matrix.left @ matrix.core, matrix.right.conj()

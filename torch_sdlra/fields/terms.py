@@ -60,10 +60,13 @@ class Term(NamedTuple):
     schedules: tuple[Schedule, ...] = ()
     stiff: Literal["linear", "relaxation"] | None = None  # How `IMEX` is to take it implicitly.
 
+    def operators(self) -> list[Any]:
+        return [*self.before.values(), *self.after.values()]
+
     @property
     def varying(self) -> bool:
         """Whether one of its operators depends on time."""
-        return any(isinstance(x, Varying) for x in (*self.before.values(), *self.after.values()))
+        return any(isinstance(x, Varying) for x in self.operators())
 
     def at(self, t: Time, shape: Sequence[int]) -> Term:
         """The term with the operators that it has at ``t``, which must fit a state of ``shape``."""

@@ -15,6 +15,7 @@ from ..fields.imex_terms import SplitTerms
 from ..fields.terms import Term
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..states.formats import as_state
+from ..support import checks
 from ..support.errors import Breakdown
 from .adaptive import RankAdaptive
 from .imex_monitor import warn_if_unresolved
@@ -32,8 +33,8 @@ class IMEX(RankAdaptive):
     implicit K and L equations and a Galerkin equation for the core. These are repeated until X settles.
 
     A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms
-    act on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves in
-    the implicit part that ``dt`` does not resolve.
+    act on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves
+    in the implicit part that ``dt`` does not resolve.
 
     Args:
         order: 1, 2 or 3, with 1, 2 or 4 stages.
@@ -73,7 +74,10 @@ class IMEX(RankAdaptive):
         return {"order": self.order} | {k: x for k, x in super().settings().items() if k != "substeps"}
 
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
-        return self.advance(field, y, span)
+        try:
+            return self.advance(field, y, span)
+        except checks.NotFinite:
+            raise Breakdown.non_finite(None) from None
 
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
         start, tableau = to_public(y), TABLEAUS[self.order]

@@ -1,6 +1,6 @@
 """The implicit–explicit Runge–Kutta rules of Ascher, Ruuth and Spiteri (1997)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Tableau(NamedTuple):
 
     def amplify(self, implicit: np.ndarray | float, explicit: np.ndarray | float) -> np.ndarray:
         """What a step makes of 1 in y′ = (λ + μ) y, given h·λ and h·μ."""
-        stages = [np.ones_like(implicit + explicit)]
+        stages: list[Any] = [np.ones_like(implicit + explicit)]
         for first, second in zip(self.implicit, self.explicit, strict=True):
             known = 1 + explicit * sum(a * x for a, x in zip(second, stages, strict=True))
             known = known + implicit * sum(a * x for a, x in zip(first, stages[1:], strict=False))

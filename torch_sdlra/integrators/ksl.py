@@ -18,7 +18,7 @@ from .base import Integrator
 
 _USE_BUG = (
     "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
-    "Use BUG(substeps=Exponential()), which has no backward substep."
+    "Use IMEX(), with the stiff terms in Implicit or Relaxation, or BUG(substeps=Exponential())."
 )
 
 

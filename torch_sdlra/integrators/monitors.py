@@ -70,7 +70,8 @@ def _unresolved_waves(field: MatrixField, y: MatrixFactors, span: StepInterval) 
             if phase > _PHASE:
                 return (
                     f"the bases hold waves that turn by {phase:.3g} radians a step. The BUG integrators are unstable "
-                    "so far beyond the CFL limit, whatever the inner solver; use KSL, or reduce dt"
+                    "so far beyond the CFL limit, whatever the inner solver; use KSL, or reduce dt. If damping holds "
+                    "the waves, as in a diffusive limit, use IMEX with that term in Implicit or Relaxation"
                 )
     return None
 
@@ -83,7 +84,7 @@ def _unstable_mode(limit: float, field: MatrixField, y: MatrixFactors, span: Ste
         return None
     return (
         f"the bases hold a mode of rate {mode.rate:.3g}, for which this explicit rule needs dt below "
-        f"{limit / mode.rate:.3g}; reduce dt, or use BUG(substeps=Exponential()) for diffusion and KSL for waves"
+        f"{limit / mode.rate:.3g}; reduce dt, or use IMEX for diffusion and KSL for waves"
     )
 
 

@@ -131,7 +131,8 @@ class Replayer:
         try:
             replay = self._recordings.run(key, recorded, inputs, (span.start, span.end, *span.smooth))
         except CaptureFailed as failure:
-            return self._give_up(f"could not be captured as a CUDA graph ({failure})")
+            self._give_up(f"could not be captured as a CUDA graph ({failure})")
+            return None
         self.budget.settle(replay)
         if replay.stale:
             self.reset(self._modules, self._tensors)
@@ -141,7 +142,8 @@ class Replayer:
         result, values = note.state.rebuilt(outputs), scalars.tolist()
         if replay.recording.program.needs_proof and not replay.recorded:
             if not self._agrees(result, advance, y, span):
-                return self._give_up("gave another result as a CUDA graph than eagerly")
+                self._give_up("gave another result as a CUDA graph than eagerly")
+                return None
             replay.recording.program.needs_proof = False
         counts = dict(zip(note.variable_counts, map(int, values), strict=False))
         self._stats.add_replay(note.fixed_counts | counts, time.perf_counter() - began)
@@ -150,7 +152,7 @@ class Replayer:
     def _as_tensors(self, advance: Advance, y: Working, span: StepInterval) -> tuple[list[Tensor], _Note]:
         with self._stats.apart() as counts:
             result, format = advance(y, span), format_of(y)
-        variable = {name: x for name, x in counts.items() if isinstance(x, Tensor)}
+        variable: dict[str, Any] = {name: x for name, x in counts.items() if isinstance(x, Tensor)}
         scalars = [x.reshape(-1).double() for x in (*variable.values(), *format.norms(y), *format.norms(result))]
         fixed = {name: x for name, x in counts.items() if name not in variable}
         joined = torch.cat(scalars) if scalars else y.parts()[0].new_zeros(0, dtype=torch.float64)

@@ -60,7 +60,7 @@ class Explicit(Truncating):
         return _TABLEAUS[self.order]
 
     def advice(self, failure: Breakdown) -> str:
-        stiff = f" {type(self).__name__} is explicit; for a stiff field use BUG(substeps=Exponential())."
+        stiff = f" {type(self).__name__} is explicit; for a stiff field use IMEX() or BUG(substeps=Exponential())."
         return super().advice(failure) + stiff
 
     def settings(self) -> dict[str, Any]:

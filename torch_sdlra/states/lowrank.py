@@ -448,4 +448,6 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
 def _(value: LowRank) -> Parts | None:
     if type(value) is not LowRank or any(value.metrics) or value.distributed:
         return None
-    return Parts(tuple((x.shape, x.dtype) for x in value.parts()), value.parts(), lambda x: LowRank.unchecked(*x))
+    return Parts(
+        tuple((x.shape, x.dtype) for x in value.parts()), value.parts(), lambda x: LowRank.unchecked(x[0], x[1], x[2])
+    )

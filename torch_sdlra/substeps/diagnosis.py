@@ -60,7 +60,8 @@ def stiffness(mode: Mode, block: Tensor, span: StepInterval) -> Breakdown:
     failure = Breakdown(
         f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
         f"{mode.stable_steps(span):.1e} steps within dt",
-        "Use substeps=Exponential(), or a smaller dt. If it fails there too, the solution blows up.",
+        "Use IMEX(), with the stiff terms in Implicit or Relaxation, or substeps=Exponential(), or a smaller dt. "
+        "If it fails there too, the solution blows up.",
         _only(mode.member, block),
     )
     failure.dissipative = mode.growth < -0.5

@@ -19,12 +19,13 @@ ROWS = {"matrix": "matrix", "system": "system"}
 METHODS = {
     "KSL": lambda **settings: sd.KSL(2, **settings),
     "BUG": sd.BUG,
+    "IMEX": lambda **settings: sd.IMEX(2, 1e-9, **settings),
     **{
         x: lambda x=x, **settings: getattr(sd, x)(0, **settings) for x in ("AugmentedBUG", "MidpointBUG", "ParallelBUG")
     },
     **{x: getattr(sd, x) for x in ("ProjectedRungeKutta", "RandomizedRungeKutta", "DynamicalRandomized")},
 }
-ADAPTIVE = ("AugmentedBUG", "MidpointBUG", "ParallelBUG")
+ADAPTIVE = ("IMEX", "AugmentedBUG", "MidpointBUG", "ParallelBUG")
 A, B = randn(4, 4, seed=1) / 2, randn(2, 2, seed=2) / 2
 
 
@@ -89,7 +90,9 @@ def refused(format, method, feature):
 def test_each_feature_works_or_is_refused_by_name(format, method):
     start, times = randn(*SHAPES[format]) / 2, torch.tensor([0.3, 0.31], dtype=F64)
     for feature, (term, formula, settings) in features(format).items():
-        if ("conserve" in settings and method not in ADAPTIVE) or ("devices" in settings and "BUG" not in method):
+        if ("conserve" in settings and method not in ADAPTIVE) or (
+            "devices" in settings and not re.search("BUG|IMEX", method)
+        ):
             with pytest.raises(TypeError, match=next(iter(settings))):
                 METHODS[method](**settings)
             continue

@@ -42,7 +42,7 @@ def call(asm: Assembler, name: str, like: View, *arguments: Any, writes: list[Vi
     """
     batch = like.shape[:-2]
     plain = tuple((type(x), x) for x in arguments if type(x) is not View)
-    table = asm.hold(torch.frombuffer(bytearray(_packed(plain, like.dtype)), dtype=torch.uint8))
+    table = asm.hold(torch.frombuffer(bytearray(_packed(plain, like.dtype)), dtype=torch.uint8))  # type: ignore[arg-type]
     slots = iter(range(0, table.size, _SLOT))
     operands: list[Any] = [_address(_PREFIXES[like.dtype] + name), like.size // (like.shape[-2] * like.shape[-1])]
     for x in arguments:

@@ -42,7 +42,7 @@ class Code:
         shifts: dict[Buffer, int] = {}
         self._storages: list[UntypedStorage] = []
         self._events: dict[int, Any] = {}
-        self.starts, loops = [], {}
+        self.starts, loops = [], dict[Any, Any]()
 
         def tensor(view: View) -> Tensor:
             return view.tensor(*place(view.buffer))
@@ -147,7 +147,7 @@ class Tape:
 
         self._code = Code(instructions, place, interpreter)
         self._outputs = [(view.shape, view.dtype) for view in outputs]
-        starts, self._words = self._code.starts, memoryview(self._code.words)
+        starts, self._words = self._code.starts, self._code.words.data
         *self._sources, numbers = [start + 3 for start in starts[:inputs]]
         self._targets = [start + 2 for start in starts[len(starts) - len(outputs) :]]
         self._numbers = np.zeros(self._words[numbers + 1] // 8)

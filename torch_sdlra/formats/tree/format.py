@@ -43,7 +43,7 @@ class TreeFormat(Format[CanonicalTree]):
             checks.check_finite(part, name)
         state = CanonicalTree.adopt(y)
         if not deferred.check(state.nodes[0].sum().isfinite()):
-            raise ValueError(f"the product of {name}'s tensors overflows {y.dtype}; rescale the problem")
+            raise checks.NotFinite(f"the product of {name}'s tensors overflows {y.dtype}; rescale the problem")
         return state
 
     def to_public(self, y: CanonicalTree) -> TreeTensor:

@@ -1,26 +1,31 @@
 """The terms of a field on a tree, with coefficients that are constant during one step."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from ...backends import draws
 from ...backends.placement import cast
+from ...backends.rows import Rows
 from ...fields.base import overrides
 from ...fields.coefficient import LowRankTerm, Source
 from ...fields.terms import Opaque, Term, Weight, evaluate, fitted, replace_rules, rule_name, weight_at
-from ...states.trees import TreeTensor
+from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import Nodes
 from ...support import checks
 from ...support.clock import Time
+from ...support.errors import ConvergenceWarning, warn
 from ...support.memory import require_memory
 from ..capabilities import CAPABILITIES, require
 from .canonical import CanonicalTree
+from .interpolation import Interpolation
 
-_GAUSS = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
-_MOST_SCHEDULES = 4
+_MOST_SCHEDULES, _PROBES = 4, 3
+_POINTS, _TOLERANCE = (3, 6, 12, 24), 1e-2
+_ROUGH = 0.1  # The tolerance with the most points. A kink meets it, and a jump does not.
 
 
 class Network(NamedTuple):
@@ -34,18 +39,16 @@ class TreeTerms:
     """The ``terms`` of a field on states like ``y``, from ``start`` to ``end``. Each rule is a `Network` or is dense.
 
     Terms with one function of t share their contractions. Operators and arrays that depend on t are interpolated
-    between three Gauss points. So are the functions once there are many, which keeps the cost of a sweep linear in the
-    number of modes. ``time_independent`` tells whether the terms serve other steps too.
+    between as many Gauss points as they need. So are the functions once there are many, which keeps the cost of a sweep
+    linear in the number of modes. ``time_independent`` tells whether the terms serve other steps too.
     """
 
     def __init__(self, terms: list[Term], y: CanonicalTree, start: Time, end: Time) -> None:
         self.y, self.shape, self.start, self.time_independent = y, y.shape, start, True
-        length = end - start
-        points = _GAUSS if end is not start else _GAUSS[:1]
-        self._points = [(start + x * length, partial(_lagrange, x, points, start, length)) for x in points]
+        self.end, self._rules = end, dict[int, Interpolation]()
         self.terms = [part for term in replace_rules(terms, self._unwrap) for part in self._convert(term)]
-        if len({term.schedules for term in self.terms}) > _MOST_SCHEDULES + 1:
-            self.terms = [part for term in self.terms for part in self._interpolate_weight(term)]
+        if end is not start and len({term.schedules for term in self.terms}) > _MOST_SCHEDULES + 1:
+            self._interpolate_weights()
 
     def _unwrap(self, term: Term) -> list[Term] | None:
         """A subclass that changes only how a term restricts itself to a matrix is that term on a tree."""
@@ -53,30 +56,67 @@ class TreeTerms:
             return term.rule.field._lower_to_terms(len(self.shape))
         return None
 
-    def _interpolate(self, make: Callable[[Time], Term]) -> list[Term]:
+    def _interpolate(self, term: Term) -> list[Term]:
+        """The term at enough times of the step to interpolate its operators and arrays."""
         self.time_independent = False
-        terms = [(make(t), share) for t, share in self._points]
-        return [term._replace(schedules=(*term.schedules, share)) for term, share in terms]
+        if self.end is self.start:
+            return [self._frozen(term, self.start)]
+        for count in _POINTS:
+            rule = self._rules.setdefault(count, Interpolation(self.start, self.end, count))
+            frozen = [self._frozen(term, t) for t in rule.times]
+            fits = partial(rule.fits, [self._probe(x) for x in frozen], lambda t: self._probe(self._frozen(term, t)))
+            if fits(_TOLERANCE if count < _POINTS[-1] else _ROUGH):
+                break
+        else:
+            cause = "an operator or array of the field changes too fast within a step to be interpolated"
+            warn(f"{cause}; reduce dt, or give the times of its jumps to solve as jumps=", ConvergenceWarning)
+        return [x._replace(schedules=(*x.schedules, share)) for x, share in zip(frozen, rule.shares, strict=True)]
 
-    def _interpolate_weight(self, term: Term) -> list[Term]:
-        def frozen(t: Time) -> Term:
-            return term._replace(
-                weight=term.weight * fitted(as_scalar(weight_at(term.schedules, t)), self.y.nodes[0]), schedules=()
-            )
+    def _probe(self, term: Term) -> Tensor:
+        """One row of a few numbers for each operator and array of a frozen term, which change when it does."""
+        like, rows = self.y.nodes[0], []
+        with torch.no_grad():
+            for x in term.operators():
+                noise = _noise(x.size, like.dtype, like.device)
+                rows.append((noise.flip(0) * x.multiply(noise)).sum(0))
+            if term.rule is not None:
+                nodes = list(term.rule.nodes)
+                for node in self.y.topology.mode_nodes:
+                    nodes[node] = torch.tensordot(_noise(len(nodes[node]), like.dtype, like.device).mT, nodes[node], 1)
+                diagonal = [torch.arange(_PROBES, device=like.device)] * len(self.shape)
+                rows.append(algebra.entries(self.y.topology, nodes, diagonal))
+        return torch.stack(rows)
 
-        return self._interpolate(frozen) if term.schedules else [term]
+    def _interpolate_weights(self) -> None:
+        """Let all terms share three functions of t, if those give every weight. If not, each keeps its own."""
+        rule = self._rules.setdefault(_POINTS[0], Interpolation(self.start, self.end, _POINTS[0]))
+        like, schedules = self.y.nodes[0], list({term.schedules: None for term in self.terms if term.schedules})
+        self.time_independent = False
+
+        def weights(t: Time) -> Tensor:
+            return torch.stack([like.new_ones(1) * fitted(as_scalar(weight_at(x, t)), like) for x in schedules])
+
+        values = [weights(t) for t in rule.times]
+        if rule.fits(values, weights, _TOLERANCE):
+            rows = {x: row for row, x in enumerate(schedules)}
+            self.terms = [term for term in self.terms if not term.schedules] + [
+                term._replace(weight=term.weight * value[rows[term.schedules], 0], schedules=(share,))
+                for term in self.terms
+                if term.schedules
+                for value, share in zip(values, rule.shares, strict=True)
+            ]
 
     def _convert(self, term: Term) -> list[Term]:
         term, rule = term._replace(weight=fitted(as_scalar(term.weight), self.y.nodes[0])), term.rule
         if rule is not None and not isinstance(rule, LowRankTerm):
             return [self._dense(term)]
         if term.varying or (rule is not None and not rule._is_constant):
-            return self._interpolate(partial(self._frozen, term))
+            return self._interpolate(term)
         return [self._frozen(term, self.start)]
 
     def _frozen(self, term: Term, t: Time) -> Term:
         term = term.at(t, self.shape)
-        if any(x.batch for x in (*term.before.values(), *term.after.values())):
+        if any(x.batch for x in term.operators()):
             require("an ensemble", self.y, "the state")
         if term.rule is None:
             return term
@@ -118,5 +158,7 @@ def as_scalar(weight: Weight) -> Weight:
     return weight.reshape(()) if isinstance(weight, Tensor) else weight
 
 
-def _lagrange(node: float, nodes: tuple[float, ...], start: Time, length: Time, t: Time) -> Time:
-    return math.prod(((t - start) / length - other) / (node - other) for other in nodes if other != node)
+@lru_cache(64)
+def _noise(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return draws.normal((size,), Rows.whole(size), dtype.to_real(), _PROBES).to(device, dtype)
