@@ -81,7 +81,8 @@ def ours(case: Case) -> dict[str, Any]:
     solution = sd.solve(problem.field, y, [0, case.start, case.end], case.dt, integrator, [stamps])
     steps = np.diff(stamps.times)
     factors = [[x.numpy() for x in y.factors()] for y in solution.states[1:]]
-    return {"step": steps[round(case.start / case.dt) :].mean(), "run": steps.mean(), "factors": factors}
+    timed = steps[round(case.start / case.dt) :]
+    return {"step": timed.mean(), "median": np.median(timed), "run": steps.mean(), "factors": factors}
 
 
 def _plain(case: Case, start: list[Any], end: list[Any]) -> dict[str, float]:
@@ -112,6 +113,7 @@ def _beside_numpy(case: Case, rounds: int) -> dict[str, Any]:
         "from t = 0": spread(1e3 * a["run"] for a, _ in pairs),
         "NumPy ms": spread(1e3 * b["step"] for _, b in pairs),
         "NumPy / ours": spread(b["step"] / a["step"] for a, b in pairs),
+        "NumPy / our median": spread(b["step"] / a["median"] for a, b in pairs),
         "dense / ours": spread(b["dense"] / a["step"] for a, b in pairs),
         "distance of the states": float(pairs[0][1]["gap"]),
     }

@@ -19,7 +19,12 @@ def points(value: Any, name: str) -> int:
         raise TypeError(f"{name} must be an integer number of grid points, not {value!r}")
     if int(value) < 3:
         raise ValueError(f"{name} is {value}; a grid needs at least 3 points")
+    _require_room(8 * int(value), f"{name} = {value}")
     return int(value)
+
+
+def _require_room(entries: int, what: str) -> None:
+    sd.require_memory(entries, torch.float64, torch.device("cpu"), what, "Use fewer points.")
 
 
 def grid(count: int, spacing: float, start: float = 0.0) -> Tensor:
@@ -61,6 +66,7 @@ class Problem(nn.Module):
 
     def __init__(self, rows: int, columns: int, *further: int) -> None:
         super().__init__()
+        _require_room(2 * (rows + columns) + 10**4 * len(further), "this grid")
         self.shape: tuple[int, ...] = rows, columns, *further
         self.register_buffer("anchor", torch.empty(0, dtype=torch.float64, device="cpu"), persistent=False)
 

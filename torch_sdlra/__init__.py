@@ -60,6 +60,7 @@ from .support.errors import (
     StabilityWarning,
     TooLargeError,
 )
+from .support.memory import require_memory
 from .support.recording import pure
 
 __version__ = "0.2.0"
@@ -142,6 +143,7 @@ __all__ = [
     "parareal",
     "pure",
     "process_group",
+    "require_memory",
     "save",
     "solve",
     "track",

@@ -3,15 +3,21 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 import torch_sdlra as sd
 
 from . import options, reproduce, run
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sdlra: error: {message}; see {self.prog} --help\n")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 1 if the run failed, 2 for bad input, and 130 after Ctrl-C."""
-    parser = argparse.ArgumentParser(prog="sdlra", description="Sketched dynamical low-rank approximation.")
+    parser = _Parser(prog="sdlra", description="Sketched dynamical low-rank approximation.")
     parser.add_argument("--version", action="version", version=f"torch-sdlra {sd.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     options.add_run_options(

@@ -1,8 +1,8 @@
 """The flags of ``sdlra run``, and the objects that they describe."""
 
 import argparse
+import math
 from collections.abc import Callable
-from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -87,10 +87,11 @@ Options = dict[str, Any]
 
 def number(text: str) -> float:
     """A decimal or a fraction such as 1/60."""
-    try:
-        return float(Fraction(text))
-    except ZeroDivisionError:
-        raise ValueError(text) from None
+    above, divided, below = text.partition("/")
+    divisor = float(below) if divided else 1.0
+    if not divisor or not math.isfinite(value := float(above) / divisor):
+        raise argparse.ArgumentTypeError(f"{text} is not a finite number; give one such as 0.01 or 1/60")
+    return value
 
 
 def _name(text: str) -> str:

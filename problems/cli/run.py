@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from . import report
 from .options import FREE_ON_RESUME, PROBLEMS, Options, make_driver, make_integrator, make_problem, setting
 
 CHECKPOINT = "checkpoint.safetensors"
+_MOST_STEPS, _MOST_OUTPUTS = 10**11, 10**6
 _PRODUCTS = (
     CHECKPOINT,
     "events.out.tfevents.*",
@@ -48,6 +49,15 @@ class History(sd.Callback):
         self.rows.append({"t": run.t, "rank": run.state.rank, **values})
 
 
+class _Accepted(Exception):
+    """A run has passed all its checks."""
+
+
+class _StopAtStart(sd.Callback):
+    def on_start(self, run: sd.Run) -> None:
+        raise _Accepted
+
+
 def main(given: Options) -> int:
     options, notes, checkpoint = _with_saved_options({k: v for k, v in given.items() if v is not None})
     distributed = int(os.environ.get("WORLD_SIZE", 1)) > 1
@@ -59,8 +69,9 @@ def main(given: Options) -> int:
 
 def _present(name: str) -> torch.device:
     try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
+        (found := torch.zeros(1, device=name)).item()  # The device "meta" holds no values.
+        return found.device
+    except (RuntimeError, AssertionError, ImportError) as error:
         count = torch.cuda.device_count()
         raise ValueError(
             f"--device {name} is not available (PyTorch sees {count} CUDA devices); use --device cpu"
@@ -95,6 +106,10 @@ def _output_times(options: Options, problem: Problem) -> list[float]:
     for name in ("dt", "t_end", "output_every", "slices"):
         if not options.get(name, 1) > 0:
             raise ValueError(f"--{name.replace('_', '-')} is {options[name]}; it must be positive")
+    if t_end / dt > _MOST_STEPS:
+        raise ValueError(f"--dt {dt} makes more than {_MOST_STEPS:.0e} steps up to --t-end {t_end}; raise --dt")
+    if max(t_end / options.get("output_every", t_end), options.get("slices", 1)) > _MOST_OUTPUTS:
+        raise ValueError(f"--output-every or --slices makes more than {_MOST_OUTPUTS:.0e} outputs; ask for fewer")
     if options.get("parareal"):
         if "output_every" in options:
             raise ValueError("--output-every does not suit --parareal, whose outputs are its slices; use --slices")
@@ -138,8 +153,12 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
     callbacks.append(
         sd.Checkpoint(folder / CHECKPOINT, options.get("checkpoint_every"), notes=notes | {"options": options})
     )
-    if leader and resume is None:
-        _set_aside(folder)
+    if resume is None:
+        with suppress(_Accepted):  # The call is checked as a whole before an earlier run is moved.
+            checkers = [sd.ObliqueMonitor()] if options.get("projection") == "oblique" else []
+            drive(problem.field, y0, times, dt, integrator, [*checkers, _StopAtStart()], store=False)
+        if leader:
+            _set_aside(folder)
     store, failure = folder / "states" if options.get("store") else False, None
     try:
         solution = drive(problem.field, y0, times, dt, integrator, callbacks, store=store, resume=resume)

@@ -64,13 +64,15 @@ def of_diagonal(values: Tensor) -> list[Primitive]:
 
 
 def of_matrix(matrix: Tensor) -> list[Primitive]:
-    noise = 8 * torch.finfo(matrix.dtype).eps * matrix.detach().abs().max()
+    # An entry may differ from its mirror image by its own rounding, and by that of the smallest row or column.
+    sizes = matrix.detach().abs()
+    noise = 8 * torch.finfo(matrix.dtype).eps * sizes.clamp_min(torch.cat([sizes.amax(0), sizes.amax(1)]).min())
     return [_folded(weight, part, noise) for weight, part in _real_parts(matrix.detach())]
 
 
 def _folded(weight: complex, matrix: Tensor, noise: Tensor) -> Matrix:
     def sign(image: Tensor) -> int:
-        return next((x for x in (1, -1) if (image - x * matrix).abs().max() <= noise), 0)
+        return next((x for x in (1, -1) if ((image - x * matrix).abs() <= noise).all()), 0)
 
     n = len(matrix)
     mirrored, turned = sign(matrix.flip(0, 1)), sign(matrix.roll((n // 2, n // 2), (0, 1)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support import deferred
+from ..support.memory import require_memory
 from . import buffers, kernels
 from .buffers import is_large, recording
 from .rows import Rows
@@ -102,6 +103,8 @@ def join(*blocks: Tensor) -> Tensor:
 
 def row_products(a: Tensor, b: Tensor) -> Tensor:
     """Each column of ``a`` times each of ``b``, entry by entry."""
+    what = f"the entrywise product of the ranks {a.shape[-1]} and {b.shape[-1]}"
+    require_memory(2 * a.numel() * b.shape[-1], a.dtype, a.device, what, "Truncate its factors, or use Pointwise.")
     return (a[..., :, None] * b[..., None, :]).flatten(-2)
 
 

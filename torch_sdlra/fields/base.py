@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import numbers
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,10 +18,12 @@ from ..states.base import State
 from ..support import checks
 from ..support.clock import Time, as_time
 from ..support.constants import ExactConstants
+from ..support.errors import TooLargeError
 from ..support.modes import call_user
 from .terms import EntrywiseProduct, Opaque, Term, Weight, evaluate
 
 Equation = Callable[[float, Tensor], Tensor]
+_MOST_TERMS = 10**6
 
 
 class Field(ExactConstants):
@@ -36,6 +39,7 @@ class Field(ExactConstants):
 
     __array_ufunc__ = None
     _is_operator_product = False
+    _nesting_depth, _term_count = 0, 1
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         if len(arguments) == 2 and isinstance(arguments[1], Tensor | np.ndarray | list):
@@ -163,6 +167,20 @@ def as_field(field: Any) -> Field:
     return DenseFunction(field)
 
 
+def _join(field: Field, *parts: Field) -> None:
+    """Note how large ``field`` is, which is made of ``parts``, and refuse it if Python could not walk through it."""
+    flat = isinstance(field, Sum)
+    field._nesting_depth = max(x._nesting_depth + (not (flat and isinstance(x, Sum))) for x in parts) if parts else 0
+    field._term_count = sum(x._term_count for x in parts)
+    if field._nesting_depth > (deepest := sys.getrecursionlimit() // 4):
+        raise TooLargeError(
+            f"the field is nested more than {deepest} deep; build it as one sum of scaled terms, "
+            "or raise sys.setrecursionlimit"
+        )
+    if field._term_count > _MOST_TERMS:
+        raise TooLargeError(f"the field has more than {_MOST_TERMS} terms; join those that share an operator")
+
+
 class DenseFunction(Field):
     """Any callable ``f(t, A)``. Each evaluation forms the m × n matrix."""
 
@@ -182,6 +200,7 @@ class Sum(Field):
 
     def __init__(self, terms: Sequence[Field]) -> None:
         super().__init__()
+        _join(self, *terms)
         self.terms = nn.ModuleList()
         for term in terms:
             if isinstance(term, Sum) and not self.terms:  # The built-in sum() would otherwise take quadratic time.
@@ -211,6 +230,7 @@ class Scaled(Field):
 
     def __init__(self, field: Field, weight: Any) -> None:
         super().__init__()
+        _join(self, field)
         self.field = field
         if isinstance(weight, numbers.Complex):
             self._hold_constants("weight", checks.as_data(plain_number(weight, "weight"), "weight"))
@@ -294,6 +314,7 @@ class Entrywise(Field):
 
     def __init__(self, first: Field, second: Field) -> None:
         super().__init__()
+        _join(self, first, second)
         self.first, self.second = first, second
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
@@ -308,6 +329,7 @@ class Composition(Field):
 
     def __init__(self, outer: Field, inner: Field) -> None:
         super().__init__()
+        _join(self, outer, inner)
         self.outer, self.inner = outer, inner
 
     def forward(self, t: Any, A: Tensor) -> Tensor:

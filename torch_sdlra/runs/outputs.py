@@ -9,6 +9,7 @@ from ..storage.folder import StoredStates
 from ..support.memory import require_memory
 
 Store = PathLike | bool | None
+_OVERHEAD = 128  # What Python adds to a tensor of a state, in entries.
 
 
 class Outputs:
@@ -24,7 +25,7 @@ class Outputs:
         self._keeps_all, self._device = store is not False, y0.device
         if store is None or store is True:
             instead = "Pass store='a/folder' to write them to disk, or ask for fewer output times."
-            entries = count * sum(part.numel() for part in y0.parts())
+            entries = count * sum(part.numel() + _OVERHEAD for part in y0.parts())
             require_memory(entries, y0.dtype, y0.device, f"keeping {count} states", instead)
 
     def at_home(self, y: Any) -> Any:

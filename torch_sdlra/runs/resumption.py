@@ -10,11 +10,15 @@ from ..storage.archive import pack_states
 from ..support.errors import CheckpointError
 from .run import Run
 
+_WEIGHTS = ("_weights", "_pattern")
+
 
 def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
-    stored = run.outputs.folder is not None
+    folder = run.outputs.folder
+    stored = folder is not None
     tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.outputs.states))
     tensors |= pack_states(run.guesses, "guesses")
+    tensors |= _pack_functionals(run)
     if not run.leader:
         return
     tensors["random.cpu"] = torch.get_rng_state()
@@ -30,6 +34,9 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         "next_step": run.stepper.proposal,
         "times": run.outputs.times,
         "stored": stored,
+        "run": None if folder is None else folder.run,
+        "jumps": run.schedule.jumps,
+        "end": run.times[-1],
         "guesses": len(run.guesses),
         "stats": run.stats,
         "settings": run.settings(),
@@ -49,8 +56,7 @@ def read_header(path: files.PathLike) -> dict[str, Any]:
 def restore(run: Run, path: files.PathLike) -> None:
     read_header(path)
     header, tensors = files.read(path)
-    saved, present = {"parareal": None} | header["settings"], run.settings()
-    if changed := [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]:
+    if changed := _changed_settings(run, header) or _changed_tensors(run, tensors):
         raise CheckpointError(
             f"resume={path} belongs to another run: {'; '.join(changed)}. "
             "Restore the settings, or start a new run from load(path).states[-1]"
@@ -69,12 +75,15 @@ def restore(run: Run, path: files.PathLike) -> None:
     run.steps, run.max_rank, run.failed.entries = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
     run.stepper.proposal = header["next_step"]
     if (folder := run.outputs.folder) is not None:
-        folder.length = len(run.outputs.times)
-        if not folder.path(folder.length - 1).exists():
+        folder.run, folder.length = header.get("run"), len(run.outputs.times)
+        # Before format 3 a folder had no name for its run, so its first state must at least be like this run's.
+        if not folder.holds(folder.run, run.outputs.times) or list(folder[0].shape) != list(run.initial.shape):
             raise CheckpointError(f"store={folder.folder} lacks the states of resume={path}; pass the same folder")
     else:
         run.outputs.states += [local(f"states.{index}") for index in range(len(run.outputs.times))]
     run.guesses = [local(f"guesses.{index}") for index in range(header.get("guesses", 0))]
+    if run.guesses and header["settings"]["parareal"]["t"] != run.times:
+        run.guesses = []
     run.begin(local("state"))
     if run.keeps_sketches and _restore_sketches(run, tensors):
         run.begin(local("state"))
@@ -82,6 +91,37 @@ def restore(run: Run, path: files.PathLike) -> None:
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)
+
+
+def _pack_functionals(run: Run) -> dict[str, Tensor]:
+    functionals = getattr(run.integrator, "_functionals", None)
+    return pack_states([] if functionals is None else functionals.weights, "conserve")
+
+
+def _changed_settings(run: Run, header: dict[str, Any]) -> list[str]:
+    saved, present = run.reconcile({"parareal": None} | header["settings"], header["t"]), run.settings()
+    if "jumps" in header:  # A longer run may have more of them.
+        end = min(header["end"], run.times[-1])
+        for settings, jumps in ((saved, header["jumps"]), (present, run.schedule.jumps)):
+            settings["jumps"] = sorted({x for x in jumps if run.times[0] < x < end})
+    return [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]
+
+
+def _changed_tensors(run: Run, saved: dict[str, Tensor]) -> list[str]:
+    """Another machine may round the same formulas differently, so they need not agree to the last digit."""
+
+    def differs(name: str) -> bool:
+        if name not in saved or name not in present or saved[name].shape != present[name].shape:
+            return True
+        old, new = (x.detach().to("cpu", torch.complex128) for x in (saved[name], present[name]))
+        return not torch.allclose(old, new, 1e-6, 1e-14 * float(old.abs().max()) if "conserve" in name else 0)
+
+    present = files.pack_state("state", run.initial) | _pack_functionals(run)
+    groups = {
+        "the weights of y0": [x for x in saved | present if x.startswith("state.") and x.endswith(_WEIGHTS)],
+        "the vectors of conserve": [x for x in saved if x.startswith("conserve.")],
+    }
+    return [f"{group} have changed" for group, names in groups.items() if any(map(differs, names))]
 
 
 def _restore_sketches(run: Run, tensors: dict[str, Tensor]) -> bool:

@@ -13,6 +13,7 @@ from ..integrators import Integrator
 from ..integrators.plan import StepPlan
 from ..states.solution import Solution
 from ..support.errors import Breakdown
+from ..support.memory import require_memory
 from . import time_gradients
 from .failures import FailedMembers
 from .outputs import Outputs, Store
@@ -39,6 +40,8 @@ class Run:
         store: Store = True,
         recompute: bool = False,
     ) -> None:
+        entries, instead = 4 * sum(part.numel() for part in y0.parts()), "Use a lower rank, or fewer members."
+        require_memory(entries, y0.dtype, y0.device, "a step from y0", instead)
         self.field, self.initial, self.integrator, self.stepper = field, y0, integrator, stepper
         self.schedule, self.times = schedule, schedule.times
         self.t, self.steps, self.max_rank, self.resumed = self.times[0], 0, y0.rank, False
@@ -83,6 +86,16 @@ class Run:
         """The largest ``value`` among the processes, for decisions that all must take alike."""
         y = self.initial
         return int(y.partition[0].max(torch.tensor(int(value), device=y.device))) if y.distributed else value
+
+    def before_callbacks(self) -> None:
+        """Called after a step, before callbacks may change the field."""
+
+    def after_callbacks(self) -> None:
+        self.plan.notice_weights()
+
+    def reconcile(self, saved: dict[str, Any], t: float) -> dict[str, Any]:
+        """The ``saved`` settings of a checkpoint at ``t``, in which all that may differ is as in this run."""
+        return saved
 
     def advance(self) -> bool:
         """Take one step, and say whether it reached an output time."""

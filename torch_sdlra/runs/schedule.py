@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from ..support import checks
+from ..support.errors import TooLargeError
 from ..support.first_order import refuse_tangent
+
+MOST_OUTPUTS = 10**7
 
 
 class Schedule:
@@ -18,6 +21,9 @@ class Schedule:
     """
 
     def __init__(self, t: Any, jumps: Any = None) -> None:
+        count = len(t) if isinstance(t, list | tuple | range) or getattr(t, "ndim", 0) else 0
+        if count > MOST_OUTPUTS:
+            raise TooLargeError(f"t has {count} entries, and a run takes at most {MOST_OUTPUTS}; ask for fewer outputs")
         if isinstance(t, list | tuple | range) and not any(getattr(x, "requires_grad", False) for x in t):
             t = [checks.real(value, "each entry of t") for value in t]
         tensor = checks.as_data(t, "t")
@@ -34,7 +40,9 @@ class Schedule:
         largest = max(abs(self.times[0]), abs(self.times[-1]))
         self.slack = 2 * torch.finfo(tensor.dtype).eps * largest
         self._sides = {time: (time, time) for time in self.times}
+        self.jumps: list[float] = []
         for jump, blur in _jumps(jumps):
+            self.jumps.append(jump)
             nearest = min(
                 self.times[max(0, (k := bisect.bisect(self.times, jump)) - 1) : k + 1], key=lambda x: abs(x - jump)
             )

@@ -59,7 +59,7 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
     """Begin or resume ``run``, and take it to its end. A failure carries what was computed."""
     # Only the leader looks. A slower process could otherwise find the first state of this very run.
     folder = run.outputs.folder
-    if resume is None and folder is not None and run.agree(run.leader and folder.path(0).exists()):
+    if resume is None and folder is not None and run.agree(run.leader and not folder.is_empty()):
         raise ValueError(
             f"store={folder.folder} holds the states of another run; pass resume=, or choose another folder"
         )
@@ -101,10 +101,15 @@ def _loop(run: Run, callbacks: list[Callback]) -> None:
             stack.callback(callback.on_end, run)
         if not run.resumed:
             output()
+        elif run.leader and run.outputs.folder is not None:
+            run.outputs.folder.remove_later_files()
         while not run.finished:
             if callbacks:
-                run.plan.notice_weights()
-            if run.advance():
+                run.after_callbacks()
+            is_output = run.advance()
+            if callbacks:
+                run.before_callbacks()
+            if is_output:
                 output()
             for callback in callbacks:
                 callback.on_step(run)

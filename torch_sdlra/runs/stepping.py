@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..formats import StepInterval, to_public
 from ..substeps import diagnosis
 from ..support import checks
-from ..support.errors import Breakdown
+from ..support.errors import Breakdown, TooLargeError
 
 Take = Callable[[Any, StepInterval], Any]
+MOST_STEPS = 10**11
 
 
 class FixedStep:
@@ -43,8 +45,9 @@ class FixedStep:
 class AdaptiveStep:
     """Step-size control for ``solve(dt=…)``, by comparing one step with two of half the size.
 
-    Their difference estimates the error of a step, which is held below ``atol + rtol·‖Y‖``. It does not
-    see the error of the low rank itself. A step that fails is retried at a smaller size.
+    Their difference estimates the error of a step, which is held below ``atol + rtol·‖Y‖``, for each unknown of
+    a `System` by its own norm. It does not see the error of the low rank itself.
+    A step that fails is retried at a smaller size.
     """
 
     def __init__(
@@ -88,7 +91,7 @@ class ControlledStep:
             try:
                 fine = take(take(y, first), second)
                 with torch.no_grad():
-                    ratios = self._errors(fine, take(y, span), order)
+                    ratios = self._ratios(take, y, fine, span, order)
             except Breakdown:
                 breakdowns += 1
                 if breakdowns > 4 or span.length / 4 < self.smallest:
@@ -109,26 +112,52 @@ class ControlledStep:
                     )
             self.rejected += 1
 
-    def _errors(self, fine: Any, coarse: Any, order: int) -> list[float]:
-        error = to_public(fine).distance(to_public(coarse)) / (2**order - 1)
-        allowed = self.control.atol + self.control.rtol * to_public(fine).norm()
-        return torch.where(error == 0, 0, error / allowed).flatten().tolist()
+    def _ratios(self, take: Take, y: Any, fine: Any, span: StepInterval, order: int) -> list[float]:
+        """For each member of an ensemble, the error of ``fine`` over what is allowed."""
+        errors, sizes = _compare(fine, take(y, span), order)
+        if len(sizes) > 1:  # An unknown may pass through zero. One that starts there has no scale of its own yet.
+            before = to_public(y).norms()
+            smallest = torch.where(before > 0, before, math.inf).amin(0).nan_to_num(posinf=0)
+            sizes = torch.maximum(sizes, torch.where(before > 0, before, smallest))
+        ratios = torch.where(errors == 0, 0, errors / (self.control.atol + self.control.rtol * sizes))
+        faint = (ratios > 1) & (errors < 100 * torch.finfo(errors.dtype).eps * sizes.amax(0))
+        if len(sizes) > 1 and faint.any():
+            # It may be the rounding of a larger unknown, which unlike an error of the method falls no faster than dt.
+            short = span.halves()[0].halves()[0].halves()[0]
+            halved = take(take(y, short.halves()[0]), short.halves()[1])
+            ratios = torch.where(faint & (24 * _compare(halved, take(y, short), order)[0] > errors), 0, ratios)
+        return ratios.amax(0).flatten().tolist()
 
     def settings(self) -> Any:
         return repr(self.control)
 
 
+def _compare(fine: Any, coarse: Any, order: int) -> tuple[Tensor, Tensor]:
+    """The estimated error of ``fine`` and its norm, with a row for each unknown."""
+    fine, coarse = to_public(fine), to_public(coarse)
+    if hasattr(fine, "distances"):
+        return fine.distances(coarse) / (2**order - 1), fine.norms()
+    return fine.distance(coarse)[None] / (2**order - 1), fine.norm()[None]
+
+
 def make_stepper(dt: Any, times: list[float], slack: float) -> FixedStep | ControlledStep:
     duration = times[-1] - times[0]
     if isinstance(dt, AdaptiveStep):
+        require_few_steps(duration, dt.max_step or math.inf, "max_step")
         return ControlledStep(dt, duration)
     if dt is None:
         return ControlledStep(AdaptiveStep(), duration)
     return fixed_step(dt, "dt", times, slack)
 
 
+def require_few_steps(duration: float, dt: float, name: str, most: int = MOST_STEPS) -> None:
+    if duration / dt > most:
+        raise TooLargeError(f"{name} = {dt} makes {duration / dt:.1e} steps, and the limit is {most:.0e}; raise {name}")
+
+
 def fixed_step(dt: Any, name: str, times: list[float], slack: float) -> FixedStep:
     dt = checks.positive(dt, name)
     if dt < 1e4 * math.ulp(max(abs(times[0]), abs(times[-1]))):
         raise ValueError(f"{name} = {dt} is lost in rounding at t = {times[-1]}; use a larger step")
+    require_few_steps(times[-1] - times[0], dt, name)
     return FixedStep(dt, slack)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -253,6 +254,9 @@ class LowRank(State):
         """
         limit = self.rank if rank is None else checks.rank_within(rank, self.shape)
         tolerance = None if tol is None else checks.positive(tol, "tol", zero=True)
+        if tolerance is None and limit > self.rank:
+            entries = 3 * math.prod(self.batch) * limit * (self.left.shape[-2] + self.right.shape[-2] + limit)
+            require_memory(entries, self.dtype, self.device, f"a state of rank {limit}", "Choose a lower rank.")
         y = self.factored()
 
         def rule(values: Tensor, norm: Tensor, _: int) -> int:
@@ -336,6 +340,8 @@ class LowRank(State):
         """Times a number, a scalar tensor or ``(..., 1, 1)`` values for an ensemble; or a state, entry by entry."""
         if isinstance(scalar, LowRank):
             self._check_compatible(scalar)
+            entries, instead = self.core.numel() * scalar.core.shape[-2:].numel(), "Truncate its factors first."
+            require_memory(entries, self.dtype, self.device, "the entrywise product", instead)
             left, right = tall.row_products(self.left, scalar.left), tall.row_products(self.right, scalar.right)
             core = (self.core[..., :, None, :, None] * scalar.core[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
             return LowRank.unchecked(left, core, right, self.partition, _shared(self.metrics, scalar.metrics))

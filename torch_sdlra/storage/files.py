@@ -20,15 +20,18 @@ from ..support import checks
 from ..support.errors import CheckpointError
 
 FORMAT = "torch-sdlra"
-VERSION = 2
+VERSION = 3
 PathLike = str | os.PathLike[str]
 _COMPLEX = ".complex"
 
 
-def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
+def _checksum(header: str, tensors: dict[str, Tensor], version: int = VERSION) -> str:
+    """From version 3 on it covers the tensors' shapes and dtypes too."""
     value = zlib.crc32(header.encode())
     for name in sorted(tensors):
-        value = zlib.crc32(tensors[name].numpy().data, zlib.crc32(name.encode(), value))
+        array = tensors[name].numpy()
+        label = name if version < 3 else f"{name} {array.dtype.name} {list(array.shape)}"
+        value = zlib.crc32(array.data, zlib.crc32(label.encode(), value))
     return f"{value:08x}"
 
 
@@ -42,11 +45,14 @@ def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) ->
     metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "crc32": _checksum(text, plain)}
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
-    with open(partial, "wb") as file:
-        file.write(safetensors.torch.save(plain, metadata))
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(partial, path)
+    try:
+        with open(partial, "wb") as file:
+            file.write(safetensors.torch.save(plain, metadata))
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -70,7 +76,8 @@ def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dic
         header = json.loads(text)
     except ValueError:
         header = None
-    if header is None or (not header_only and _checksum(text, tensors) != metadata.get("crc32")):
+    version = int(metadata["version"])
+    if header is None or (not header_only and _checksum(text, tensors, version) != metadata.get("crc32")):
         raise CheckpointError(f"{path} is damaged: its checksum does not match; restore it from a copy")
     return header, {
         name.removesuffix(_COMPLEX): torch.view_as_complex(tensor) if name.endswith(_COMPLEX) else tensor

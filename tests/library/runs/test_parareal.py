@@ -213,3 +213,41 @@ def worker(folder):
 if __name__ == "__main__":
     with sd.process_group(timeout=120):
         worker(Path(sys.argv[1]))
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_callback_may_change_the_field(hidden):
+    y0 = sd.LowRank.from_dense(randn(8, 8), 2)
+
+    def run(driver, **keywords):
+        weight = torch.tensor(1.0, dtype=F64)
+        field = ((lambda t: float(weight)) if hidden else weight) * sd.Linear()
+        callbacks = [lambda t, y: weight.fill_(1 if t < 0.35 else -1)]
+        return driver(field, y0, [k / 10 for k in range(9)], 0.05, sd.BUG(), callbacks, **keywords).states[-1]
+
+    assert error(run(sd.parareal, coarse_rank=2), y0) < 1e-6 and error(run(sd.solve), y0) < 1e-6
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_conserved_values_survive_a_loose_tolerance(weighted):
+    second, one = sd.Stencil.derivative(16, 6.0, 2), torch.ones(16, dtype=F64)
+    y0 = sd.LowRank.from_dense(2 + randn(16, 16), 5, weights=(1 + randn(16) ** 2, None) if weighted else None)
+    field, integrator = 0.1 * (sd.Linear(second) + sd.Linear(None, second)), sd.AugmentedBUG(1e-2, conserve=(one, one))
+    states = sd.parareal(field, y0, [k / 10 for k in range(7)], 0.05, integrator, coarse_rank=2, tol=0.3).states
+    assert all(abs(y.dense().sum() / y0.dense().sum() - 1) < 1e-13 for y in states)
+
+
+def test_a_failed_member_is_frozen_and_the_others_go_on():
+    one, rates = torch.ones(6, 1, dtype=F64), torch.tensor([-1.0, 5.0, -2.0], dtype=F64)[:, None, None]
+    field, y0 = rates * sd.Polynomial([0, 0, 1]), sd.LowRank(one, [[1.0]], one).expand(3)
+    with pytest.warns(RuntimeWarning, match="frozen"):
+        solution = sd.parareal(field, y0, [0.15 * k for k in range(6)], 0.05, coarse_rank=1)
+    assert [entry["member"] for entry in solution.stats["failures"]] == [1]
+    assert solution.states[-1].dense()[::2, 0, 0].tolist() == pytest.approx([1 / 1.75, 1 / 2.5], rel=1e-5)
+
+
+def test_a_resume_may_extend_the_times(tmp_path):
+    y0, times = sd.LowRank.from_dense(randn(8, 8), 2), [k / 10 for k in range(7)]
+    sd.parareal(-sd.Linear(), y0, times[:4], 0.05, None, [sd.Checkpoint(tmp_path / "c")], coarse_rank=2)
+    solution = sd.parareal(-sd.Linear(), y0, times, 0.05, coarse_rank=2, resume=tmp_path / "c")
+    assert solution.t.tolist() == times and error(solution.states[-1], y0 * math.exp(-0.6)) < 1e-6

@@ -152,10 +152,11 @@ def _version_two_runs():
     }
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("kind", ["system", "tucker"])
-def test_a_checkpoint_of_format_version_two_opens_and_resumes(kind):
+def test_a_checkpoint_of_a_later_format_version_opens_and_resumes(kind, version):
     """The files hold three steps of the call below. They are never regenerated."""
-    path, (field, y0) = ROOT / f"tests/data/{kind}-v2.safetensors", _version_two_runs()[kind]
+    path, (field, y0) = ROOT / f"tests/data/{kind}-v{version}.safetensors", _version_two_runs()[kind]
     saved = sd.load(path)
     resumed = sd.solve(field, y0, [0, 0.2, 1], 0.1, sd.BUG(), resume=path)
     assert saved.t.tolist() == pytest.approx([0, 0.2, 0.3]) and resumed.stats["steps"] == 10

@@ -1,8 +1,9 @@
 """The recordings of one run: a complete one for each path that its steps have taken through their branches."""
 
+import gc
 import zlib
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -81,7 +82,8 @@ class Recordings:
                 self._recordings.insert(0, self._recordings.pop(position))
                 return Replay(outcome if recording.ending is Ending.RESULT else None, recording)
         log.rewind()
-        outputs, recording = _record(key, step, inputs, numbers, log)
+        with _without_collection():
+            outputs, recording = _record(key, step, inputs, numbers, log)
         self._keep(recording)
         return Replay(outputs, None if recording.ending is Ending.UNKNOWN else recording, recorded=True)
 
@@ -93,6 +95,18 @@ class Recordings:
         self._recordings = [recording, *(x for x in self._recordings if not is_begun(x))][:MOST_RECORDINGS]
         while len(self._recordings) > 1 and sum(x.program.size for x in self._recordings[1:]) > _MOST_BYTES:
             self._recordings.pop()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A recording makes so many short-lived objects that Python would search all of PyTorch's for cycles."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _record(

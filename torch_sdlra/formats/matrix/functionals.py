@@ -62,6 +62,26 @@ class Functionals:
 
         return self._spans.get((side, rows, like.dtype, like.device), [*factors, metric and metric.values], compute)
 
+    def _gradients(self, y: LowRank) -> Tensor:
+        """``(..., count, r²)``: each functional is the product of a row with the flattened core of ``y``."""
+        rows = []
+        for weight, plain in zip(self.weights, self._plain, strict=True):
+            sides = zip((y.left, y.right), y.metrics, y.partition, (weight.left, weight.right), strict=True)
+            left, right = (
+                cast(w, x).mH @ (x if plain or metric is None else metric.multiply(x, own))
+                for x, metric, own, w in sides
+            )
+            rows.append((left.mT @ cast(weight.core, y.core).conj() @ right.conj()).flatten(-2))
+        return torch.stack(rows, -2)
+
+    def keep_invariants(self, y: LowRank, before: LowRank, start: LowRank, end: LowRank) -> LowRank:
+        """``y`` with the values of ``before``, for each functional that is the same at ``start`` and at ``end``."""
+        own, wanted, first, last = (self._gradients(x) @ x.core.flatten(-2)[..., None] for x in (y, before, start, end))
+        gradients = self._gradients(y)
+        rounding = 1e4 * torch.finfo(y.dtype).eps * gradients.norm(dim=-1, keepdim=True) * y.norm()[..., None, None]
+        defects = torch.where((first - last).abs() <= rounding, wanted - own, 0)
+        return y.with_factors(y.left, y.core + (torch.linalg.pinv(gradients) @ defects).view_as(y.core), y.right)
+
     def __repr__(self) -> str:
         return f"{self.count} functionals"
 

@@ -31,6 +31,9 @@ class PowersRestriction(Restriction):
 
     def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
         terms, width = self.rule.coefficients, y.left.shape[-1]
+        entries = 2 * math.comb(width + max(terms), width) * (y.left.numel() + y.right.numel()) // width
+        what = f"a Polynomial of degree {max(terms)} at rank {width}"
+        require_memory(entries, y.left.dtype, y.left.device, what, "Use Pointwise(fn, samples).")
         left, right = (_monomials(y.side(side), max(1, *terms)) for side in (0, 1))
         parts = [
             y.with_factors(

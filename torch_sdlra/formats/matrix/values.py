@@ -37,7 +37,13 @@ class LowRankValue(NamedTuple):
         return self.with_factors(*sides)
 
     def times(self, other: "LowRankValue") -> "LowRankValue":
-        """The entrywise product."""
+        """The entrywise product. The ranks multiply, up to the length of the shorter side."""
+        count = min(rows.total for rows in self.rows)
+        if self.left.shape[-1] * other.left.shape[-1] > 2 * count and not any(x.distributed for x in self.rows):
+            first, second = (x.left @ transfer(x.right, x.left.device).mT for x in (self, other))
+            if count == self.rows[1].total:
+                return self.with_factors(first * second, tall.identity(count, self.right))
+            return self.with_factors(tall.identity(count, self.left), transfer((first * second).mT, self.right.device))
         return self.with_factors(tall.row_products(self.left, other.left), tall.row_products(self.right, other.right))
 
     def joined(self, *others: "LowRankValue") -> "LowRankValue":

@@ -15,10 +15,12 @@ from ...support.memory import require_memory
 from ..callbacks import as_callbacks
 from ..schedule import Schedule
 from ..solve import checked_integrator, run_to_end
-from ..stepping import AdaptiveStep, FixedStep, fixed_step
+from ..stepping import AdaptiveStep, FixedStep, fixed_step, require_few_steps
 from .iteration import PararealRun
 from .sharing import SliceWorkers
 from .slices import Propagator
+
+_MOST_STEPS = 10**7  # All steps are laid out beforehand.
 
 
 def parareal(
@@ -56,7 +58,9 @@ def parareal(
         batch: run the slices as one ensemble, where that gives the same states and saves time.
         share: in a process group, share the slices among the processes, which must all make the same call.
 
-    The other arguments are those of `solve`. Callbacks see each output time once its state is final. ``stats`` gains
+    The other arguments are those of `solve`. Callbacks see each output time once its state is final, and if
+    they change the field, the iteration starts afresh from there. If a member of an ensemble fails, slices are run one
+    after the other until it is frozen. ``stats`` gains
     ``iterations``, their ``changes``, and ``critical_path_seconds``, the time with a process for each slice.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
@@ -67,6 +71,9 @@ def parareal(
     schedule = Schedule(t, jumps)
     if schedule.trained is not None:
         raise ValueError("parareal gives t no gradient; pass t.detach(), or use solve")
+    slices = len(schedule.times) - 1
+    entries = 3 * slices * sum(part.numel() + 128 for part in y0.parts())
+    require_memory(entries, y0.dtype, y0.device, f"iterating on {slices} slices", "Give t fewer times.")
     fine = Propagator(field, integrator, schedule, _fixed(dt, "dt", schedule), "fine", bool(batch))
     coarse_rank = checks.integer(coarse_rank, "coarse_rank")
     most = y0.rank if integrator._keeps_rank else getattr(integrator, "max_rank", None)
@@ -84,9 +91,6 @@ def parareal(
     )
     tol = default_rtol(y0.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
     limit = None if max_iterations is None else checks.integer(max_iterations, "max_iterations")
-    slices = len(schedule.times) - 1
-    entries = 3 * slices * sum(part.numel() for part in y0.parts())
-    require_memory(entries, y0.dtype, y0.device, f"iterating on {slices} slices", "Give t fewer times.")
     run = PararealRun(y0, fine, coarse, coarse_rank, tol, limit, SliceWorkers(bool(share)), store)
     return run_to_end(run, as_callbacks(callbacks), resume)
 
@@ -94,4 +98,6 @@ def parareal(
 def _fixed(dt: Any, name: str, schedule: Schedule) -> FixedStep:
     if dt is None or isinstance(dt, AdaptiveStep):
         raise ValueError(f"{name} must be a number: parareal needs the same steps in every iteration")
-    return fixed_step(dt, name, schedule.times, schedule.slack)
+    stepper = fixed_step(dt, name, schedule.times, schedule.slack)
+    require_few_steps(schedule.times[-1] - schedule.times[0], stepper.dt, name, _MOST_STEPS)
+    return stepper

@@ -1,11 +1,13 @@
 """The Parareal iteration, as a run that the time loop of `solve` can drive."""
 
+import math
 from typing import Any
 
 import torch
 
 from ...storage.files import PathLike
-from ...support.errors import ConvergenceWarning, warn
+from ...support.cache import Snapshot
+from ...support.errors import Breakdown, ConvergenceWarning, warn
 from ..run import Run
 from .sharing import SliceWorkers
 from .slices import Propagator, now
@@ -36,6 +38,7 @@ class PararealRun(Run):
         self.changes: list[float] = []
         self._predictions: dict[int, Any] = {}
         self._overlap, self._warned = 0.0, False
+        self._seen: tuple[Snapshot, tuple[torch.Tensor, ...]] | None = None
 
     def begin(self, y: Any) -> None:
         super().begin(y)
@@ -54,14 +57,57 @@ class PararealRun(Run):
         rest = {"coarse_integrator": repr(self.coarse.integrator), "max_iterations": self.limit, "t": self.times}
         return super().settings() | {"parareal": coarse | rest}
 
+    def reconcile(self, saved: dict[str, Any], t: float) -> dict[str, Any]:
+        """The times after ``t`` may differ, and with them the default of ``coarse_dt``, which is the whole duration."""
+        old, new = saved["parareal"], self.settings()["parareal"]
+        if old is None or [x for x in old["t"] if x <= t] != [x for x in self.times if x <= t]:
+            return saved
+        defaults = all(x["coarse_dt"] >= x["t"][-1] - x["t"][0] for x in (old, new))
+        return saved | {"parareal": old | {name: new[name] for name in ("t", "coarse_dt")[: 1 + defaults]}}
+
+    def before_callbacks(self) -> None:
+        self._seen = None if self.finished or not self.guesses else (Snapshot(self.field), self._probe())
+
+    def after_callbacks(self) -> None:
+        """The guesses are void if the field has changed. A function may hide a change that only its value shows."""
+        for plan in (self.plan, self.coarse.plan):
+            plan.notice_weights()
+        if self._seen is not None:
+            (snapshot, before), self._seen, after = self._seen, None, self._probe()
+            same = len(before) == len(after) and all(map(torch.equal, before, after))
+            if self.agree(not (same and snapshot.is_current())):
+                self.guesses = []
+
+    @torch.no_grad()
+    def _probe(self) -> tuple[torch.Tensor, ...]:
+        """The factors of the field's value at the present state in the next step, or none if it has no such value."""
+        y, t = self.outputs.at_home(self.state), self.fine.spans[self.schedule.outputs[self.t]][0].middle
+        try:
+            return self.field(t, y.truncate(min(self.coarse_rank, y.rank)), tol=1e-6).parts()
+        except (ValueError, NotImplementedError):
+            return ()
+
     def advance(self) -> bool:
         first = self.schedule.outputs[self.t]
-        if not self.changes or (self.changes[-1] > self.tol and len(self.changes) != self.limit):
-            self._iterate(first)
+        if not self.guesses or (self.changes[-1] > self.tol and len(self.changes) < (self.limit or math.inf)):
+            self.fine.active = self.coarse.active = self.failed.active(self.initial.device)
+            try:
+                self._iterate(first)
+            except Breakdown as failure:
+                if not self.initial.batch or failure.members is None or failure.members.all():
+                    raise
+                return self._advance_serially()
             self._judge()
         y, last = self.guesses.pop(0), self.fine.spans[first][-1]
         self.t, self.steps, self.max_rank = last.end, last.number + 1, max(self.max_rank, y.rank)
         super().begin(y)
+        return True
+
+    def _advance_serially(self) -> bool:
+        """Cross a slice as `solve` does. A failure that starts from a guess does not show whether a member fails."""
+        self.guesses = []
+        while not super().advance():
+            pass
         return True
 
     def _iterate(self, first: int) -> None:
@@ -79,7 +125,10 @@ class PararealRun(Run):
         for index in slices[1:]:
             old = self._predictions[index] if index in self._predictions else self._predict(starts[index], index)
             correction = self._predict(guesses[-1], index) - old
-            guesses.append((ends[index] + correction).truncate(ends[index]._bond_ranks))
+            guess = (ends[index] + correction).truncate(ends[index]._bond_ranks)
+            if (functionals := getattr(self.integrator, "_functionals", None)) is not None:
+                guess = functionals.keep_invariants(guess, guesses[-1], starts[index], ends[index])
+            guesses.append(guess)
         change = max(map(_change, guesses, self.guesses))
         self.guesses = guesses
         self.changes.append(max(self.workers.gather(change)))
@@ -101,7 +150,7 @@ class PararealRun(Run):
         count, change = len(self.changes), self.changes[-1]
         if change <= self.tol or len(self.guesses) == 1:
             return
-        if count == self.limit:
+        if count >= (self.limit or math.inf):
             warn(
                 f"parareal stopped at max_iterations={count} with a change of {change:.1e}, above tol={self.tol:g}; "
                 f"the states after t = {self.times[count]:.6g} are not converged. Raise max_iterations",

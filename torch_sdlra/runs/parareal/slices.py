@@ -49,6 +49,7 @@ class Propagator:
     ) -> None:
         self.field, self.integrator, self.schedule, self.stepper, self.name = field, integrator, schedule, stepper, name
         self.batches, self.plan = batches, StepPlan(integrator, stats=stats)
+        self.active: torch.Tensor | None = None  # The members of an ensemble that have not failed.
         self.spans: list[list[StepInterval]] = []
         t, number = schedule.times[0], 0
         for end in schedule.times[1:]:
@@ -66,7 +67,7 @@ class Propagator:
             self.plan.replayer.restart()  # A slice must not round according to which others this process has run.
             state = self.plan.canonicalize(y, "y0", span.number)
             for span in spans:
-                state = self.plan.step(self.field, state, span)
+                state = self.plan.step(self.field, state, span._replace(active=self.active))
         except Breakdown as failure:
             failure.cause += f", in the {self.name} run over slice {index + 1}, at t = {span.start:.6g}"
             if self.name == "coarse":
@@ -116,7 +117,7 @@ class Propagator:
 
     def _suits(self, y: Any) -> bool:
         # A member of an ensemble must take the step that it would take alone, to the inner solver's tolerance.
-        if not supports("an ensemble", y) or self.plan.oblique or self.plan.widens:
+        if not supports("an ensemble", y) or self.plan.oblique or self.plan.widens or self.active is not None:
             return False
         terms = (x for x in contents(self.field) if isinstance(x, Field))
         if any(overrides(x, "restrict_factor", "restrict_core") for x in terms):

@@ -1,13 +1,16 @@
 """Sums, products and contractions of tensors that are given by the nodes of one tree."""
 
 import functools
+import math
 from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
 from ...backends import tall
+from ...support.memory import require_memory
 from .isometries import Nodes, mode_product, unfold
+from .scale import Scale
 from .topology import Topology
 
 _BATCH_ENTRIES = 2**22
@@ -19,6 +22,13 @@ def bond_axes(topology: Topology, node: int) -> list[int]:
 
 def summed(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
     """The ranks add."""
+    entries = sum(
+        math.prod(
+            m + n * (k in bond_axes(topology, node)) for k, (m, n) in enumerate(zip(a.shape, b.shape, strict=True))
+        )
+        for node, (a, b) in enumerate(zip(first, second, strict=True))
+    )
+    require_memory(3 * entries, first[0].dtype, first[0].device, "the sum", "Use lower ranks, or a TensorTrain.")
     nodes = []
     for node, (a, b) in enumerate(zip(first, second, strict=True)):
         bonds, axes = bond_axes(topology, node), range(a.ndim - 1, -1, -1)
@@ -30,6 +40,9 @@ def summed(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
 
 def multiplied(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
     """Entry by entry. The ranks multiply."""
+    pairs = zip(topology.modes, first, second, strict=True)
+    entries = sum(a.numel() * b.numel() // (1 if mode is None else min(len(a), len(b))) for mode, a, b in pairs)
+    require_memory(entries, first[0].dtype, first[0].device, "the entrywise product", "Truncate its factors first.")
     nodes = []
     for mode, a, b in zip(topology.modes, first, second, strict=True):
         shared = int(mode is not None)
@@ -42,18 +55,20 @@ def multiplied(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
 
 def inner(topology: Topology, first: Nodes, second: Nodes) -> Tensor:
     overlaps: dict[int, Tensor] = {}
+    scale = Scale(len(topology))
     for node in reversed(range(len(topology))):
-        image = second[node]
+        image = scale.take(second[node])
         for child in topology.children[node]:
             image = mode_product(image, topology.bonds[node][child], overlaps.pop(child))
-        overlaps[node] = tall.inner(unfold(first[node], -1), unfold(image, -1))
-    return overlaps[0][0, 0]
+        overlaps[node] = scale.take(tall.inner(unfold(first[node], -1), unfold(image, -1)))
+    return scale.restore(overlaps[0][0, 0])
 
 
 def dense(topology: Topology, nodes: Nodes) -> Tensor:
     blocks: dict[int, Tensor] = {}
+    scale = Scale(len(topology))
     for node in reversed(range(len(topology))):
-        tensor = nodes[node]
+        tensor = scale.take(nodes[node]) if node else scale.restore(nodes[0])
         for child in topology.children[node]:
             tensor = mode_product(tensor, topology.bonds[node][child], blocks.pop(child))
         blocks[node] = unfold(tensor, -1)
@@ -71,11 +86,13 @@ def entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Tens
 
 def _entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Tensor:
     rows: dict[int, Tensor] = {}
+    scale = Scale(len(topology))
     for node in reversed(range(len(topology))):
         mode, vectors = topology.modes[node], [rows.pop(child) for child in topology.children[node]]
         values = mode_product(nodes[node], 0, vectors.pop(0)) if mode is None else nodes[node][indices[mode]]
         rows[node] = functools.reduce(lambda x, vector: torch.einsum("ba...,ba->b...", x, vector), vectors, values)
-    return rows[0][:, 0]
+        rows[node] = scale.take(rows[node], rowwise=True)
+    return scale.restore(rows[0])[:, 0]
 
 
 def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[Topology, Nodes]:
@@ -84,6 +101,7 @@ def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[T
     # For each subtree that keeps a mode: its nodes from the top, each as (mode, number of children, tensor).
     parts: dict[int, list[tuple[int | None, int, Tensor]]] = {}
     vectors: dict[int, Tensor] = {}
+    scale = Scale(len(topology))
     for node in reversed(range(len(topology))):
         tensor, mode = nodes[node], topology.modes[node]
         for child in reversed(topology.children[node]):
@@ -94,10 +112,10 @@ def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[T
             tensor, mode = tensor[0], None
         below = [parts.pop(child) for child in topology.children[node] if child in parts]
         if mode is None and not below:
-            vectors[node] = tensor
+            vectors[node] = scale.take(tensor)
         elif mode is None and len(below) == 1:
             (top_mode, count, top), *rest = below[0]
-            parts[node] = [(top_mode, count, mode_product(top, -1, tensor.mT)), *rest]
+            parts[node] = [(top_mode, count, scale.take(mode_product(top, -1, scale.take(tensor).mT))), *rest]
         else:
             parts[node] = [(mode, len(below), tensor), *(entry for part in below for entry in part)]
     children: list[list[int]] = []
@@ -108,4 +126,5 @@ def squeezed(topology: Topology, nodes: Nodes, gone: Collection[int]) -> tuple[T
         children.append([])
         vacancies += [node] * count
     modes = tuple(None if mode is None else kept.index(mode) for mode, _, _ in parts[0])
-    return Topology(modes, tuple(map(tuple, children))), [tensor for _, _, tensor in parts[0]]
+    root, *others = (tensor for _, _, tensor in parts[0])
+    return Topology(modes, tuple(map(tuple, children))), [scale.restore(root), *others]

@@ -11,7 +11,10 @@ from ...backends.buffers import recording
 from ...backends.rows import Rows
 from ...bases.basis import Basis, Space
 from ...bases.truncation import truncated_svd
+from ...support import deferred
 from ...support.first_order import refuse_tangent
+from ...support.memory import require_memory
+from .scale import Scale
 from .topology import Topology
 
 Nodes = list[Tensor]
@@ -86,12 +89,39 @@ def move(topology: Topology, nodes: Nodes, start: int, end: int, careful: bool =
     nodes[end] = mode_product(nodes[end], topology.bonds[end][start], small)
 
 
-def rooted(topology: Topology, nodes: Sequence[Tensor], careful: bool = False) -> Nodes:
-    """The same tensor with a frame at each node but the root, which then has its norm."""
-    nodes = list(nodes)
+def _rooted_and_scale(topology: Topology, nodes: Sequence[Tensor], careful: bool) -> tuple[Nodes, Scale]:
+    nodes, scale = list(nodes), Scale(len(nodes))
     for node in range(len(nodes) - 1, 0, -1):
+        nodes[node] = scale.take(nodes[node])
         move(topology, nodes, node, topology.parents[node], careful)
-    return nodes
+        if len(topology.children[parent := topology.parents[node]]) > 2:
+            nodes[parent] = scale.take(nodes[parent])
+    return nodes, scale
+
+
+def norm(topology: Topology, nodes: Sequence[Tensor]) -> Tensor:
+    nodes, scale = _rooted_and_scale(topology, nodes, careful=False)
+    return scale.restore(tall.safe_norm(nodes[0].flatten(), (0,))[0])
+
+
+def rooted(topology: Topology, nodes: Sequence[Tensor], careful: bool = False) -> Nodes:
+    """The same tensor with a frame at each node but the root, which then has its norm.
+
+    Raises ValueError if the dtype holds the given nodes but not that norm.
+    """
+    given = nodes[0].detach().abs().max()
+    nodes, scale = _rooted_and_scale(topology, nodes, careful)
+    root, limits = scale.restore(nodes[0]), torch.finfo(given.dtype)
+    if scale.exponent is not None:
+        size, shrunk = root.detach().abs().max(), nodes[0].detach().abs().max()
+        lost = (size < limits.tiny / limits.eps) & (given > limits.tiny / limits.eps**2) & (scale.exponent < -20)
+        if not deferred.check(~(lost & (shrunk > 0))):
+            power = float(shrunk.log10() + scale.exponent * math.log10(2))
+            raise ValueError(
+                f"the tensor's norm is about 1e{power:.0f}, too small for {root.dtype}; multiply it by a large number, "
+                "or use double precision"
+            )
+    return [root, *nodes[1:]]
 
 
 def truncated(topology: Topology, nodes: Nodes, choose: Callable[[int, Tensor], int]) -> Nodes:
@@ -131,7 +161,9 @@ def padded(isometry: Tensor, width: int) -> Tensor:
 
 def widened(topology: Topology, nodes: Nodes, ranks: Sequence[int]) -> Nodes:
     """`rooted` nodes with directions of zero weight, up to ``ranks``."""
-    nodes = list(nodes)
+    nodes, lengths = list(nodes), [1 if mode is None else len(x) for mode, x in zip(topology.modes, nodes, strict=True)]
+    entries = sum(n * math.prod(ranks[k] for k in (node, *topology.children[node])) for node, n in enumerate(lengths))
+    require_memory(3 * entries, nodes[0].dtype, nodes[0].device, f"a tree of rank {max(ranks)}", "Choose a lower rank.")
     for node in range(len(nodes) - 1, 0, -1):
         parent, old = topology.parents[node], nodes[node]
         nodes[node] = fold(padded(unfold(old, -1), ranks[node]), old.shape, -1)

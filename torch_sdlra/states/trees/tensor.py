@@ -227,12 +227,13 @@ class TreeTensor(State):
     @precise
     def dense(self) -> Tensor:
         instead = "Work with the network: .entries(…), .contract(vectors), .norm(), .inner(other) or .distance(other)."
-        require_memory(math.prod(self.shape), self.dtype, self.device, f"the dense {self.shape} tensor", instead)
+        what = f"the dense {self.shape} tensor" if self.ndim < 20 else f"the dense tensor of {self.ndim} modes"
+        require_memory(math.prod(self.shape), self.dtype, self.device, what, instead)
         return algebra.dense(self.topology, self.nodes)
 
     @precise
     def norm(self) -> Tensor:
-        return tall.safe_norm(isometries.rooted(self.topology, self.nodes)[0].flatten(), (0,))[0]
+        return isometries.norm(self.topology, self.nodes)
 
     @precise
     def singular_values(self) -> list[Tensor]:
@@ -347,10 +348,7 @@ class TreeTensor(State):
     def __mul__(self, other: Any) -> Self:
         """Times a scalar; or a tree, entry by entry, where a mode of length 1 is broadcast."""
         if isinstance(other, TreeTensor):
-            first, second = self._paired(other, broadcast=True)
-            size = max(a.numel() * b.numel() // max(len(a), len(b)) for a, b in zip(first, second, strict=True))
-            require_memory(size, self.dtype, self.device, "the entrywise product", "Truncate its factors first.")
-            return self.with_nodes(algebra.multiplied(self.topology, first, second))
+            return self.with_nodes(algebra.multiplied(self.topology, *self._paired(other, broadcast=True)))
         scalar = other if isinstance(other, float | complex) else checks.as_tensor(other, "scalar")
         if isinstance(scalar, Tensor) and scalar.numel() != 1:
             raise ValueError(f"scalar has shape {tuple(scalar.shape)}; use a number, or a tree for a value an entry")
