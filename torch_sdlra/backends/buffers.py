@@ -15,7 +15,9 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from ..support.first_order import has_tangent
 from ..support.recording import active_recorder
 
 LARGE_ENTRIES = 2**17
@@ -38,7 +40,9 @@ def is_large(entries: int) -> bool:
 
 
 def recording(*tensors: object) -> bool:
-    """Whether autograd records an operation on these arguments, in which case no buffer may be reused."""
+    """Whether an operation on these arguments has a derivative, in either mode. Then no buffer may be reused."""
+    if forward_ad._current_level >= 0 and any(isinstance(x, Tensor) and has_tangent(x) for x in tensors):
+        return True
     for x in tensors:
         if isinstance(x, Tensor) and x.requires_grad:
             return torch.is_grad_enabled()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support import deferred
+from ..support.first_order import has_derivative
 from ..support.memory import require_memory
 from . import buffers, kernels
 from .buffers import is_large, recording
@@ -225,7 +226,7 @@ def fill_rows(first: Tensor, rest: Iterable[Tensor], count: int) -> Tensor:
     """A block of ``count`` rows from its consecutive bands, of which only one is alive at a time."""
     if first.shape[-2] == count:
         return first.contiguous()
-    if first.requires_grad:
+    if has_derivative(first):
         return torch.cat([first, *rest], -2)
     result, start = buffers.empty((*first.shape[:-2], count, first.shape[-1]), first), 0
     for band in itertools.chain([first], rest):

@@ -21,6 +21,7 @@ from ..orthogonalize.padding import directions
 from ..sketches import Sketch
 from ..support import checks, deferred, linalg
 from ..support.errors import Breakdown
+from ..support.first_order import has_derivative
 from ..support.modes import full_precision
 from .metric import Metric
 from .projection import Projection
@@ -123,7 +124,7 @@ class Basis(Projection):
     @classmethod
     def lazy(cls, vectors: Tensor, space: Space) -> Basis:
         """A basis that forms its Gram matrix when that is first needed. Between two replayed steps it never is."""
-        if vectors.requires_grad:
+        if has_derivative(vectors):
             return cls(vectors, space)
         basis = cls.__new__(cls)
         basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}

@@ -10,6 +10,7 @@ from ..backends.rows import Rows
 from ..operators import Inverse, Sparse
 from ..support import checks, linalg
 from ..support.cache import TensorCache
+from ..support.first_order import has_derivative
 
 _cache = TensorCache(16)
 
@@ -30,7 +31,7 @@ class Metric:
         tensor = checks.as_data(weights, name)
         if tensor.shape not in ((size,), (size, size)):
             raise ValueError(f"{name} has shape {tuple(tensor.shape)}; it must be ({size},) or ({size}, {size})")
-        if tensor.is_complex() or tensor.requires_grad:
+        if tensor.is_complex() or has_derivative(tensor):
             raise ValueError(f"{name} must be real and constant: the inner product cannot be trained")
         checks.check_finite(tensor, name)
         if tensor.ndim == 1:

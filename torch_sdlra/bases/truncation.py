@@ -10,7 +10,7 @@ from ..backends.buffers import recording
 from ..backends.placement import transfer
 from ..backends.rows import Rows
 from ..support import linalg
-from ..support.first_order import refuse_tangent, zero_with_gradient
+from ..support.first_order import zero_with_gradient
 from .basis import Basis, Space
 from .factors import MatrixFactors
 
@@ -67,7 +67,6 @@ def truncated_svd(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tens
     Their gradient is that of the subspaces. It needs a gap only at the cut, where the gradient of an SVD
     needs one between all singular values.
     """
-    refuse_tangent(matrix)
     left, values, right = linalg.svd(matrix.detach())
     right, rank = right.mH, choose(values)
     if recording(matrix) and rank:

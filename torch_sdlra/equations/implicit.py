@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..backends.buffers import recording
 from ..backends.placement import transfer
@@ -78,7 +79,8 @@ class LinearSystem:
 
     def find_zero(self, equation: LocalEquation, guess: Tensor) -> Tensor:
         """The block at which ``equation`` vanishes, with the gradient that the implicit function theorem gives."""
-        refuse_tangent(guess)
+        if forward_ad._current_level >= 0:
+            refuse_tangent(guess + equation(0.0, guess), "IMEX")
         with torch.no_grad():
             source = self._masked(-equation(0.0, torch.zeros_like(guess)), guess)
         x = self.solve(source, guess.detach()).contiguous()

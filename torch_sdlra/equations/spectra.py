@@ -27,7 +27,7 @@ class Eigen(NamedTuple):
 
 def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
     """None if ``matrix`` is too far from normal. ``metric`` · matrix · ``metric``⁻¹ may be Hermitian."""
-    refuse_tangent(matrix)
+    refuse_tangent(matrix, "the diagonalization in Exponential")
     value = matrix.detach()
     if not torch.isfinite(value).all():
         return None

@@ -15,6 +15,7 @@ from ..fields.terms import fitted
 from ..operators import Dense, Operator
 from ..operators.base import Pencil, Symbol
 from ..support.cache import TensorCache
+from ..support.first_order import has_derivative
 from .flows import DiagonalFlow, Flow
 from .local import LocalEquation, Product, right_only_sum
 from .long_fourier import fourier_spectrum
@@ -137,7 +138,7 @@ def _total(lefts: list[Product], like: Tensor, form: Callable[[Any], Any]) -> An
 
 def _narrowed(values: Tensor) -> Tensor:
     """Real eigenvalues as a real tensor, on which the φ functions are several times faster."""
-    return values.real if values.is_complex() and not values.requires_grad and not values.imag.any() else values
+    return values.real if values.is_complex() and not has_derivative(values) and not values.imag.any() else values
 
 
 def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | ShiftedSystems:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..backends.placement import cast, complex_on_real
 from ..operators import Operator, as_operator
 from ..support.clock import Time, as_time
+from ..support.first_order import has_derivative
 from ..support.modes import call_user
 from ..support.recording import is_variable
 
@@ -135,7 +136,7 @@ def weight_at(schedules: Sequence[Schedule], t: Time) -> Weight:
 def fitted(weight: Weight, like: Tensor) -> Weight:
     """``weight`` in a form that multiplies ``like`` without changing its dtype."""
     if isinstance(weight, Tensor):
-        if like.is_cpu or not weight.is_cpu or weight.ndim or weight.requires_grad or is_variable(weight):
+        if like.is_cpu or not weight.is_cpu or weight.ndim or has_derivative(weight) or is_variable(weight):
             return cast(weight, like)
         weight = weight.item()  # An upload would make the host wait for the device.
     if isinstance(weight, complex) and not like.is_complex():

@@ -8,7 +8,6 @@ from ..backends.placement import complex_on_real
 from ..operators import Operator
 from ..states.base import State
 from ..support import checks
-from ..support.first_order import refuse_tangent
 from .base import Field, Scaled, overrides
 
 
@@ -25,7 +24,6 @@ def check_data(module: torch.nn.Module, y: Any, name: str, placed: bool) -> None
     for key, tensor in (*module._parameters.items(), *module._buffers.items()):
         if tensor is None:
             continue
-        refuse_tangent(tensor)
         if not ours or key in (*getattr(module, "_built", ()), "offsets"):
             continue
         if tensor.is_complex() and not y.dtype.is_complex:

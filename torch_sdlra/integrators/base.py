@@ -15,7 +15,7 @@ from ..states.formats import as_state
 from ..states.solution import Solution
 from ..support import checks
 from ..support.errors import Breakdown, IntegrationError
-from ..support.modes import full_precision
+from ..support.modes import full_precision, uncompiled
 from .plan import StepPlan
 from .settings import Settings
 
@@ -43,6 +43,7 @@ class Integrator(Settings):
         """Return the working state at the end of ``span``, from ``y`` at its start."""
         raise NotImplementedError
 
+    @uncompiled
     def step(self, field: Any, t: float, y: Any, dt: float) -> Any:
         """The state at ``t + dt``. ``y`` is left as it is. ``steps_taken`` numbers the redrawn sketches."""
         y, t, dt = as_state(y, "y"), checks.real(t, "t"), checks.positive(dt, "dt")

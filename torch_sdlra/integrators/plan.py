@@ -25,6 +25,7 @@ from ..substeps import Exponential, InnerSolver, RungeKutta
 from ..support import deferred
 from ..support.cache import Snapshot, assume_unchanged, compare_again
 from ..support.errors import Breakdown
+from ..support.first_order import has_derivative
 from ..support.modes import full_precision
 from .branches import BranchExecutor
 from .monitors import StabilityMonitor
@@ -174,7 +175,7 @@ class StepPlan:
     def _is_reusable(self) -> bool:
         """False if the field has a graph that a backward pass may have freed, or operators with unlisted data."""
         hidden = any(isinstance(x, Operator) and x not in self._constant for x in self._snapshot.modules)
-        return not hidden and not any(x.requires_grad for x in self._snapshot.tensors)
+        return not hidden and not any(has_derivative(x) for x in self._snapshot.tensors)
 
     def _run_speculatively(self, step: Callable[[], T], device: torch.device, forget: Callable[[], None]) -> T:
         """Read the checks at once on a CPU, and if the rank may change or the rows are distributed: both branch."""

@@ -19,6 +19,7 @@ from ..backends.rows import Rows
 from ..support import checks
 from ..support.cache import TensorCache, contents, scope_token
 from ..support.constants import ExactConstants
+from ..support.first_order import has_derivative
 from ..support.modes import precise
 
 Action = Callable[[Tensor], Tensor]
@@ -140,7 +141,7 @@ class Operator(ExactConstants):
 
     def _is_constant(self) -> bool:
         """Whether its action stays the same for as long as its tensors do, and carries no gradient."""
-        return all(not x.requires_grad if isinstance(x, Tensor) else _ours(x) for x in contents(self))
+        return all(not has_derivative(x) if isinstance(x, Tensor) else _ours(x) for x in contents(self))
 
     def derived(self, key: Hashable, compute: Callable[[], T]) -> T:
         """``compute()``, remembered until this operator changes."""

@@ -11,6 +11,7 @@ from ..backends import tall
 from ..backends.placement import resident
 from ..backends.rows import Rows
 from ..support import checks
+from ..support.first_order import has_derivative
 from .base import Action, Operator
 
 
@@ -42,7 +43,7 @@ class Dense(Operator):
 
     @property
     def hermitian(self) -> bool:
-        if self.matrix.requires_grad or not checks.has_values(self.matrix):
+        if has_derivative(self.matrix) or not checks.has_values(self.matrix):
             return False
         return self.derived("hermitian", lambda: torch.equal(self.matrix, self.matrix.mH))
 

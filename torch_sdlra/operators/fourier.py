@@ -11,6 +11,7 @@ from ..backends import tall
 from ..backends.pieces import LONGEST_MATRIX
 from ..backends.placement import complex_on_real
 from ..support import checks
+from ..support.first_order import has_derivative
 from .base import Action, Operator, Symbol
 
 
@@ -25,7 +26,7 @@ class Fourier(Operator):
 
     def __init__(self, values: Any) -> None:
         values = checks.as_data(values, "values")
-        if values.ndim != 1 or values.requires_grad:
+        if values.ndim != 1 or has_derivative(values):
             raise ValueError("values must be a constant vector; to train a multiplier, scale the term instead")
         super().__init__(len(values))
         self._hold_constants("values", values.to(torch.complex128))

@@ -11,6 +11,7 @@ from ..backends import tall
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..support import checks
+from ..support.first_order import has_derivative
 from .base import Action, Operator
 
 
@@ -52,7 +53,7 @@ class Sparse(Operator):
 
     def _product(self, like: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
         # Only the COO layout passes a gradient to its values.
-        return checks.sparse_matrix(indices.to(like.device), cast(values, like), shape, csr=not values.requires_grad)
+        return checks.sparse_matrix(indices.to(like.device), cast(values, like), shape, csr=not has_derivative(values))
 
     def action(self, like: Tensor) -> Action:
         def build() -> Tensor:
@@ -94,7 +95,7 @@ class Sparse(Operator):
 
     @property
     def hermitian(self) -> bool:
-        if self.values.requires_grad or not checks.has_values(self.values):
+        if has_derivative(self.values) or not checks.has_values(self.values):
             return False
         return self.derived("hermitian", lambda: (self.sparse() != self.sparse().conj().T).nnz == 0)
 

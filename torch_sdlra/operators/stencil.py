@@ -15,6 +15,7 @@ from ..backends.pieces import Primitive, Shift
 from ..backends.placement import cast, complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
+from ..support.first_order import has_derivative
 from .base import Action, Operator, Symbol
 from .sparse import Sparse
 
@@ -124,7 +125,7 @@ class Stencil(Operator):
         if (
             isinstance(weight, int | float | complex)
             and "weights" in self._built
-            and not self._constants("weights").requires_grad
+            and not has_derivative(self._constants("weights"))
         ):
             scaled = (weight * self._constants("weights")).tolist()
             return Stencil(self.size, dict(zip(self.offsets.tolist(), scaled, strict=True)))
@@ -142,7 +143,7 @@ class Stencil(Operator):
 
     @property
     def hermitian(self) -> bool:
-        return not self._constants("weights").requires_grad and self.derived(
+        return not has_derivative(self._constants("weights")) and self.derived(
             "hermitian", lambda: self._taps == self._mirrored()
         )
 

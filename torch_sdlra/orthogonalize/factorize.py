@@ -12,7 +12,6 @@ from ..backends.rows import Rows
 from ..sketches import Sketch
 from ..support import deferred
 from ..support.errors import Breakdown
-from ..support.first_order import refuse_tangent
 from . import conditioning
 from .cholqr2 import cholqr2
 from .gram_schmidt import gram_schmidt
@@ -71,7 +70,6 @@ def factorize(
     ``proof`` says how the condition of the basis is verified. A direction is null if it is negligible
     against the whole block or, with ``columnwise``, against the columns that it is made of.
     """
-    refuse_tangent(block)
     block = block.detach()
     for algorithm in _candidates(block, rows, sketch, method, out, update_dtype):
         factors = _full_rank_factors(algorithm, block, rows, columnwise, out)

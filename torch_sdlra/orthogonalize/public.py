@@ -50,6 +50,8 @@ def orthogonalize(
         raise ValueError("update_dtype must be a floating-point dtype, and needs method='rgs'")
     if out is not None:
         _check_out(out, block)
+        if not out.is_inference():  # Autograd does not see what the kernels write.
+            torch.autograd.graph.increment_version(out)
         if out.untyped_storage().data_ptr() == block.untyped_storage().data_ptr():
             block = block.clone()  # Recovery starts again from K.
     with full_precision(block.dtype):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..formats import StepInterval
 from ..support.cache import assume_unchanged, contents
 from ..support.first_order import final_gradient, transforms
+from ..support.modes import active_autocasts, autocast_as
 from .detached_inputs import DetachedInputs
 from .stepping import Take
 
@@ -34,7 +35,7 @@ class GradientCheckpointer:
         self._open(y)
 
     def _open(self, y: Any) -> None:
-        self.start, self.detached, self.random = y, DetachedInputs(), torch.get_rng_state()
+        self.start, self.detached, self.random = y, DetachedInputs(), _generator_states()
         self.spans: list[StepInterval] = []
         self.leaves: dict[int, Tensor] = {}
 
@@ -52,11 +53,10 @@ class GradientCheckpointer:
         if spans[-1].end != until and len(self.spans) < self.length:
             return y, spans
         spans_taken, take, shape = self.spans, self.take, self.start
-        slots, random = _slots(self.field), self.random
+        slots, random, autocasts = _slots(self.field), self.random, active_autocasts()
 
         def again(*parts: Tensor) -> tuple[Tensor, ...]:
-            with _restored(slots), torch.random.fork_rng(devices=[]), assume_unchanged():
-                torch.set_rng_state(random)
+            with _restored(slots), _drawing_from(random), autocast_as(autocasts), assume_unchanged():
                 state = shape.rebuilt(parts)
                 for span in spans_taken:
                     state = take(state, span)
@@ -147,3 +147,17 @@ def _same(again: Tensor, before: Tensor) -> bool:
     """To the rounding of a device that sums in no fixed order, in a basis's weakest directions."""
     bound = torch.finfo(before.dtype).eps ** 0.35 * before.norm()
     return again.shape == before.shape and bool((again.detach() - before).norm() <= bound)
+
+
+def _generator_states() -> list[Tensor]:
+    """That of the CPU, and then those of all GPUs."""
+    return [torch.get_rng_state(), *(torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else ())]
+
+
+@contextmanager
+def _drawing_from(states: list[Tensor]) -> Iterator[None]:
+    with torch.random.fork_rng(devices=range(len(states) - 1)):
+        torch.set_rng_state(states[0])
+        for device, state in enumerate(states[1:]):
+            torch.cuda.set_rng_state(state, device)
+        yield

@@ -32,7 +32,7 @@ class Schedule:
                 f"t has shape {tuple(tensor.shape)}; pass a real vector of the start and at least one output time"
             )
         checks.check_finite(tensor, "t")
-        refuse_tangent(tensor)
+        refuse_tangent(tensor, "the times t")
         self.times: list[float] = tensor.tolist()
         if any(b <= a for a, b in zip(self.times, self.times[1:], strict=False)):
             raise ValueError("t must be strictly increasing; sort it, and negate the field to go backward in time")

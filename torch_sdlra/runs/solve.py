@@ -12,6 +12,7 @@ from ..states.formats import as_state
 from ..states.solution import Solution
 from ..support.cache import assume_unchanged
 from ..support.errors import Breakdown, IntegrationError
+from ..support.modes import uncompiled
 from . import resumption
 from .callbacks import Callback, as_callbacks
 from .run import Run
@@ -19,6 +20,7 @@ from .schedule import Schedule
 from .stepping import AdaptiveStep, make_stepper
 
 
+@uncompiled
 def solve(
     field: Any,
     y0: Any,

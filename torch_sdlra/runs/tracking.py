@@ -15,6 +15,7 @@ from ..states.solution import Solution
 from ..support import checks
 from ..support.clock import as_time
 from ..support.errors import IntegrationError
+from ..support.modes import uncompiled
 from .schedule import Schedule
 from .solve import checked_integrator
 
@@ -43,6 +44,7 @@ class Tracker:
         return self.state
 
 
+@uncompiled
 def track(
     A: Callable[[Tensor], Any] | Iterable[Any],
     y0: LowRank | int,

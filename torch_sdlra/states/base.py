@@ -6,8 +6,22 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from ..support import checks
+
+
+class _Conversion(nn.Module):
+    """Gives a parameter the shape and the dtype of ``like``. The precision follows the module's ``.to()``."""
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.shape, self.is_complex = like.shape, like.is_complex()
+        self.register_buffer("anchor", like.real.new_empty(0), persistent=False)
+
+    def forward(self, parameter: Tensor) -> Tensor:
+        dtype: Any = self.anchor.dtype
+        return parameter.to(dtype.to_complex() if self.is_complex else dtype).expand(self.shape)
 
 
 class State(nn.Module):
@@ -27,6 +41,14 @@ class State(nn.Module):
 
     def __mul__(self, other: Any) -> Self:
         raise NotImplementedError
+
+    def _keep_trainable(self, name: str, given: Any) -> None:
+        """Where the part ``name`` is a converted copy of the parameter ``given``, convert it at each use instead."""
+        if isinstance(given, nn.Parameter) and name in self._buffers:
+            held = getattr(self, name)
+            delattr(self, name)
+            self.register_parameter(name, given)
+            parametrize.register_parametrization(self, name, _Conversion(held), unsafe=True)
 
     def to(self, *arguments: Any, **keywords: Any) -> Self:
         """Convert the state in place, as for any module."""

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..backends import tall
 from ..backends.rows import Rows
@@ -49,6 +50,8 @@ class LowRank(State):
     ) -> None:
         super().__init__()
         self._hold(*_checked_factors(left, core, right, partition), partition)
+        for name, given in (("left", left), ("core", core), ("right", right)):
+            self._keep_trainable(name, given)
         checks.rank_within(self.rank, self.shape, "the factors' rank")
         self._weigh(checked_pair(weights, (self.shape[-2], self.shape[-1])))
 
@@ -457,3 +460,12 @@ def _(value: LowRank) -> Parts | None:
     return Parts(
         tuple((x.shape, x.dtype) for x in value.parts()), value.parts(), lambda x: LowRank.unchecked(x[0], x[1], x[2])
     )
+
+
+def _collate(members: Sequence[LowRank], **_: Any) -> LowRank:
+    """A `DataLoader` makes an ensemble of states, and pads them to the highest rank among them."""
+    rank = max(y.rank for y in members)
+    return LowRank.stack([y if y.core.shape[-2:] == (rank, rank) else y.truncate(rank) for y in members])
+
+
+default_collate_fn_map[LowRank] = _collate

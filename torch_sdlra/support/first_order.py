@@ -29,14 +29,19 @@ def transforms() -> list[str]:
 
 
 def has_tangent(tensor: Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def refuse_tangent(tensor: Tensor) -> None:
+def has_derivative(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is differentiated, in reverse or in forward mode."""
+    return tensor.requires_grad or has_tangent(tensor)
+
+
+def refuse_tangent(tensor: Tensor, what: str) -> None:
     """Call this before detaching, which would drop a forward-mode derivative without a word."""
     if has_tangent(tensor):
         raise NotImplementedError(
-            "forward-mode derivatives do not pass through a basis update; use backward() or torch.autograd.grad"
+            f"forward-mode derivatives do not pass through {what}; use backward() or torch.autograd.grad"
         )
 
 
@@ -45,11 +50,17 @@ class _Increment(torch.autograd.Function):
 
     @staticmethod
     def forward(tensor: Tensor) -> Tensor:
+        if forward_ad._current_level >= 0:  # A tangent takes the layout of its tensor.
+            return torch.zeros_like(tensor)
         return tensor.new_zeros(()).expand(tensor.shape)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
         context.save_for_backward(output)
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor) -> Tensor:
+        return tangent.clone()
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor | None:

@@ -1,6 +1,7 @@
 """PyTorch's thread-local modes: carried into branches, and kept away from the linear algebra."""
 
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
@@ -20,7 +21,7 @@ _UNCHANGED = nullcontext()
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def _autocasts() -> Autocasts:
+def active_autocasts() -> Autocasts:
     return [(kind, torch.get_autocast_dtype(kind)) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
 
 
@@ -32,12 +33,33 @@ def _autocast(modes: Autocasts, enabled: bool = True) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def autocast_as(modes: Autocasts) -> Iterator[None]:
+    """Exactly the autocast ``modes`` that were active elsewhere. Its casts of parameters are not cached."""
+    with _autocast(active_autocasts(), enabled=False), ExitStack() as stack:
+        for kind, dtype in modes:
+            stack.enter_context(torch.autocast(kind, dtype, cache_enabled=False))
+        yield
+
+
+def uncompiled(function: F) -> F:
+    """Make ``function`` a graph break under `torch.compile`. PyTorch's decorator would import the compiler at once."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        if "torch._dynamo" in sys.modules:
+            return torch.compiler.disable(function)(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return cast(F, wrapped)
+
+
 class Modes:
     """The grad, inference and autocast modes, the current GPU and the context of the thread that creates it."""
 
     def __init__(self) -> None:
         self.grad, self.inference = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-        self.autocasts, self.context = _autocasts(), copy_context()
+        self.autocasts, self.context = active_autocasts(), copy_context()
         self.gpu = torch.cuda.current_device() if torch.cuda.is_initialized() else None
 
     def run(self, task: Callable[[], Any], streams: list[torch.cuda.Stream]) -> Any:
@@ -75,7 +97,7 @@ def full_precision(dtype: torch.dtype) -> AbstractContextManager[None]:
 @contextmanager
 def _exact_float32() -> Iterator[None]:
     with ExitStack() as stack:
-        (before, was_exact), modes, exact = _suspended.get(), _autocasts(), precision.lowered()
+        (before, was_exact), modes, exact = _suspended.get(), active_autocasts(), precision.lowered()
         stack.callback(_suspended.reset, _suspended.set((modes or before, exact or was_exact)))
         stack.enter_context(_autocast(modes, enabled=False))
         if exact:

@@ -186,12 +186,10 @@ def test_torch_func_is_refused_by_name_where_pytorch_hides_the_values():
 
 
 @with_torch_func
-def test_torch_func_gives_reverse_mode_and_refuses_forward_mode():
+def test_torch_func_gives_reverse_mode():
     weight = torch.tensor(0.5, dtype=F64)
     expected = (norm_at_the_end(0.5001) - norm_at_the_end(0.4999)).item() / 2e-4
     assert torch.func.jacrev(norm_at_the_end)(weight).item() == pytest.approx(expected, rel=1e-5)
-    with pytest.raises(NotImplementedError, match="forward-mode"):
-        torch.func.jvp(lambda block: sd.orthogonalize(block)[0], (randn(9, 3),), (randn(9, 3, seed=1),))
 
 
 class Doubled(torch.autograd.Function):
@@ -241,7 +239,9 @@ def test_unsupported_transforms_are_refused_by_name():
     with pytest.raises(NotImplementedError, match="vmap"):
         torch.func.vmap(norm_at_the_end, randomness="same")(weight.expand(2))
     with pytest.raises(NotImplementedError, match="forward-mode"):
-        torch.func.jvp(norm_at_the_end, (weight,), (weight,))
+        torch.func.jvp(
+            lambda x: final(x * sd.Linear(), random_state(5, 4, 2), 0.1, 0.1, sd.IMEX()).norm(), (weight,), (weight,)
+        )
     with pytest.raises(NotImplementedError, match="recompute"):
         torch.func.grad(lambda x: norm_at_the_end(x, recompute=True))(weight)
 

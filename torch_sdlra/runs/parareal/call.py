@@ -12,6 +12,7 @@ from ...storage.files import PathLike
 from ...support import checks
 from ...support.checks import default_rtol
 from ...support.memory import require_memory
+from ...support.modes import uncompiled
 from ..callbacks import as_callbacks
 from ..schedule import Schedule
 from ..solve import checked_integrator, run_to_end
@@ -23,6 +24,7 @@ from .slices import Propagator
 _MOST_STEPS = 10**7  # All steps are laid out beforehand.
 
 
+@uncompiled
 def parareal(
     field: Any,
     y0: Any,

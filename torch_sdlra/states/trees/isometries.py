@@ -12,7 +12,6 @@ from ...backends.rows import Rows
 from ...bases.basis import Basis, Space
 from ...bases.truncation import truncated_svd
 from ...support import deferred
-from ...support.first_order import refuse_tangent
 from ...support.memory import require_memory
 from .scale import Scale
 from .topology import Topology
@@ -64,7 +63,6 @@ def orthonormal(block: Tensor, space: Space | None = None, columnwise: bool = Fa
     if len(block) <= block.shape[-1]:
         return tall.identity(len(block), block), block
     if space is None and not recording(block):
-        refuse_tangent(block)
         isometry, small = torch.linalg.qr(block)
         return isometry, small
     basis, small = (space or plain_space(block)).factor(block.contiguous(), columnwise)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ...backends import tall
 from ...backends.placement import cast
@@ -48,6 +49,8 @@ class TreeTensor(State):
         if len(tensors) != len(topology):
             raise ValueError(f"{name} has {len(tensors)} entries; give one for each of the {len(topology)} nodes")
         self._hold(topology, _of_one_dtype(tensors, name))
+        for node, given in enumerate(tensors):
+            self._keep_trainable(f"node_{node}", given)
         shapes = [tuple(x.shape) for x in self.parts()]
         fits = all(0 not in shape and self._fits(topology, node, shape) for node, shape in enumerate(shapes))
         nodes = self.nodes if fits else []
@@ -406,3 +409,6 @@ def _(value: TreeTensor) -> Parts | None:
     kind, topology = type(value), value.topology
     form = kind.__name__, topology, tuple((x.shape, x.dtype) for x in value.nodes)
     return Parts(form, value.nodes, lambda nodes: kind.of_nodes(topology, list(nodes)))
+
+
+default_collate_fn_map[TreeTensor] = lambda members, **_: list(members)

@@ -1,0 +1,95 @@
+"""What a training script does around `solve`."""
+
+import math
+
+import pytest
+import torch
+from torch import nn
+
+import torch_sdlra as sd
+from tests.helpers import C128, F64, error, final, randn, random_state
+
+RK4 = sd.Odeint("rk4")
+INTEGRATORS = {
+    "KSL": sd.KSL(2),
+    "BUG": sd.BUG(substeps=RK4),
+    "sketched": sd.BUG(sketch="gaussian"),
+    "Exponential": sd.BUG(substeps=sd.Exponential()),
+    "projected": sd.ProjectedRungeKutta(),
+}
+
+
+@pytest.mark.parametrize("method", INTEGRATORS)
+@pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain, sd.Tucker])
+def test_forward_mode_gives_the_difference_quotient(kind, method):
+    shape = (9, 8) if kind is sd.LowRank else (5, 4, 4)
+    n, start, probe = shape[0], kind.from_dense(randn(*shape), 2), randn(*shape, seed=1)
+    if method == "projected" and kind is not sd.LowRank:
+        return
+
+    def output(p):
+        field = p[0] * sd.Kronecker({0: randn(n, n, seed=2), 1: randn(shape[1], seed=3)}) + sd.Polynomial(p[1:4] / 3)
+        field = field + sd.Kronecker({0: p[4] * randn(n, n, seed=4)}) + sd.Kronecker({0: p[5] * randn(n, seed=5)})
+        return (final(field, start * p[6], 0.1, 0.05, INTEGRATORS[method]).dense() * probe).sum()
+
+    p, direction = 1 + randn(7, seed=6) / 9, randn(7, seed=7)
+    expected = (output(p + 1e-4 * direction) - output(p - 1e-4 * direction)) / 2e-4
+    try:
+        found = torch.func.jvp(output, (p,), (direction,))[1]
+    except NotImplementedError as refusal:
+        assert method == "Exponential" and "forward-mode" in str(refusal)
+    else:
+        assert error(found, expected) < 1e-5
+
+
+def test_a_compiled_loss_may_call_solve_and_step():
+    y0, p = random_state(6, 5, 2), torch.tensor(0.5, dtype=F64, requires_grad=True)
+
+    def loss(p):
+        return sd.KSL().step(p * sd.Linear(), 0.2, final(p * sd.Linear(), y0, 0.2, 0.1), 0.1).norm()
+
+    (found,) = torch.autograd.grad(torch.compile(loss, backend="eager")(p), p)
+    assert error(found, 0.3 * math.exp(0.15) * y0.norm()) < 1e-6
+
+
+def test_recomputation_keeps_the_autocast_of_the_forward_pass():
+    y0, net = sd.LowRank.from_dense(randn(12, 8).float(), 3), nn.Linear(8, 8)
+
+    def gradient(recompute):
+        with torch.autocast("cpu", torch.bfloat16):
+            y = final(lambda t, x: 4 * net(x).tanh(), y0, 1, 0.25, sd.KSL(substeps=RK4), recompute=recompute)
+        return torch.autograd.grad(y.norm(), net.weight)[0]
+
+    assert error(gradient(True), gradient(False)) < 2e-2
+
+
+@pytest.mark.parametrize("tree", [False, True])
+def test_a_real_parameter_in_a_complex_source_is_trained(tree):
+    u, p = torch.full((4, 1), 0.5, dtype=C128), nn.Parameter(torch.full((1, 1), 2.0, dtype=F64))
+
+    def state(core):
+        return sd.TreeTensor([core, u, u], (0, 1)) if tree else sd.LowRank(u, core, u)
+
+    field = sd.Source(state(p))
+    optimizer = torch.optim.SGD(field.parameters(), 1.0)
+    for expected in (3, 2):
+        optimizer.zero_grad()
+        (norm := final(field, state(u.new_ones(1, 1)), 1, 0.5).norm()).backward()
+        optimizer.step()
+        assert norm.item() == pytest.approx(expected)
+
+
+def test_autograd_sees_a_write_to_out():
+    block = randn(2**15, 4)
+    out = torch.ones_like(block)
+    loss = (torch.ones_like(block, requires_grad=True) * out).sum()
+    sd.orthogonalize(block, out=out)
+    with pytest.raises(RuntimeError, match="inplace"):
+        loss.backward()
+
+
+def test_states_collate_in_a_data_loader():
+    data = [(random_state(6, 5, rank), sd.TensorTrain.from_dense(randn(2, 2, 2)), rank) for rank in (2, 3)]
+    matrices, trains, ranks = next(iter(torch.utils.data.DataLoader(data, 2)))
+    assert error(matrices.dense(), torch.stack([x[0].dense() for x in data])) < 1e-14
+    assert trains == [x[1] for x in data] and ranks.tolist() == [2, 3]
