@@ -21,7 +21,7 @@ CASES = {
 
 def steps(case: str, n: int, device: torch.device) -> dict[str, float]:
     kind, rank, _ = CASES[case]
-    problem, count = kind(n).to(device), max(2, min(6, 10**6 // n))
+    problem, count = kind(n).to(device), 2
     integrator = sd.IMEX(2, 1e-3) if "IMEX" in case else sd.BUG(substeps=sd.Exponential())
     return {"s/step": timed_steps(problem, problem.initial_state(rank), integrator, count, skipped=1)["s/step"]}
 

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
+import torch
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..backends import buffers
 from ..support import linalg
 
-_WIDEST_BAND = 32
+_WIDEST_BAND, _PANEL = 32, 2**13
 # It takes a right-hand side, which it may overwrite, and whether to solve with the adjoint.
 Solver = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -60,9 +62,13 @@ class SparseSums:
 
 
 def _combine(weights: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    total = weights[0] * bands[0]
-    for weight, band in zip(weights[1:], bands[1:], strict=True):
-        total += weight * band
+    """The factors stay in this array. It comes from the pool, since fresh memory costs more than they do."""
+    like = torch.from_numpy(np.zeros(0, np.result_type(weights, bands)))
+    total = buffers.empty(bands.shape[1:], like).numpy()
+    for start in range(0, total.shape[-1], _PANEL):
+        total[:, start : start + _PANEL] = sum(
+            w * x[:, start : start + _PANEL] for w, x in zip(weights, bands, strict=True)
+        )
     return total
 
 

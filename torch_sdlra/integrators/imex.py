@@ -17,6 +17,7 @@ from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..states.formats import as_state
 from ..support import checks
 from ..support.errors import Breakdown
+from ..support.threads import serial_blas
 from .adaptive import RankAdaptive
 from .imex_monitor import warn_if_unresolved
 from .imex_tableaus import TABLEAUS
@@ -75,7 +76,8 @@ class IMEX(RankAdaptive):
 
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
         try:
-            return self.advance(field, y, span)
+            with serial_blas():
+                return self.advance(field, y, span)
         except checks.NotFinite:
             raise Breakdown.non_finite(None) from None
 
