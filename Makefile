@@ -3,13 +3,20 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test test-all lint pytest test-gpu benchmark
+.PHONY: demo docs pictures test test-all lint pytest test-gpu benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --log-dir runs/demo
 
 test: $(INSTALLED)
-	$(MAKE) --no-print-directory -j 2 lint pytest
+	$(MAKE) --no-print-directory -j 2 lint docs pytest
+
+docs: $(INSTALLED)
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
+
+pictures: $(INSTALLED)
+	$(BIN)/python docs/hooks.py
+	$(BIN)/python examples/control_two_stream.py && cp runs/control/energy.png docs/images/gallery_control.png
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -34,6 +41,6 @@ benchmark: $(INSTALLED)
 # pip would compile the bytecode on one core, the libraries' own tests included, which triples the time.
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile "$(TORCH)" -e ".[dev]"
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" -e ".[dev,docs]"
 	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|torch/testing)/' .venv/lib
 	touch $@

@@ -46,7 +46,10 @@ class Maxwellian(nn.Module):
         polynomials = [density, density * speed / width]
         while len(polynomials) < count:
             polynomials.append(2 * speed / width * polynomials[-1] - polynomials[-2])
-        return sd.LowRank(torch.cat(polynomials, -1), torch.diag(torch.ones_like(orders)), coefficients)
+        left, most = torch.cat(polynomials, -1), min(rows.total, len(self.v))
+        if count > most:  # On so small a grid the array is smaller than the series.
+            return sd.LowRank.from_dense(left @ coefficients.mT, most)
+        return sd.LowRank(left, torch.diag(torch.ones_like(orders)), coefficients)
 
 
 class VlasovBGK(Problem):

@@ -112,8 +112,19 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/api.md").read_text()
-    assert [name for name in (*sd.__all__, *sdlra_problems.__all__) if f"`{name}" not in text] == []
+    entries = {line for page in (ROOT / "docs/reference").glob("*.md") for line in page.read_text().splitlines()}
+    names = [f"{package.__name__}.{name}" for package in (sd, sdlra_problems) for name in package.__all__]
+    assert [name for name in names if f"::: {name}" not in entries] == []
+
+
+def test_the_table_of_formats_is_current():
+    assert runpy.run_path(ROOT / "docs/hooks.py")["table_of_formats"]() in (ROOT / "docs/formats.md").read_text()
+
+
+@pytest.mark.slow
+def test_the_control_suppresses_the_instability(example):
+    values = example("control_two_stream.py", "--points 32 --t-end 20")
+    assert values["remaining share in a dense solve"] < 0.05
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from .backends.compiler import compiled_calls
 from .backends.kernels import kernel_calls
 from .backends.rows import Rows
 from .bases.basis import Basis
+from .equations.local import LocalEquation
 from .fields import (
     Closure,
     Dependent,
@@ -21,7 +22,9 @@ from .fields import (
     SelfConsistent,
     Source,
     System,
+    TrainOperator,
 )
+from .formats import StepInterval
 from .formats.expectation import expectation
 from .formats.matrix.verification import check_field
 from .integrators import (
@@ -37,6 +40,7 @@ from .integrators import (
     RandomizedRungeKutta,
 )
 from .operators import Axis, Dense, Diagonal, Fourier, Inverse, Operator, Sparse, Stencil
+from .operators.base import Symbol
 from .orthogonalize import orthogonalize
 from .runs.callbacks import Callback, Checkpoint, ObliqueMonitor, ProgressBar, TensorBoardLogger
 from .runs.launch import process_group
@@ -51,6 +55,7 @@ from .states.solution import Solution
 from .states.trees import TensorTrain, TreeTensor, Tucker
 from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
+from .substeps.base import InnerSolver
 from .support.errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -92,6 +97,10 @@ __all__ = [
     "Implicit",
     "IntegrationError",
     "Integrator",
+    "InnerSolver",
+    "LocalEquation",
+    "StepInterval",
+    "Symbol",
     "Inverse",
     "KSL",
     "Kronecker",
@@ -125,6 +134,7 @@ __all__ = [
     "StabilityWarning",
     "Stencil",
     "System",
+    "TrainOperator",
     "TensorBoardLogger",
     "TensorTrain",
     "TooLargeError",

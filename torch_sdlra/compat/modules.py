@@ -26,7 +26,7 @@ _SAME_NAME = {
     ("fields.", "formats.matrix"): "constant tangent verification",
     ("fields.", "formats"): "expectation",
     ("fields.trees.", "fields"): "dependent",
-    ("integrators.", "formats.matrix"): "functionals",
+    ("integrators.", "formats"): "functionals",
 }
 _RENAMED = {
     "backends": "blocks parallel",

@@ -5,12 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..backends.buffers import recording
 from ..backends.placement import transfer
 from ..support.errors import Breakdown
-from ..support.first_order import final_gradient, refuse_tangent, zero_with_gradient
+from ..support.first_order import final_gradient, zero_with_gradient
 from .gmres import Map, gmres
 from .local import ContractedEquation, LocalEquation
 from .preconditioners import Preconditioner, dense_solver, flattened, on_blocks, preconditioners
@@ -79,8 +78,6 @@ class LinearSystem:
 
     def find_zero(self, equation: LocalEquation, guess: Tensor) -> Tensor:
         """The block at which ``equation`` vanishes, with the gradient that the implicit function theorem gives."""
-        if forward_ad._current_level >= 0:
-            refuse_tangent(guess + equation(0.0, guess), "IMEX")
         with torch.no_grad():
             source = self._masked(-equation(0.0, torch.zeros_like(guess)), guess)
         x = self.solve(source, guess.detach()).contiguous()

@@ -11,6 +11,7 @@ from .quadratic import Quadratic
 from .self_consistent import SelfConsistent
 from .stiff import Implicit, Relaxation
 from .system import System
+from .train_operator import TrainOperator
 
 __all__ = [
     "Closure",
@@ -27,5 +28,6 @@ __all__ = [
     "SelfConsistent",
     "Source",
     "System",
+    "TrainOperator",
     "as_field",
 ]

@@ -23,7 +23,7 @@ from ..support.modes import call_user
 from .terms import EntrywiseProduct, Opaque, Term, Weight, evaluate
 
 Equation = Callable[[float, Tensor], Tensor]
-_MOST_TERMS = 10**6
+_MOST_TERMS, _SHOWN_TERMS = 10**6, 8
 
 
 class Field(ExactConstants):
@@ -71,6 +71,17 @@ class Field(ExactConstants):
     def _lower_to_terms(self, modes: int) -> list[Term]:
         """Its terms on a state with this many ``modes``. By default the field itself is the rule of one term."""
         return [Term(rule=self)]
+
+    def _formula(self, x: str) -> str:
+        """The field at the argument ``x``, in a few characters."""
+        return f"{type(self).__name__}({x})"
+
+    def __repr__(self) -> str:
+        return (
+            f"F(t, X) = {self._formula('X')}"
+            if type(self).__module__.startswith("torch_sdlra.")
+            else super().__repr__()
+        )
 
     def __add__(self, other: Any) -> Field:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
@@ -181,6 +192,16 @@ def _join(field: Field, *parts: Field) -> None:
         raise TooLargeError(f"the field has more than {_MOST_TERMS} terms; join those that share an operator")
 
 
+def name_of(value: Any) -> str:
+    """What a formula calls a function or an operator."""
+    return getattr(value, "__name__", type(value).__name__).replace("<lambda>", "f")
+
+
+def _factor(field: Field, x: str) -> str:
+    text = field._formula(x)
+    return f"({text})" if " + " in text or " - " in text or text.startswith("-") else text
+
+
 class DenseFunction(Field):
     """Any callable ``f(t, A)``. Each evaluation forms the m × n matrix."""
 
@@ -190,6 +211,9 @@ class DenseFunction(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.function(t, A)
+
+    def _formula(self, x: str) -> str:
+        return f"{name_of(self.function)}(t, {x})"
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
         return [Term(rule=self)]
@@ -214,6 +238,10 @@ class Sum(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return sum((field(t, A) for field in self._fields[1:]), self._fields[0](t, A))
+
+    def _formula(self, x: str) -> str:
+        shown, more = self._fields[:_SHOWN_TERMS], len(self.terms) - _SHOWN_TERMS
+        return " + ".join(field._formula(x) for field in shown).replace("+ -", "- ") + f" + {more} more" * (more > 0)
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
         return [term for field in self._fields for term in lower(field, modes)]
@@ -240,6 +268,16 @@ class Scaled(Field):
             weight = _checked_weight(checks.as_tensor(weight, "weight"))
             checks.check_finite(weight, "weight")
             checks.register(self, "weight", weight)
+
+    def _formula(self, x: str) -> str:
+        if callable(self.weight):
+            return f"{name_of(self.weight)}(t)·{_factor(self.field, x)}"
+        weight = self.weight_at(0.0)
+        single = not isinstance(weight, Tensor) or (weight.numel() == 1 and checks.has_values(weight))
+        number = f"{weight.item() if isinstance(weight, Tensor) else weight:.3g}" if single else "w"
+        return {"-1": "-", "1": ""}.get(number, f"({number})·" if "j" in number else f"{number}·") + _factor(
+            self.field, x
+        )
 
     def weight_at(self, t: Time) -> Weight:
         if not callable(self.weight):
@@ -320,6 +358,9 @@ class Entrywise(Field):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.first(t, A) * self.second(t, A)
 
+    def _formula(self, x: str) -> str:
+        return f"({self.first._formula(x)}) * ({self.second._formula(x)})"
+
     def _lower_to_terms(self, modes: int) -> list[Term]:
         return [Term(rule=EntrywiseProduct(lower(self.first, modes), lower(self.second, modes), modes))]
 
@@ -334,6 +375,9 @@ class Composition(Field):
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.outer(t, self.inner(t, A))
+
+    def _formula(self, x: str) -> str:
+        return self.outer._formula(_factor(self.inner, x))
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
         if self.outer._is_operator_product:

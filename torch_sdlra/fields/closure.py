@@ -1,7 +1,7 @@
 """A low-rank source that is built from moments of the state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,14 @@ from ..support.clock import as_time
 from ..support.modes import call_user
 from .base import Field, check_size
 from .terms import Term
+
+
+def first_column_mode(columns: int, shape: Sequence[int]) -> int:
+    """The first of the last modes of ``shape`` that together have as many entries as the weights of a moment."""
+    for first in range(len(shape) - 1, 0, -1):
+        if math.prod(shape[first:]) == columns:
+            return first
+    raise ValueError(f"field: the weights of a moment have {columns} rows, unlike the last modes of {tuple(shape)}")
 
 
 class Closure(Field):
@@ -57,9 +65,6 @@ class Closure(Field):
 
     def _columns(self) -> Tensor:
         return self.weights.reshape(len(self.weights), -1)
-
-    def _first_summed_mode(self, modes: int) -> int:
-        return modes - 1
 
     def _has_weights_of(self, other: "Closure") -> bool:
         return torch.equal(self._columns(), other._columns())

@@ -47,6 +47,9 @@ class Hadamard(LowRankTerm):
     def __init__(self, M: State | Callable[[Tensor], Any]) -> None:
         super().__init__(M, "M")
 
+    def _formula(self, x: str) -> str:
+        return f"M{'' if self._is_constant else '(t)'} * {x}"
+
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() * A
 
@@ -59,6 +62,9 @@ class Source(LowRankTerm):
 
     def __init__(self, Y: State | Callable[[Tensor], Any]) -> None:
         super().__init__(Y, "Y")
+
+    def _formula(self, x: str) -> str:
+        return "Y" if self._is_constant else "Y(t)"
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() + A.new_zeros(()).expand(A.shape)

@@ -10,10 +10,11 @@ from torch import Tensor
 from ..backends.rows import Rows
 from ..operators import Diagonal
 from ..states.trees.shapes import as_matrix
-from .closure import Closure
+from .closure import Closure, first_column_mode
 from .coefficient import Hadamard, Source
 from .dependent import Dependent
 from .terms import Term, rule_name, weight_at
+from .train_operator import OperatorTrain
 
 _MOMENT_DEFECT = 1e-4
 
@@ -23,15 +24,15 @@ class SplitTerms:
     and the ``losses``. Unless they are ``held``, `Dependent` terms are still to be replaced.
     """
 
-    def __init__(self, terms: list[Term], modes: int, held: bool = True) -> None:
-        self.modes, marked = modes, any(term.stiff for term in terms)
+    def __init__(self, terms: list[Term], shape: Sequence[int], held: bool = True) -> None:
+        self.modes, marked = len(shape), any(term.stiff for term in terms)
         self.explicit: list[Term] = []
         self.linear: list[Term] = []
         self.sources: list[Term] = []
         self.equilibria: list[Term] = []
         self.losses: list[Term] = []
         for term in terms:
-            linear = term.rule is None or isinstance(term.rule, Hadamard)
+            linear = term.rule is None or isinstance(term.rule, Hadamard | OperatorTrain)
             if term.stiff == "relaxation":
                 (self.losses if linear else self.equilibria).append(term if linear else _checked(term))
             elif marked and not term.stiff:
@@ -45,14 +46,14 @@ class SplitTerms:
                     f"field: Implicit holds {rule_name(term.rule)}, which IMEX cannot solve for. Keep in it only "
                     "Linear, Kronecker, Hadamard and Source terms, and write stiff collisions as a Relaxation"
                 )
-        self._check_relaxations()
+        self._check_relaxations(shape)
 
-    def _check_relaxations(self) -> None:
+    def _check_relaxations(self, shape: Sequence[int]) -> None:
         """The moments of a stage must follow from a linear equation of their own."""
         if not self.equilibria:
             return
         closure: Any = self.equilibria[0].rule
-        first = closure._first_summed_mode(self.modes)
+        first = first_column_mode(len(closure.weights), shape)
         mixing = any(
             term.rule is not None or any(mode >= first for mode in term.before) for term in self.linear + self.losses
         )
@@ -68,7 +69,9 @@ class SplitTerms:
         result: list[Term] = []
         for term in terms:
             term = term.at(t, shape)._replace(weight=term.weight * weight_at(term.schedules, t), schedules=())
-            result += [term] if term.rule is None else map(term.around, _multiplier_at(term.rule, t, shape))
+            result += (
+                [term] if not isinstance(term.rule, Hadamard) else map(term.around, _multiplier_at(term.rule, t, shape))
+            )
         return result
 
     def linear_at(self, t: float, shape: Sequence[int]) -> list[Term]:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..operators import Operator
 from ..support import checks
-from .base import Composition, Field, as_field, check_size
+from .base import Composition, Field, as_field, check_size, name_of
 from .terms import Term, apply_operators, as_mode_operator
 
 
@@ -31,6 +31,10 @@ class Linear(Field):
     @property
     def sides(self) -> tuple[Any, Any]:
         return self._modules.get("A"), self._modules.get("B")
+
+    def _formula(self, x: str) -> str:
+        left, right = self.sides
+        return "·".join([*([name_of(left)] if left else []), x, *([f"{name_of(right)}ᵀ"] if right else [])])
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return apply_operators(self._lower_to_terms(2)[0].before, t, A, 2)
@@ -75,6 +79,9 @@ class Kronecker(Field):
                 if value is not None
             }
         )
+
+    def _formula(self, x: str) -> str:
+        return "·".join([*(f"{name_of(operator)}[{mode}]" for mode, operator in self.operators.items()), x])
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return apply_operators(self._lower_to_terms(A.ndim)[0].before, t, A, A.ndim)

@@ -1,6 +1,6 @@
 """Any function applied entry by entry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..support import checks, deferred
 from ..support.modes import call_user
-from .base import Field, checked_result
-from .terms import Term
+from .base import Field, as_field, checked_result, lower, name_of
+from .terms import EntrywiseFunction, Term
 
 _NOT_ENTRYWISE = (
     "It must act entry by entry; write a term that couples entries with Linear, Hadamard or SelfConsistent, "
@@ -18,28 +18,44 @@ _NOT_ENTRYWISE = (
 
 
 class Pointwise(Field):
-    """X ↦ fn(X), entry by entry.
+    """X ↦ fn(X), entry by entry; or with ``of=[f, g, …]``, X ↦ fn(f(X), g(X), …) for some fields.
 
     By default it is exact: it visits all m·n entries, a tile of bounded size at a time. With ``samples``
     it interpolates (DEIM) from r + samples rows or columns, at a cost of O(m + n). That is accurate when
-    fn(X) is close to a matrix of rank ``samples``; twice the rank of X is a good start.
+    fn(X) is close to a matrix of rank ``samples``; twice the rank of X is a good start. With ``of``, every entry
+    of a matrix is visited. On a large tree the value is found by cross approximation, and ``samples`` has no effect.
     """
 
-    def __init__(self, fn: Callable[[Tensor], Tensor], samples: int | None = None) -> None:
+    def __init__(
+        self, fn: Callable[..., Tensor], samples: int | None = None, *, of: Sequence[Any] | None = None
+    ) -> None:
         super().__init__()
         if not callable(fn):
             raise TypeError(f"fn must be a function of a tensor, not {type(fn).__name__}")
         self.fn = fn
         self.samples = None if samples is None else checks.integer(samples, "samples")
+        if of is not None:
+            if not isinstance(of, list | tuple) or not of:
+                raise TypeError(
+                    "of must be a list of fields, one for each argument of fn; Linear() stands for X itself"
+                )
+            if samples is not None:
+                raise ValueError("samples does not work together with of; leave it out, so that every entry is visited")
+            self._inputs = torch.nn.ModuleList(map(as_field, of))
 
     def _values(self, entries: Tensor) -> Tensor:
         return checked_result(call_user(self.fn, entries), entries, "fn(X)")
 
+    def _formula(self, x: str) -> str:
+        return f"{name_of(self.fn)}({', '.join(f._formula(x) for f in getattr(self, '_inputs', ())) or x})"
+
     def forward(self, t: Any, A: Tensor) -> Tensor:
-        return self.fn(A)
+        return self.fn(*(field(t, A) for field in self._inputs)) if hasattr(self, "_inputs") else self.fn(A)
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+        if not hasattr(self, "_inputs"):
+            return [Term(rule=self)]
+        return [Term(rule=EntrywiseFunction(self.fn, [lower(as_field(x), modes) for x in self._inputs], modes))]
 
     def _check_entrywise(self, tile: Tensor) -> None:
         """Try ``fn`` on made-up numbers, or else on a ``tile`` of the state, and on a rearranged part of them."""

@@ -1,5 +1,6 @@
 """A polynomial applied entry by entry."""
 
+import re
 from typing import Any, NamedTuple
 
 import torch
@@ -37,6 +38,11 @@ class Polynomial(Field):
     def _by_degree(self) -> dict[int, Weight]:
         """The coefficients by degree, without those that are constant and zero."""
         return {k: c for k, c in enumerate(self._list_constants("coefficients")) if isinstance(c, Tensor) or c}
+
+    def _formula(self, x: str) -> str:
+        powers = {0: "", 1: x} | {k: f"{x}**{k}" for k in self._by_degree() if k > 1}
+        parts = ("·".join(filter(None, [f"{c:.3g}", powers[k]])) for k, c in self._by_degree().items())
+        return re.sub(r"(?<![\d.])1·", "", " + ".join(parts)).replace("+ -", "- ") or "0"
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return Powers(self._by_degree())(t, A)

@@ -23,6 +23,9 @@ class Implicit(Field):
         super().__init__()
         self.field = as_field(field)
 
+    def _formula(self, x: str) -> str:
+        return f"Implicit({self.field._formula(x)})"
+
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.field(t, A)
 

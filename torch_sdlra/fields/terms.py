@@ -164,9 +164,20 @@ class EntrywiseProduct(NamedTuple):
         return evaluate(self.first, t, array, self.modes) * evaluate(self.second, t, array, self.modes)
 
 
+class EntrywiseFunction(NamedTuple):
+    """The rule X ↦ fn((Σ arguments[0])(X), (Σ arguments[1])(X), …), entry by entry."""
+
+    fn: Callable[..., Tensor]
+    arguments: list[list[Term]]
+    modes: int
+
+    def __call__(self, t: Time, array: Tensor) -> Tensor:
+        return call_user(self.fn, *(evaluate(terms, t, array, self.modes) for terms in self.arguments))
+
+
 def rule_name(rule: object) -> str:
     """The name by which users know a rule."""
-    names = {"Powers": "Polynomial", "EntrywiseProduct": "a product of fields"}
+    names = {"Powers": "Polynomial", "EntrywiseFunction": "Pointwise", "EntrywiseProduct": "a product of fields"}
     name = type(rule.field if isinstance(rule, Opaque) else rule).__name__
     return names.get(name, name)
 
@@ -178,6 +189,9 @@ def replace_rules(terms: Sequence[Term], expand: Callable[[Term], list[Term] | N
         if isinstance(rule := term.rule, EntrywiseProduct):
             first, second = (replace_rules(x, expand) for x in (rule.first, rule.second))
             result.append(term._replace(rule=EntrywiseProduct(first, second, rule.modes)))
+        elif isinstance(rule, EntrywiseFunction):
+            arguments = [replace_rules(x, expand) for x in rule.arguments]
+            result.append(term._replace(rule=rule._replace(arguments=arguments)))
         elif rule is not None and (inner := expand(term)) is not None:
             result += map(term.around, replace_rules(inner, expand))
         else:

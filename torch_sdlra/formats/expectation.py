@@ -23,6 +23,7 @@ from .tree.canonical import CanonicalTree
 from .tree.environments import Environments
 from .tree.projection import Isometry, project_terms
 from .tree.terms import TreeTerms
+from .tree.values import is_taken_as_tree
 
 
 @evaluate_at_state.register(LowRank)
@@ -56,6 +57,8 @@ def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
             slope = state._replace(core=matrix_field(field, y, t).core(state.left, state.right)(t, state.core))
             return (state.euclidean_core().conj() * slope.euclidean_core()).sum((-2, -1))
         tree, held = CanonicalTree.adopt(y), hold_coefficients(field, y.ndim, lambda term: term.at(t, y))
+        if any(is_taken_as_tree(x, y.shape) for x in lower(held, y.ndim)):
+            return y.inner(held(t, y))
         terms = project_terms(TreeTerms(lower(held, y.ndim), tree, t, t).terms, tree, t)
         around, root = Environments(y.topology, terms), tree.nodes[0]
         for node, tensor in enumerate(tree.nodes[1:], 1):

@@ -51,6 +51,8 @@ class Plan(Protocol):
     order: int
     devices: tuple[torch.device, torch.device] | None
     oblique: bool
+    conserved_trees: list[Any]
+    holds_nonlinear_terms: bool
 
     def phase(self, name: str) -> AbstractContextManager[None]: ...
 
@@ -194,6 +196,14 @@ class Format(Generic[W]):
 
     def outgrew(self, y: W, found: W, result: W, attempt: int, allowed: float) -> bool:
         """Whether ``result`` needs so much more than the bases of `expand` had that the step must be repeated."""
+        raise NotImplementedError
+
+    def projectable(self, terms: list[Term], y: W) -> list[Term]:
+        """Those of ``terms`` that a sweep can project. The others are known only by their values."""
+        return terms
+
+    def scaled(self, y: W, factor: Tensor) -> W:
+        """``y`` times one number for each member."""
         raise NotImplementedError
 
     def spectra(self, y: W) -> dict[str, Tensor]:

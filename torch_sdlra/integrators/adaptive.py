@@ -10,7 +10,7 @@ import torch
 
 from ..fields import Field
 from ..formats import StepInterval, Sweep, format_of
-from ..formats.matrix.functionals import Functionals
+from ..formats.functionals import Functionals
 from ..states.formats import as_state
 from ..support import checks
 from ..support.errors import RankWarning, warn
@@ -37,7 +37,7 @@ class RankAdaptive(BUG):
         if self.max_rank is not None and y.rank > self.max_rank:
             raise ValueError(f"{name} has rank {y.rank}, above max_rank={self.max_rank}; truncate it or raise max_rank")
         if self._functionals is not None:
-            self._functionals.check(y, name, self.max_rank)
+            self._functionals.check(y, name, self.max_rank, self.projection == "oblique")
 
     def widest(self, rank: int) -> int:
         return self.growth * (rank + (0 if self._functionals is None else self._functionals.count) + 1)

@@ -3,10 +3,20 @@
 from functools import partial
 from typing import Any
 
+import torch
+
+from ..backends.buffers import recording
 from ..fields import Field
-from ..formats import Site, StepInterval, Sweep, format_of
+from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from .base import Integrator
 from .branches import Devices, device_pair
+
+_FAINT = 1e-6
+
+
+def _has_faint_directions(y: Any) -> bool:
+    with torch.no_grad():
+        return any((x[..., -1] < _FAINT * x[..., 0]).any() for x in format_of(y).spectra(y).values())
 
 
 class BUG(Integrator):
@@ -23,7 +33,20 @@ class BUG(Integrator):
         self._devices = device_pair(devices)
 
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        return self._update_and_project(field, y, span).state()
+        result = self._update_and_project(field, y, span).state()
+        if recording(*result.parts()) and _has_faint_directions(result):
+            return self._with_smooth_derivative(result, field, y, span)
+        return result
+
+    def _with_smooth_derivative(self, result: Any, field: Field, y: Any, span: StepInterval) -> Any:
+        """``result``, with the derivative of the step that also keeps the old bases.
+
+        BUG loses the part of the old state that the new bases miss. That loss follows the faintest directions, which
+        turn by a perturbation divided by their singular value. So its own derivative is rough where they are faint.
+        """
+        value, wide = to_public(result), to_public(self._update_and_project(field, y, span, 0.0).state())
+        joined = (value.detach() + (wide - wide.detach())).truncate(value._bond_ranks)
+        return span.plan.canonicalize(joined, "the state", span.number)
 
     def _update_and_project(self, field: Field, y: Any, span: StepInterval, keep: float | None = None) -> Sweep:
         """Update every basis, and take the Galerkin step in the new ones. ``keep`` is as for `Sweep.update_basis`."""

@@ -47,6 +47,7 @@ class IMEX(RankAdaptive):
     """
 
     _method, _replays, _monitors_waves = "IMEX", False, False
+    _evaluates_whole_fields = True
 
     def __init__(
         self,
@@ -69,12 +70,14 @@ class IMEX(RankAdaptive):
         if (y := as_state(y, name)).distributed:
             raise ValueError(f"IMEX solves with whole columns, so {name} cannot be row-distributed; gather it")
         if isinstance(field, Field):
-            SplitTerms(lower(field, y._modes), y._modes, held=False)
+            SplitTerms(lower(field, y._modes), y.shape[-y._modes :], held=False)
 
     def settings(self) -> dict[str, Any]:
         return {"order": self.order} | {k: x for k, x in super().settings().items() if k != "substeps"}
 
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
+        if torch.autograd.forward_ad._current_level >= 0:
+            raise NotImplementedError("forward-mode derivatives do not pass through IMEX; use backward()")
         try:
             with serial_blas():
                 return self.advance(field, y, span)
@@ -83,7 +86,7 @@ class IMEX(RankAdaptive):
 
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
         start, tableau = to_public(y), TABLEAUS[self.order]
-        terms, h = SplitTerms(lower(field, start._modes), start._modes), span.length
+        terms, h = SplitTerms(lower(field, start._modes), start.shape[-start._modes :]), span.length
         stages = _Stages(self, terms, span, self.allowed_error(y, span))
         warn_if_unresolved(terms, y, span, tableau)
         # A stiff operator is never applied to a truncated stage. Its slope is (stage − known) / (γ·h).

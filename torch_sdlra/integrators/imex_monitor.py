@@ -61,9 +61,9 @@ class _Modes:
         return LinearSystem(equation, core, 0.0, self.span.active).solve, core
 
     def explicit_message(self) -> str | None:
-        if not self.terms.explicit:
+        if not (explicit := format_of(self.y).projectable(self.terms.explicit, self.y)):
             return None
-        equation, core = self._galerkin(self.terms.explicit)
+        equation, core = self._galerkin(explicit)
         equation, size = equation.masked(self.span.active), tall.safe_norm(core)
         reach, slope = torch.where(size == 0, 1, size) * torch.finfo(size.dtype).eps ** 0.5, equation(self.t, core)
         start = noise(Rows.whole(core.shape[-2]), core.shape[-1], core).expand_as(core)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ from ..backends.rows import Rows
 from ..bases.basis import Space
 from ..bases.metric import Metric
 from ..equations.local import LocalEquation
-from ..fields import Dependent, Field
+from ..fields import Dependent, Field, System
 from ..fields.base import tensor_weights
 from ..fields.dependent import hold_coefficients
 from ..formats import StepInterval, Working, format_of, to_public
@@ -33,6 +34,7 @@ from .replay import Replayer
 from .settings import Settings
 from .sketching import SketchDraws
 from .stats import Stats
+from .zero_parameters import has_zero_weight, with_faint_weights
 
 T = TypeVar("T")
 W = TypeVar("W", bound=Working)
@@ -49,6 +51,9 @@ class StepPlan:
         self.integrator, self.order, self.devices = integrator, integrator.order, integrator._devices
         self.oblique, self.widens = integrator.projection == "oblique", integrator.widest(1) is not None
         self.redraws = self.widens or integrator.sketching.resample
+        self._functionals = integrator._functionals
+        self.conserved_trees = self._functionals.trees if self._functionals else []
+        self.holds_nonlinear_terms = not integrator._evaluates_whole_fields
         self.stats: Stats = parent.stats if parent else stats or Stats()
         self.sketches: SketchDraws = parent.sketches if parent else SketchDraws(integrator.sketching)
         self.branches: BranchExecutor = parent.branches if parent else BranchExecutor(self.devices)
@@ -88,6 +93,7 @@ class StepPlan:
         operators = (x for x in self._snapshot.modules if isinstance(x, Operator))
         self._constant = {x for x in operators if x._is_constant()}
         self._prepared, self._checked = {}, None
+        self._has_zero_weight = torch.is_grad_enabled() and has_zero_weight(self._snapshot.modules)
         self.replayer.reset(self._snapshot.modules, self._snapshot.tensors)
         for bound in self._bound.values():
             bound.reset(self._constant)
@@ -112,7 +118,11 @@ class StepPlan:
         """The space in which step ``number`` makes bases for blocks that resemble ``like``."""
         integrator, key = self.integrator, (side, rows, like.dtype, like.device)
         sketch = self.sketches.get(side, rows, like, integrator.widest(like.shape[-1]), number)
-        conserved = integrator._functionals.vectors(side, rows, like, metric) if integrator._functionals else None
+        conserved = (
+            self._functionals.vectors(side, rows, like, metric)
+            if self._functionals and not self.conserved_trees
+            else None
+        )
         if key not in self._bound:
             self._bound[key] = BoundOperators(self._constant)
         return Space(side, rows, sketch, integrator.orthogonalizer, self.oblique, conserved, metric, self._bound[key])
@@ -122,7 +132,11 @@ class StepPlan:
 
     def for_unknown(self, name: str) -> StepPlan:
         if name not in self._unknowns:
-            self._unknowns[name] = StepPlan(self.integrator, self)
+            integrator = self.integrator
+            if self._functionals is not None:
+                integrator = copy.copy(integrator)
+                integrator._functionals = self._functionals.of_unknown(name, self.field.names)
+            self._unknowns[name] = StepPlan(integrator, self)
         return self._unknowns[name]
 
     def check(self, field: Any, y: Any, name: str) -> None:
@@ -210,6 +224,8 @@ class StepPlan:
 
             with self.phase("coefficients"):
                 field = hold_coefficients(whole, start._modes, field_of)
+        if self._has_zero_weight and not self.widens and not isinstance(field, System):
+            field = with_faint_weights(field, y, span)
         return format_of(y).step(self, field, y, span)
 
     def apply_method(self, field: Field, y: W, span: StepInterval) -> W:

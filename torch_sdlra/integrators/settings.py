@@ -6,7 +6,7 @@ import torch
 
 from ..fields import Field
 from ..formats import StepInterval
-from ..formats.matrix.functionals import Functionals
+from ..formats.functionals import Functionals
 from ..orthogonalize import METHODS, SKETCHED
 from ..substeps import InnerSolver, RungeKutta
 from ..support import checks
@@ -25,6 +25,7 @@ class Settings:
     _stability_limit: float | None = None
     _devices: tuple[torch.device, torch.device] | None = None
     _functionals: Functionals | None = None
+    _evaluates_whole_fields = False
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..backends import draws, tall
 from ..backends.rows import Rows
 from ..support import linalg
+from ..support.recording import active_recorder
 from .triangular import nonzero
 
 _PERIOD = 8191
@@ -61,7 +62,8 @@ class NullColumns(NamedTuple):
     def padded(self, rows: Rows, attempt: int) -> Tensor:
         """``rotated`` with fixed directions in its null columns."""
         place = self.null.cumsum(-1) * self.null
-        count = int(place.max())
+        # A recording makes directions for all columns, so that it serves any number of null ones.
+        count = place.shape[-1] if active_recorder.get() is not None and not attempt else int(place.max())
         selector = place == torch.arange(1, count + 1, device=place.device)[:, None]
         pads = directions(rows, count, self.rotated, attempt)
         return tall.add_times(tall.scaled(self.rotated, 1), pads, selector.to(pads.dtype))

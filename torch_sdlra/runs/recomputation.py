@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..formats import StepInterval
 from ..support.cache import assume_unchanged, contents
 from ..support.first_order import final_gradient, transforms
-from ..support.modes import active_autocasts, autocast_as
+from ..support.modes import active_autocasts, autocast_as, full_precision
 from .detached_inputs import DetachedInputs
 from .stepping import Take
 
@@ -46,10 +46,10 @@ class GradientCheckpointer:
         # With a gradient of its own the state takes the very path that it will take again.
         parts = [x.detach().requires_grad_() for x in y.parts()]
         with self.detached.active(parts):
-            y, spans = advance(y.rebuilt(parts))
+            y, spans = advance(_rebuilt(y, parts))
         self.spans += spans
         self._collect_leaves(y)
-        y = y.rebuilt([x.detach() for x in y.parts()])
+        y = _rebuilt(y, [x.detach() for x in y.parts()])
         if spans[-1].end != until and len(self.spans) < self.length:
             return y, spans
         spans_taken, take, shape = self.spans, self.take, self.start
@@ -57,7 +57,7 @@ class GradientCheckpointer:
 
         def again(*parts: Tensor) -> tuple[Tensor, ...]:
             with _restored(slots), _drawing_from(random), autocast_as(autocasts), assume_unchanged():
-                state = shape.rebuilt(parts)
+                state = _rebuilt(shape, parts)
                 for span in spans_taken:
                     state = take(state, span)
             return state.parts()
@@ -65,7 +65,7 @@ class GradientCheckpointer:
         start, outer = self.start.parts(), self.detached.originals()
         results = _Segment.apply(again, list(y.parts()), len(start), len(outer), *start, *outer, *self.leaves.values())
         self.length += len(self.spans) >= self.length
-        self._open(y.rebuilt(results))
+        self._open(_rebuilt(y, results))
         return self.start, spans
 
     def _collect_leaves(self, y: Any) -> None:
@@ -147,6 +147,11 @@ def _same(again: Tensor, before: Tensor) -> bool:
     """To the rounding of a device that sums in no fixed order, in a basis's weakest directions."""
     bound = torch.finfo(before.dtype).eps ** 0.35 * before.norm()
     return again.shape == before.shape and bool((again.detach() - before).norm() <= bound)
+
+
+def _rebuilt(y: Any, parts: Any) -> Any:
+    with full_precision(parts[0].dtype):
+        return y.rebuilt(parts)
 
 
 def _generator_states() -> list[Tensor]:

@@ -99,7 +99,10 @@ def _pack_functionals(run: Run) -> dict[str, Tensor]:
 
 
 def _changed_settings(run: Run, header: dict[str, Any]) -> list[str]:
-    saved, present = run.reconcile({"parareal": None} | header["settings"], header["t"]), run.settings()
+    saved, present = (
+        run.reconcile({"parareal": None, "normalize": False} | header["settings"], header["t"]),
+        run.settings(),
+    )
     if "jumps" in header:  # A longer run may have more of them.
         end = min(header["end"], run.times[-1])
         for settings, jumps in ((saved, header["jumps"]), (present, run.schedule.jumps)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from ..formats import StepInterval, format_of, to_public
 from ..integrators import Integrator
@@ -39,6 +40,7 @@ class Run:
         stepper: FixedStep | ControlledStep,
         store: Store = True,
         recompute: bool = False,
+        normalize: bool = False,
     ) -> None:
         entries, instead = 4 * sum(part.numel() for part in y0.parts()), "Use a lower rank, or fewer members."
         require_memory(entries, y0.dtype, y0.device, "a step from y0", instead)
@@ -51,6 +53,9 @@ class Run:
         self.earlier: dict[str, Any] = {}
         self.guesses: list[Any] = []
         self._recompute = recompute and torch.is_grad_enabled()
+        if self._recompute and normalize:
+            raise ValueError("normalize=True does not work together with recompute=True; leave one of them out")
+        self._log_norm: Tensor | None = torch.zeros(y0.batch, dtype=torch.float64, device="cpu") if normalize else None
         self._state: Any = None
         self._checkpointer: GradientCheckpointer | None = None
 
@@ -59,13 +64,30 @@ class Run:
         self.plan.use(self.field)
         self.factored: Any = self.plan.canonicalize(y, "y0", self.steps)
         self._state = None
+        if self._log_norm is not None and self.resumed:
+            self._log_norm = self._log_norm.new_tensor(self.earlier["log_norm"])
+        elif self._log_norm is not None:
+            self.factored = self._normalized(self.factored)
+
+    def _normalized(self, y: Any) -> Any:
+        assert self._log_norm is not None
+        norm = to_public(y).norm()
+        if not (norm > 0).all():
+            raise Breakdown("the state is zero, so it cannot be normalized", "Start from another state, or reduce dt.")
+        self._log_norm = self._log_norm + norm.detach().log().to(self._log_norm)
+        return format_of(y).scaled(y, 1 / norm)
 
     def settings(self) -> dict[str, Any]:
         """All that a resumed run must have in common with this one."""
         y0, stored = self.initial, self.outputs.folder is not None
         state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": self.times[0], "store": stored}
         method = {"integrator": type(self.integrator).__name__, **self.integrator.settings()}
-        return method | {"dt": self.stepper.settings(), "parareal": None} | state | format_of(y0).describe(y0)
+        return (
+            method
+            | {"dt": self.stepper.settings(), "parareal": None, "normalize": self._log_norm is not None}
+            | state
+            | format_of(y0).describe(y0)
+        )
 
     @property
     def keeps_sketches(self) -> bool:
@@ -109,6 +131,7 @@ class Run:
             y, spans = self._checkpointer.step(partial(self._step, self._step_afresh, rest, origin), y, target)
         else:
             y, spans = self._step(partial(self.plan.step, self.field), rest, origin, y)
+        y = y if self._log_norm is None else self._normalized(y)
         self.factored, self._state, self.t, self.steps = y, None, spans[-1].end, self.steps + 1
         self.max_rank = max(self.max_rank, y.rank)
         if self.t != target or target not in self.schedule.outputs:
@@ -157,6 +180,7 @@ class Run:
             "phase_seconds": phases | {name: s + phases.get(name, 0) for name, s in stats.seconds.items()},
             "max_rank": self.max_rank,
             "failures": list(self.failed.entries),
+            **({} if self._log_norm is None else {"log_norm": self._log_norm.tolist()}),
         }
 
     def solution(self) -> Solution:

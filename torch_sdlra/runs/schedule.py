@@ -21,7 +21,7 @@ class Schedule:
     """
 
     def __init__(self, t: Any, jumps: Any = None) -> None:
-        count = len(t) if isinstance(t, list | tuple | range) or getattr(t, "ndim", 0) else 0
+        count = len(t) if isinstance(t, list | tuple | range) or getattr(t, "shape", None) else 0
         if count > MOST_OUTPUTS:
             raise TooLargeError(f"t has {count} entries, and a run takes at most {MOST_OUTPUTS}; ask for fewer outputs")
         if isinstance(t, list | tuple | range) and not any(getattr(x, "requires_grad", False) for x in t):

@@ -5,9 +5,13 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
+import torch
+
 from ..backends import buffers
 from ..fields.system import as_equation
+from ..formats.capabilities import require
 from ..integrators import BUG, Integrator
+from ..integrators.zero_parameters import warn_in_backward
 from ..states.formats import as_state
 from ..states.solution import Solution
 from ..support.cache import assume_unchanged
@@ -33,6 +37,7 @@ def solve(
     resume: str | os.PathLike[str] | None = None,
     recompute: bool = False,
     jumps: Any = None,
+    normalize: bool = False,
 ) -> Solution:
     """Integrate Ẏ = field(t, Y) from ``y0`` at ``t[0]``, and return the states at all the times ``t``.
 
@@ -46,15 +51,21 @@ def solve(
         resume: a file that `Checkpoint` wrote during the same call, from which to go on.
         recompute: recompute steps in the backward pass, so that memory grows as √steps.
         jumps: the times at which the field jumps. Steps end there, and each sees only its own side.
+        normalize: scale the state to norm 1 at the start and after each step, as imaginary time needs.
+            ``stats["log_norm"]`` is the sum of the logarithms of the norms that were divided out.
 
     A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
     carries what was computed as ``.solution``.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     integrator.check(field, y0, "y0")
+    if normalize:
+        require("normalize=", y0, "y0")
     schedule = Schedule(t, jumps)
     stepper, listeners = make_stepper(dt, schedule.times, schedule.slack), as_callbacks(callbacks)
-    return run_to_end(Run(field, y0, schedule, integrator, stepper, store, recompute), listeners, resume)
+    return run_to_end(
+        Run(field, y0, schedule, integrator, stepper, store, recompute, bool(normalize)), listeners, resume
+    )
 
 
 def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
@@ -82,6 +93,8 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
         raise
     finally:
         buffers.empty_cache()
+    if torch.is_grad_enabled():
+        warn_in_backward(run.field, run.factored, run.plan.widens)
     return run.solution()
 
 

@@ -1,14 +1,18 @@
 """What matrices and trees have in common."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ..support import checks
+from ..support.errors import ConvergenceWarning, warn
+from . import plots
 
 
 class _Conversion(nn.Module):
@@ -50,6 +54,16 @@ class State(nn.Module):
             self.register_parameter(name, given)
             parametrize.register_parametrization(self, name, _Conversion(held), unsafe=True)
 
+    def _warn_if_inexact(self, tol: float | None) -> None:
+        """Judge the ``estimated_error`` of a cross approximation, which is NaN if it has seen only zeros."""
+        error = self.estimated_error or 0.0
+        if math.isnan(error):
+            cause = "from_function saw only entries that are zero, so it returns zero"
+            warn(f"{cause}; if f has a narrow peak, build it with product or from_dense", ConvergenceWarning)
+        elif tol is not None and error > 3 * tol:
+            cause = f"from_function reached an estimated error of {error:.1e}, above tol={tol:g}"
+            warn(f"{cause}; raise tol or the limit rank", ConvergenceWarning)
+
     def to(self, *arguments: Any, **keywords: Any) -> Self:
         """Convert the state in place, as for any module."""
         with warnings.catch_warnings():
@@ -63,6 +77,16 @@ class State(nn.Module):
     def conj(self) -> Self:
         """The complex conjugate."""
         return self.map(lambda part: part.conj().resolve_conj())
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of a sample of the entries, and of the singular values."""
+        return plots.plot_state(self)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The dense array, for ``np.asarray``. It raises `TooLargeError` if that does not fit."""
+        if copy is False:
+            raise ValueError("a state holds factors and no array, so copy=False is impossible; leave it out")
+        return np.asarray(self.dense().numpy(force=True), dtype)  # type: ignore[operator]
 
     def __neg__(self) -> Self:
         return self * -1.0

@@ -28,6 +28,8 @@ from .base import State
 
 Partition = tuple[Rows, Rows]
 
+_MOST_CROSS_RANK = 512
+
 
 class LowRank(State):
     """Y = left · core · rightᴴ, with factors ``(..., m, r)``, ``(..., r, r)`` and ``(..., n, r)``.
@@ -130,8 +132,9 @@ class LowRank(State):
         cls,
         f: Callable[[Tensor, Tensor], Any],
         shape: Sequence[int],
-        rank: int,
+        rank: int | None = None,
         *,
+        tol: float | None = None,
         seed: int = 0,
         device: torch.device | str | None = None,
         weights: Any = None,
@@ -139,14 +142,21 @@ class LowRank(State):
         """Cross approximation of the matrix with entries ``f(i, j)``, from O((m + n)·rank) of them.
 
         ``i`` and ``j`` are int64 index tensors on ``device`` that broadcast against each other. The
-        result's ``estimated_error`` is its relative Frobenius error on fresh random rows and columns.
+        result's ``estimated_error`` is its relative Frobenius error on fresh random rows and columns. With ``tol`` the
+        rank is doubled until that error is met, and ``rank`` is a limit.
         """
         entries = approximation.Entries(f, shape, device)
-        rank = checks.rank_within(rank, entries.shape)
-        metrics = checked_pair(weights, entries.shape)
-        y = cls.unchecked(*approximation.cross(entries, rank, seed), None, metrics)._fitted(rank)
-        y.estimated_error = approximation.sampled_error(entries, y.left @ y.core, y.right, seed)
-        return y
+        tol = checks.rank_or_tolerance(rank, tol)
+        most = min(*entries.shape, _MOST_CROSS_RANK) if rank is None else checks.rank_within(rank, entries.shape)
+        metrics, trial = checked_pair(weights, entries.shape), most if tol is None else min(most, 8)
+        while True:
+            y = cls.unchecked(*approximation.cross(entries, trial, seed), None, metrics)
+            y = y._fitted(trial) if tol is None else y.truncate(trial, tol / 2)
+            y.estimated_error = approximation.sampled_error(entries, y.left @ y.core, y.right, seed)
+            if tol is None or trial == most or y.estimated_error <= tol:
+                y._warn_if_inexact(tol)
+                return y
+            trial = min(most, 2 * trial)
 
     def _fitted(self, rank: int) -> LowRank:
         """`truncate`, with padding in place of directions that are rounding noise, and so rough and stiff."""

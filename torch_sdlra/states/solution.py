@@ -1,20 +1,22 @@
 """The result of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from . import plots
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
-    """``states[i]`` is the state at ``t[i]``.
+    """``states[i]`` is the state at ``t[i]``, and so is ``solution[i]``.
 
-    ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``evaluations`` of the restricted
-    field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members, each
-    a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``.
+    ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``replayed_steps``, ``evaluations`` of the
+    restricted field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members,
+    each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``.
     """
 
     t: Tensor
@@ -24,6 +26,17 @@ class Solution:
     @classmethod
     def of(cls, times: Sequence[float], states: Sequence[Any], stats: dict[str, Any]) -> "Solution":
         return cls(torch.tensor(times, dtype=torch.float64, device="cpu"), states, stats)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, index: Any) -> Any:
+        """``states[index]``."""
+        return self.states[index]
+
+    def plot(self, observables: Callable[[Any], Mapping[str, Any]] | None = None) -> Any:
+        """A Matplotlib figure of ``observables(y)``, a dict of numbers, against time; by default of norm and rank."""
+        return plots.plot_history(self.t, self.states, observables)
 
     def __repr__(self) -> str:
         span = f" from t = {self.t[0]:.6g} to {self.t[-1]:.6g}" if len(self.t) else ""

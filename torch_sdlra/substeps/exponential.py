@@ -4,6 +4,7 @@ import contextlib
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..equations.flows import Flow
 from ..equations.krylov import TooStiff, WholeFlow
@@ -13,6 +14,7 @@ from ..formats import StepInterval
 from ..support import checks, deferred
 from ..support.clock import Time
 from ..support.errors import ConvergenceWarning, warn
+from ..support.first_order import refuse_tangent
 from . import diagnosis
 from .base import InnerSolver
 from .etd import ErrorGauge, Verdict, take_etd_step
@@ -47,6 +49,8 @@ class Exponential(InnerSolver):
         self._flows = Flows()
 
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        if forward_ad._current_level >= 0:
+            refuse_tangent(block + equation(span.middle, block), "Exponential")
         substep = _Substep(self._flows, equation, block, span, self.rtol or 1e-3)
         result = substep.solve(self.steps)
         if span.active is not None:

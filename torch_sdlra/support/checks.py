@@ -57,6 +57,8 @@ def _widened(integers: Tensor) -> Tensor:
 
 def _native(value: Any, name: str) -> np.ndarray:
     """A private copy that PyTorch can share: in C order, this machine's byte order, and a dtype that it computes in."""
+    if isinstance(value, torch.nn.Module):  # NumPy would form a state's dense array.
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; say what they stand for, as in {name}.filled(0)")
     try:
@@ -197,6 +199,13 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name}={value!r} is unknown; choose one of {', '.join(map(repr, options))}")
     return value
+
+
+def rank_or_tolerance(rank: Any, tol: Any) -> float | None:
+    """``tol``, which must be given if ``rank`` is not."""
+    if rank is None and tol is None:
+        raise ValueError("neither rank nor tol is given; pass a rank, or a relative error such as tol=1e-8")
+    return None if tol is None else positive(tol, "tol")
 
 
 def rank_within(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:

@@ -29,16 +29,15 @@ def active_autocasts() -> Autocasts:
 def _autocast(modes: Autocasts, enabled: bool = True) -> Iterator[None]:
     with ExitStack() as stack:
         for kind, dtype in modes:
-            stack.enter_context(torch.autocast(kind, dtype, enabled))
+            # A cached cast of a parameter would sum the gradients of all evaluations in its low precision.
+            stack.enter_context(torch.autocast(kind, dtype, enabled, cache_enabled=False))
         yield
 
 
 @contextmanager
 def autocast_as(modes: Autocasts) -> Iterator[None]:
-    """Exactly the autocast ``modes`` that were active elsewhere. Its casts of parameters are not cached."""
-    with _autocast(active_autocasts(), enabled=False), ExitStack() as stack:
-        for kind, dtype in modes:
-            stack.enter_context(torch.autocast(kind, dtype, cache_enabled=False))
+    """Exactly the autocast ``modes`` that were active elsewhere."""
+    with _autocast(active_autocasts(), enabled=False), _autocast(modes):
         yield
 
 

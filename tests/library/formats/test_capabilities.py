@@ -58,18 +58,26 @@ def features(format):
         ),
         "Dependent": (sd.Dependent(lambda t, y: y.norm() / 4 * sd.Kronecker({})), lambda t, x: x.norm() / 4 * x, {}),
         "SelfConsistent": (
-            sd.SelfConsistent(lambda t, m, rows: m[..., None, :], w, [A]),
-            lambda t, x: (x @ w)[:, None] * x @ A.mT,
+            sd.SelfConsistent(lambda t, m, rows: m[..., None, :], w, [sd.Axis(B, (2, 2), 1)]),
+            lambda t, x: ((x.view(4, 4) @ w)[:, None] * (x.view(4, 2, 2) @ B.mT).view(4, 4)).view(shape),
             {},
         ),
         "Closure": (
             sd.Closure(lambda t, m, rows: sd.LowRank(m[:, None], [[1.0]], one[:, None]), w),
-            lambda t, x: torch.outer(x @ w, one),
+            lambda t, x: torch.outer(x.view(4, 4) @ w, one).view(shape),
             {},
         ),
         "Quadratic": (sd.Quadratic(A), lambda t, x: x @ A @ x, {}),
         "oblique": (*nothing, {"projection": "oblique", "sketch": "gaussian"}),
-        "conserve=": (*nothing, {"conserve": (one, one)}),
+        "conserve=": (
+            *nothing,
+            {"conserve": (one, one) if format in ROWS else state(format, 1 + 0 * given).truncate(1)},
+        ),
+        "Pointwise of": (
+            sd.Pointwise(torch.atan2, of=[sd.Linear() if format in ROWS else sd.Kronecker({}), sd.Source(held)]),
+            lambda t, x: x.atan2(given),
+            {},
+        ),
         "devices=": (*nothing, {"devices": ("cpu", "cpu")}),
         "a sketch for each side": (*nothing, {"sketch": ("gaussian", None)}),
     }

@@ -17,6 +17,7 @@ from ...orthogonalize.padding import negligible, noise
 from ...support import deferred, linalg
 from ...support.clock import Time
 from ...support.first_order import zero_with_gradient
+from ...support.recording import active_recorder
 from .field import MatrixField
 from .tangent import slope
 
@@ -64,10 +65,8 @@ def normal_directions(
 
     like, rows, eps = y.right.vectors, y.left.rows, torch.finfo(y.core.dtype).eps
     # The directions that one set of probes missed are orthogonal to that set, so each count of directions has its own.
-    draw = y.rank if in_use is None else int((in_use[0] != 0).any(-2).sum(-1).max())
-    test = outside(
-        1, y.right.space.scale_by_metric(noise(y.right.rows, probes, like, draw)).expand(*like.shape[:-2], -1, -1)
-    )
+    draw = y.rank if in_use is None else (in_use[0] != 0).any(-2).sum(-1).max()
+    test = outside(1, y.right.space.scale_by_metric(_probes(y.right, probes, draw)).expand(*like.shape[:-2], -1, -1))
     image = slope(field, t, y, 0, y.right.space.weighted(test))
     image = _finite(image, active)
     rounding, image = 64 * eps * tall.lengths(image, rows), outside(0, image)
@@ -84,6 +83,15 @@ def normal_directions(
     left = _orthonormal(y.left, outside(0, left))
     right = outside(1, _finite(slope(field, t, y, 1, y.left.space.weighted(left)), active))
     return [left, _orthonormal(y.right, outside(1, right * transfer(found[..., :width], right.device)))]
+
+
+def _probes(basis: Basis, count: int, draw: int | Tensor) -> Tensor:
+    """The set of probes with the number ``draw``. A recording picks it from all sets, and so serves any number."""
+    if isinstance(draw, int) or active_recorder.get() is None:
+        return noise(basis.rows, count, basis.vectors, int(draw))
+    sets = torch.stack([noise(basis.rows, count, basis.vectors, k) for k in range(basis.width + 1)], -1)
+    chosen = torch.arange(basis.width + 1, device=sets.device) == draw
+    return (sets.flatten(0, 1) @ chosen.to(sets.dtype)[:, None]).view(-1, count)
 
 
 def _finite(block: Tensor, active: Tensor | None) -> Tensor:

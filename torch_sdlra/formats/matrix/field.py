@@ -14,11 +14,12 @@ from ...backends.products import Diagonals, pairings, sum_products
 from ...bases.projection import Projection
 from ...equations.local import Function, LocalEquation, Product
 from ...fields.base import Field, lower, restrict_terms
-from ...fields.terms import EntrywiseProduct, Term, fitted, weight_at
+from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
 from ...operators import Operator
 from ...states.lowrank import LowRank
 from ...support.clock import Time
 from . import coefficients, moments, pointwise, polynomial  # noqa: F401  # They register their restrictions.
+from .pointwise import tiled_slope
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
 
@@ -166,5 +167,27 @@ class ProductRestriction(Restriction):
             # Each column of the known value's far factor moves onto the test vectors of the other field.
             slopes = other.factor(moving, frozen.tested_by(tall.row_products(frozen.dual, far.conj())))(t, block)
             return (slopes.unflatten(-1, (-1, near.shape[-1])) * near[..., None, :]).sum(-1)
+
+        return LocalEquation(terms=[equation], rows=moving.rows)
+
+
+@restriction_of.register(EntrywiseFunction)
+class FunctionRestriction(Restriction):
+    """It holds no m × n array if all its arguments have values of low rank."""
+
+    def __init__(self, rule: EntrywiseFunction) -> None:
+        self.rule, self.arguments = rule, [MatrixField(terms) for terms in rule.arguments]
+
+    def check(self, y: LowRank) -> None:
+        for argument in self.arguments:
+            argument.check(y)
+
+    def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
+        if not all(x.has_low_rank_value for x in self.arguments):
+            return super().factor(moving, frozen)
+
+        def equation(t: Time, block: Tensor) -> Tensor:
+            values = [x.apply_low_rank(t, LowRankValue.of(block, moving, frozen)) for x in self.arguments]
+            return tiled_slope(self.rule.fn, values, moving, frozen)
 
         return LocalEquation(terms=[equation], rows=moving.rows)

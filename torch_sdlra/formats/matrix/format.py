@@ -136,6 +136,9 @@ class MatrixFormat(Format[MatrixFactors]):
         values = linalg.svdvals(result.euclidean_core().detach())
         return bool((values[..., found.rank] > _MARGIN * allowed * tall.safe_norm(values, (-1,))[..., 0]).any())
 
+    def scaled(self, y: MatrixFactors, factor: Tensor) -> MatrixFactors:
+        return y._replace(core=y.core * factor[..., None, None])
+
     def spectra(self, y: MatrixFactors) -> dict[str, Tensor]:
         return {"": linalg.svdvals(y.euclidean_core())}
 

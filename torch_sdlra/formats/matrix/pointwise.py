@@ -13,11 +13,14 @@ from ...bases.basis import Space
 from ...bases.projection import Projection
 from ...equations.local import Function, LocalEquation
 from ...fields import Pointwise
+from ...fields.base import checked_result
 from ...fields.terms import Weight
 from ...states.lowrank import LowRank
 from ...support import deferred, linalg
 from ...support.clock import Time
+from ...support.modes import call_user
 from .restriction import Restriction, restriction_of
+from .values import LowRankValue
 
 _TILE_ENTRIES = 2**18
 Entrywise = Callable[[Tensor], Tensor]
@@ -73,6 +76,21 @@ def quadrature(function: Entrywise, block: Tensor, nodes: Tensor, weights: Tenso
     if first.requires_grad:  # Autograd would otherwise keep every tile.
         return torch.cat([first, *(checkpoint(band, part, use_reentrant=False) for part in parts[1:])], -2)
     return tall.fill_rows(first, map(band, parts[1:]), block.shape[-2])
+
+
+def tiled_slope(
+    fn: Callable[..., Tensor], values: list[LowRankValue], moving: Projection, frozen: Projection
+) -> Tensor:
+    """The slope of a substep for the entrywise ``fn`` of some ``values``, a band of rows at a time."""
+    weights = transfer(frozen.rows.gather(frozen.dual), moving.device).conj()
+    far = [transfer(frozen.rows.gather(x.side(frozen.side)), moving.device).mT for x in values]
+
+    def band(parts: tuple[Tensor, ...]) -> Tensor:
+        entries = torch.broadcast_tensors(*(a @ b for a, b in zip(parts, far, strict=True)))
+        return checked_result(call_user(fn, *entries), entries[0], "fn(…)") @ weights
+
+    length = max(1, _TILE_ENTRIES // weights.shape[:-1].numel())
+    return torch.cat(list(map(band, zip(*(x.side(moving.side).split(length, -2) for x in values), strict=True))), -2)
 
 
 def _interpolation_rule(

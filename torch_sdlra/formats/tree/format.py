@@ -21,7 +21,7 @@ from ...support import checks, deferred, linalg
 from ..matrix.field import MatrixField
 from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
-from . import enrichment, values
+from . import enrichment, nonlinear, values
 from .canonical import CanonicalTree
 from .projection import ProjectedTerm, project_terms
 from .sweep import TreeSweep, needed_rank
@@ -51,7 +51,7 @@ class TreeFormat(Format[CanonicalTree]):
 
     def step(self, plan: Plan, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree:
         if len(y.topology.mode_nodes) > 2:
-            return plan.apply_method(field, y, span)
+            return nonlinear.step(plan, field, y, span)
         matrix = MATRIX.canonicalize(plan, as_matrix(y.topology, y.nodes), "the state", span.number)
         return y.with_matrix(MATRIX.to_public(MATRIX.step(plan, field, matrix, span)))
 
@@ -98,6 +98,12 @@ class TreeFormat(Format[CanonicalTree]):
             return False
         tolerance, bonds = _MARGIN * allowed / math.sqrt(len(full)), bond_matrices(y.topology, result.nodes)
         return any(needed_rank(linalg.svdvals(x.detach()), tolerance) >= k for x, k in zip(bonds, full, strict=True))
+
+    def projectable(self, terms: list[Term], y: CanonicalTree) -> list[Term]:
+        return [term for term in terms if not values.is_taken_as_tree(term, y.shape)]
+
+    def scaled(self, y: CanonicalTree, factor: Tensor) -> CanonicalTree:
+        return y.rebuilt([y.nodes[0] * factor, *y.nodes[1:]], y.environments)
 
     def spectra(self, y: CanonicalTree) -> dict[str, Tensor]:
         return {"": linalg.svdvals(bond_matrices(y.topology, y.nodes)[y.topology.middle - 1])}

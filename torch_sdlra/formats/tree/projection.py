@@ -4,6 +4,7 @@ A term is contracted with the isometries behind a bond into an environment. From
 both sides of a bond, it gives the equation there.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from ...backends import tall
 from ...equations.local import LocalEquation, Product
 from ...fields.base import checked_result
 from ...fields.terms import Term, weight_at
+from ...fields.train_operator import OperatorTrain
 from ...states.trees import algebra
 from ...states.trees.isometries import Nodes, mode_product, unfold
 from ...support.clock import Time, as_time
@@ -22,9 +24,9 @@ from .canonical import CanonicalTree
 from .junction import Junction
 from .mode_node import Leaf, make_mode_node
 from .terms import Network, as_scalar
-from .ttno import ID_ABOVE, ID_BELOW, build_ttno
+from .ttno import ID_ABOVE, ID_BELOW, OperatorCore, build_ttno
 
-_WIDEST_JOINED = 24
+_WIDEST_JOINED, _SPARSEST = 24, 64
 
 
 class Isometry(NamedTuple):
@@ -71,13 +73,13 @@ class ProjectedTerm:
 class ProjectedOperator(ProjectedTerm):
     """A sum of `Kronecker` and `Hadamard` terms. An environment holds an r × r matrix for each channel."""
 
-    def __init__(self, y: CanonicalTree, schedules: tuple[Any, ...], terms: list[Term]) -> None:
+    def __init__(self, y: CanonicalTree, schedules: tuple[Any, ...], cores: list[OperatorCore]) -> None:
         super().__init__(y, schedules)
         like, matrices = y.nodes[0], {}  # type: ignore[var-annotated]
         self.top = tall.identity(2, like)[ID_ABOVE].view(2, 1, 1)
         self.parts = [
             Junction(core) if mode is None else make_mode_node(core, len(x), like, matrices)
-            for mode, x, core in zip(y.topology.modes, y.nodes, build_ttno(y.topology, terms), strict=True)
+            for mode, x, core in zip(y.topology.modes, y.nodes, cores, strict=True)
         ]
 
     def images(self, node: int, axis: int, tensor: Tensor, around: Sequence[Any]) -> Tensor:
@@ -210,10 +212,20 @@ def project_terms(terms: list[Term], y: CanonicalTree, t: Time) -> list[Projecte
     groups: dict[tuple[Any, ...], list[Term]] = {}
     others: list[ProjectedTerm] = []
     for term in terms:
-        if term.rule is not None and not isinstance(term.rule, Network):
+        if term.rule is not None and not isinstance(term.rule, Network | OperatorTrain):
             others.append(ProjectedFunction(y, term.schedules, term, t))
-        elif term.rule is not None and term.rule.is_source:
+        elif isinstance(term.rule, Network) and term.rule.is_source:
             others.append(ProjectedSource(y, term.schedules, term))
         else:
             groups.setdefault(term.schedules, []).append(term)
-    return [*(ProjectedOperator(y, schedules, group) for schedules, group in groups.items()), *others]
+    parts = ((schedules, cores) for schedules, group in groups.items() for cores in _networks(y, group))
+    return [*(ProjectedOperator(y, schedules, cores) for schedules, cores in parts), *others]
+
+
+def _networks(y: CanonicalTree, terms: list[Term]) -> list[list[OperatorCore]]:
+    """A node costs the product of its bonds' channels, so terms that share few of them make several networks."""
+    cores = build_ttno(y.topology, terms)
+    sizes = [(math.prod(x.counts), len(x.entries)) for x in cores if len(x.counts) == 2]
+    if len(terms) == 1 or all(size <= _SPARSEST * (_SPARSEST + used) for size, used in sizes):
+        return [cores]
+    return _networks(y, terms[: len(terms) // 2]) + _networks(y, terms[len(terms) // 2 :])

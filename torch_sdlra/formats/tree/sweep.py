@@ -16,10 +16,11 @@ from ...bases.basis import Basis, Space
 from ...bases.truncation import rank_for, truncated_svd
 from ...equations.local import LocalEquation
 from ...sketches import IdentitySketch
-from ...states.trees.isometries import fold, isometry_of, mode_product, orthonormal, truncated, unfold
+from ...states.trees.isometries import fold, isometry_of, mode_product, orthonormal, plain_space, truncated, unfold
 from ..protocol import Site, StepInterval
 from . import enrichment
 from .canonical import CanonicalTree
+from .conservation import Coordinates, restore_values
 from .environments import Environments
 from .junction import rows_of
 from .projection import Isometry, ProjectedTerm
@@ -52,6 +53,8 @@ class TreeSweep:
         self._starts: dict[int, Tensor] = {}
         self._overlaps: dict[int, Tensor] = {}
         self._spare: int | None = None
+        self._conserved = self.plan.conserved_trees
+        self._coordinates = Coordinates(self._conserved, y.topology, y.nodes[0]) if self._conserved else None
         if y.spare is not None:
             self._enrich(y.spare)
         self._old = list(self.nodes)
@@ -165,7 +168,8 @@ class TreeSweep:
         if keep is None:
             new = self._factor(node, parent, end)[0]
         else:
-            new = self._place(node, parent, self._augmented(unfold(start, -1), unfold(end, -1), keep), end.shape)
+            frame = self._with_conserved(node, self._augmented(unfold(start, -1), unfold(end, -1), keep))
+            new = self._place(node, parent, frame, end.shape)
         old = unfold(self._in_new_bases(node, self._old[node]), -1)
         self.nodes[node], self._overlaps[node] = new.tensor, tall.inner(new.test, old)
 
@@ -177,10 +181,19 @@ class TreeSweep:
             small = tall.inner(isometry, tall.join(start, end))
             return tall.times(isometry, truncated_svd(small, lambda x: max(1, needed_rank(x, tolerance)))[0])
 
+    def _with_conserved(self, node: int, frame: Tensor) -> Tensor:
+        """In frames that hold the functionals, the Galerkin step changes them as the field does."""
+        if self._coordinates is not None:
+            blocks = (x / tall.peaks(x, dim=(-2,)) for x in self._coordinates.blocks(node))
+            frame = isometry_of(plain_space(frame).span(frame, *blocks))[0]
+            self._coordinates.place(node, frame)
+        return frame
+
     def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
         share, self.reusable = allowed / math.sqrt(len(self.nodes) - 1), False
         with self.plan.phase("truncation"):
-            self.nodes = truncated(self.topology, self.nodes, lambda _, values: limit(needed_rank(values, share)))
+            nodes = truncated(self.topology, self.nodes, lambda _, values: limit(needed_rank(values, share)))
+            self.nodes = restore_values(self._conserved, self.topology, self.nodes, nodes) if self._conserved else nodes
 
     def state(self) -> CanonicalTree:
         self._move_centre(0)

@@ -13,8 +13,10 @@ from ...backends.rows import Rows
 from ...fields.base import overrides
 from ...fields.coefficient import LowRankTerm, Source
 from ...fields.terms import Opaque, Term, Weight, evaluate, fitted, replace_rules, rule_name, weight_at
+from ...fields.train_operator import OperatorTrain
 from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import Nodes
+from ...states.trees.topology import Topology
 from ...support import checks
 from ...support.clock import Time
 from ...support.errors import ConvergenceWarning, warn
@@ -79,7 +81,10 @@ class TreeTerms:
             for x in term.operators():
                 noise = _noise(x.size, like.dtype, like.device)
                 rows.append((noise.flip(0) * x.multiply(noise)).sum(0))
-            if term.rule is not None:
+            if isinstance(term.rule, OperatorTrain):
+                noises = (_noise(x.numel(), like.dtype, like.device) for x in term.rule.cores)
+                rows += [x.flatten() @ noise for x, noise in zip(term.rule.cores, noises, strict=True)]
+            elif term.rule is not None:
                 nodes = list(term.rule.nodes)
                 for node in self.y.topology.mode_nodes:
                     nodes[node] = torch.tensordot(_noise(len(nodes[node]), like.dtype, like.device).mT, nodes[node], 1)
@@ -108,9 +113,9 @@ class TreeTerms:
 
     def _convert(self, term: Term) -> list[Term]:
         term, rule = term._replace(weight=fitted(as_scalar(term.weight), self.y.nodes[0])), term.rule
-        if rule is not None and not isinstance(rule, LowRankTerm):
+        if rule is not None and not isinstance(rule, LowRankTerm | OperatorTrain):
             return [self._dense(term)]
-        if term.varying or (rule is not None and not rule._is_constant):
+        if term.varying or (isinstance(rule, LowRankTerm) and not rule._is_constant):
             return self._interpolate(term)
         return [self._frozen(term, self.start)]
 
@@ -120,6 +125,13 @@ class TreeTerms:
             require("an ensemble", self.y, "the state")
         if term.rule is None:
             return term
+        if isinstance(term.rule, OperatorTrain):
+            term.rule.check(self.shape)
+            if self.y.topology != Topology.train(len(self.shape)):
+                raise ValueError(
+                    "TrainOperator needs a TensorTrain, but the state is another tree; use Kronecker terms"
+                )
+            return term._replace(before={}, rule=term.rule.between(term.before, term.after, self.y.nodes[0]), after={})
         nodes = self._nodes(term.rule, t)
         if not isinstance(term.rule, Source):
             return term._replace(rule=Network(nodes, False))
@@ -146,7 +158,7 @@ class TreeTerms:
         if name in CAPABILITIES:
             require(name, self.y, "the state")
         what = f"{name} forms the dense {tuple(self.shape)} tensor, which"
-        instead = "Write the field as a sum of Kronecker, Hadamard, Source and Dependent terms."
+        instead = "Write the field with the terms of the library, such as Kronecker, Polynomial and Pointwise."
         require_memory(4 * math.prod(self.shape), like.dtype, like.device, what, instead)
         rule = partial(evaluate, [Term(term.before, term.rule, term.after)], modes=len(self.shape))
         return Term(rule=rule if term.before or term.after else term.rule, weight=term.weight, schedules=term.schedules)

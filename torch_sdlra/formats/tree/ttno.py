@@ -7,13 +7,16 @@ need a few channels only.
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...fields.terms import Weight
-from ...operators import Operator
+from ...fields.train_operator import OperatorTrain
+from ...operators import Dense, Operator
 from ...states.trees.topology import Topology
+from ...support.first_order import has_derivative
 
-# IDLE is the identity below a bond, and DONE is the identity above it.
+# The channels of the identity below a bond, and of the identity above it.
 ID_BELOW, ID_ABOVE = 0, 1
 
 
@@ -40,6 +43,19 @@ class OperatorCore(NamedTuple):
     entries: list[Entry]
     diagonals: list[DiagonalCore]
     counts: list[int]
+
+
+def _add_train(term: Any, entries: list[list[Entry]], counts: list[int]) -> list[int]:
+    """Give each nonzero block of a train's cores an entry, in new channels. Returns the new counts of channels."""
+    cores = term.rule.cores
+    for node, core in enumerate(cores):
+        used = torch.ones_like(core, dtype=torch.bool) if has_derivative(core) else core != 0
+        for above, below in used.any(1).any(1).nonzero().tolist():
+            channels = [counts[node + 1] + below] if node + 1 < len(cores) else []
+            channels.append(counts[node] + above if node else ID_ABOVE)
+            operator = Dense(core[above, :, :, below].contiguous())
+            entries[node].append(Entry(tuple(channels), operator, 1.0 if node else term.weight))
+    return [counts[0], *(count + len(core) for count, core in zip(counts[1:], cores[1:], strict=True))]
 
 
 def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
@@ -69,7 +85,9 @@ def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
     counts = [len(channels) + 2 for channels in begun]
     diagonals: list[list[DiagonalCore]] = [[] for _ in topology.modes]
     for term in terms:
-        if term.rule is None:
+        if isinstance(term.rule, OperatorTrain):
+            counts = _add_train(term, entries, counts)
+        if term.rule is None or isinstance(term.rule, OperatorTrain):
             continue
         for node, (mode, values) in enumerate(zip(topology.modes, term.rule.nodes, strict=True)):
             channels = (*(counts[child] for child in topology.children[node]), counts[node] if node else ID_ABOVE)

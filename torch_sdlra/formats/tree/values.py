@@ -1,24 +1,54 @@
 """The value of a field at a tree, as a tree."""
 
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ...fields import Closure, Pointwise, SelfConsistent
 from ...fields.base import checked_result
-from ...fields.terms import Term, weight_at
-from ...states.trees import TreeTensor
+from ...fields.polynomial import Powers
+from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
+from ...fields.train_operator import OperatorTrain
+from ...states.trees import TreeTensor, approximation
 from ...support.clock import as_time
+from ...support.errors import ConvergenceWarning, warn
 from ...support.modes import call_user
+from . import moments
 from .canonical import CanonicalTree
 from .terms import Network, TreeTerms, as_scalar
 
 _WIDEST_SUM = 4
+LARGEST_DENSE = 2**20  # Entrywise terms form a tensor of up to so many entries, which is exact and faster.
+_ENTRYWISE = Powers | Pointwise | EntrywiseProduct | EntrywiseFunction
+
+
+def is_taken_as_tree(term: Term, shape: Sequence[int]) -> bool:
+    """Whether ``term`` is nonlinear, and its value is found without the dense tensor."""
+    if isinstance(term.rule, EntrywiseProduct | EntrywiseFunction) and any(
+        is_taken_as_tree(x, shape) for terms in _arguments(term.rule) for x in terms
+    ):
+        return True
+    large = math.prod(shape) > LARGEST_DENSE
+    return isinstance(term.rule, SelfConsistent | Closure) or (large and isinstance(term.rule, _ENTRYWISE))
+
+
+def _arguments(rule: EntrywiseProduct | EntrywiseFunction) -> list[list[Term]]:
+    return [rule.first, rule.second] if isinstance(rule, EntrywiseProduct) else rule.arguments
 
 
 def evaluate(terms: list[Term], t: float, y: CanonicalTree, tol: float) -> TreeTensor:
     """The sum is truncated as it grows, so its cost is linear in the number of terms."""
-    state, parts = y.to_public(), TreeTerms(terms, y, t, t).terms
+    state, nonlinear = y.to_public(), [x for x in terms if is_taken_as_tree(x, y.shape)]
+    parts = TreeTerms([x for x in terms if not is_taken_as_tree(x, y.shape)], y, t, t).terms
+    parts += [x.at(t, y.shape) for x in nonlinear]
     total, widest = None, _WIDEST_SUM * y.rank
     for term in parts:
-        value = _value(term, t, state, tol) * term.weight * as_scalar(weight_at(term.schedules, t))
+        weight = fitted(as_scalar(term.weight * weight_at(term.schedules, t)), y.nodes[0])
+        value = _value(term, t, state, tol) * weight
         total = value if total is None else total + value
         if total.rank > widest:
             total = total.truncate(tol=tol / len(parts))
@@ -32,5 +62,37 @@ def _value(term: Term, t: float, y: TreeTensor, tol: float) -> Any:
     if isinstance(term.rule, Network):
         array = y.with_nodes(term.rule.nodes)
         return array if term.rule.is_source else (array * y.along(term.before)).along(term.after)
+    if isinstance(term.rule, OperatorTrain):
+        cores = (torch.einsum("aijb,pjq->apibq", *pair) for pair in zip(term.rule.cores, y.parts(), strict=True))
+        return y.unchecked(y.topology, [x.flatten(3).flatten(0, 1) for x in cores])
+    if is_taken_as_tree(term, y.shape):
+        return _nonlinear_value(term.rule, t, y.along(term.before), tol).along(term.after)
     dense = y.dense()
     return y._like(checked_result(call_user(term.rule, as_time(t), dense), dense, "field(t, A)"), tol)
+
+
+def _nonlinear_value(rule: Any, t: float, y: TreeTensor, tol: float) -> TreeTensor:
+    if isinstance(rule, SelfConsistent):
+        return moments.self_consistent_value(rule, t, y, tol)
+    if isinstance(rule, Closure):
+        return moments.closure_value(rule, t, y, tol)
+    if isinstance(rule, Powers | Pointwise):
+        return _by_cross(functools.partial(rule.__call__, as_time(t)), [y], tol)
+    arguments = [evaluate(terms, t, CanonicalTree.adopt(y), tol) for terms in _arguments(rule)]
+    return _by_cross(torch.mul if isinstance(rule, EntrywiseProduct) else rule.fn, arguments, tol)
+
+
+def _by_cross(fn: Callable[..., Tensor], arguments: list[TreeTensor], tol: float) -> TreeTensor:
+    """``fn`` of the entries of some trees, by cross approximation. It warns if that misses ``tol`` by far."""
+    first = arguments[0]
+
+    def entries(*indices: Tensor) -> Tensor:
+        values = [x.entries(*indices) for x in arguments]
+        return checked_result(call_user(fn, *values), values[0], "fn(X)")
+
+    formula = approximation.Formula(entries, first.shape, first.device)
+    nodes, error = approximation.cross(first.topology, formula, None, tol, 0)
+    if error > max(100 * tol, torch.finfo(first.dtype).eps ** 0.5):
+        cause = "a nonlinear term has no accurate approximation of low rank on this tree"
+        warn(f"{cause}; smooth its function, or order the modes so that neighbours interact", ConvergenceWarning)
+    return first.with_nodes(nodes)

@@ -5,19 +5,22 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends import draws, tall
+from ...backends import draws
 from ...backends.pivots import pivot_rows
 from ...backends.rows import Rows
+from ...orthogonalize.padding import negligible
 from ...support import checks, linalg
 from ...support.memory import require_memory
 from . import algebra
-from .isometries import Nodes, fold, leading, orthonormal, plain_space, unfold
+from .isometries import Nodes, fold, leading, norm, rooted, unfold
+from .measurements import draw_squared
 from .topology import Topology
 
-_TOURS, _SAMPLES = 3, 4096
+_MOST_TOURS, _SAMPLES, _SPARE, _MARGIN, _MOST_RANK = 12, 1024, 4, 10, 200
 _OVERSAMPLED_ENTRIES = 2**21
 # Points of the grid, as the indices of each mode on one side of a bond.
 Points = dict[int, Tensor]
@@ -74,46 +77,82 @@ class Formula:
         return {mode: torch.from_numpy(rng.integers(self.shape[mode], size=count)).to(self.device) for mode in modes}
 
 
-def cross(topology: Topology, formula: Formula, ranks: Sequence[int], seed: int) -> Nodes:
-    """Nodes of somewhat higher ``ranks`` that interpolate the tensor.
+def _start(formula: Formula, seed: int) -> Points:
+    """The points of the largest entries among random ones and those on the diagonal, where a peak often lies."""
+    points = formula.random(range(len(formula.shape)), _SAMPLES, seed, 0)
+    line = torch.linspace(0, 1, 65, dtype=torch.float64, device=formula.device)
+    points = {k: torch.cat([(line * (n - 1)).round().long(), points[k]]) for k, n in enumerate(formula.shape)}
+    best = formula([points]).abs().argmax()
+    return {mode: torch.cat([index[best, None], index[-_SPARE:]]) for mode, index in points.items()}
 
-    Each bond has points on both of its sides. A tour chooses those behind it anew, as the pivots of a node's fibres.
+
+def cross(
+    topology: Topology, formula: Formula, ranks: Sequence[int] | None, tol: float | None, seed: int
+) -> tuple[Nodes, float]:
+    """Nodes that interpolate the tensor, and their estimated error. Their ranks are somewhat higher than needed.
+
+    Each bond has points on both of its sides. A tour chooses those behind it anew: the pivots of a node's fibres, and a
+    few at random, through which the rank can grow. Tours go on until ``tol`` is met or the error no longer falls.
     """
     degree = max(len(bonds) for bonds in topology.bonds) - 1
     affordable = int(_OVERSAMPLED_ENTRIES ** (1 / max(2, degree)))
-    widths = topology.admissible(formula.shape, [max(rank + 1, min(2 * rank + 4, affordable)) for rank in ranks])
+    widths = [max(rank + 1, min(2 * rank + 4, affordable)) for rank in ranks or [_MOST_RANK] * len(topology)]
+    first, rng = _start(formula, seed), draws.generator(seed, 1)
     behind: dict[tuple[int, int], Points] = {(-1, 0): {}}
     for node in range(len(topology) - 1, 0, -1):
         modes = [k for child in topology.children[node] for k in behind[child, node]]
         modes += [] if (mode := topology.modes[node]) is None else [mode]
-        behind[node, topology.parents[node]] = formula.random(modes, widths[node], seed, node)
+        behind[node, topology.parents[node]] = {k: first[k][: widths[node]] for k in modes}
 
     def axes(node: int) -> list[Points]:
         mode = topology.modes[node]
         own = [] if mode is None else [{mode: torch.arange(formula.shape[mode], device=formula.device)}]
         return own + [behind[other, node] for other in topology.bonds[node]]
 
-    nodes = [torch.empty(0)] * len(topology)
-    for _ in range(_TOURS):
+    def move(start: int, end: int) -> Tensor:
+        axis, points, width = topology.bonds[start][end], axes(start), widths[max(start, end)]
+        values = formula(points)
+        floor = max(negligible(values.dtype), (tol or 0) / _MARGIN / len(topology))
+        isometry = leading(unfold(values, axis), lambda x: min(width, max(1, int((x > floor * x[0]).sum()))))
+        (length, rank), rows = isometry.shape, pivot_rows(isometry, Rows.whole(len(isometry)))
+        others = np.setdiff1d(rng.choice(length, min(length, 2 * rank + _SPARE), replace=False), rows.tolist())
+        others = rng.permutation(others)[: min(width - rank, _SPARE + rank // 2)]
+        rows = torch.cat([rows, torch.from_numpy(others).to(rows.device)])
+        del points[axis]
+        places = torch.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])
+        behind[start, end] = {k: x[i] for some, i in zip(points, places, strict=True) for k, x in some.items()}
+        chosen = isometry[rows]
+        return fold(isometry @ linalg.solve(chosen.mH @ chosen, chosen.mH), values.shape, axis)
+
+    nodes, errors = [torch.empty(0)] * len(topology), list[float]()
+    while len(errors) < _MOST_TOURS:
         for start, end in topology.tour():
-            axis, points = topology.bonds[start][end], axes(start)
-            values = formula(points)
-            block = unfold(values, axis)
-            isometry = orthonormal(block, plain_space(block), columnwise=True)[0]
-            rows = pivot_rows(isometry, Rows.whole(len(isometry)))
-            del points[axis]
-            places = torch.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])
-            behind[start, end] = {k: x[i] for some, i in zip(points, places, strict=True) for k, x in some.items()}
+            interpolation = move(start, end)
             if end < start:
-                nodes[start] = fold(linalg.solve(isometry[rows], isometry, left=False), values.shape, axis)
-    return [formula(axes(0)), *nodes[1:]]
+                nodes[start] = interpolation
+        nodes[0] = formula(axes(0))
+        errors.append(sampled_error(topology, nodes, formula, seed + len(errors)))
+        stalled = len(errors) > 3 and not min(errors[-2:]) < 0.7 * min(errors[:-2])
+        if stalled or errors[-1] <= max((tol or 0) / 2, _MARGIN * negligible(nodes[0].dtype)):
+            break
+    return nodes, errors[-1]
 
 
 @torch.no_grad()
 def sampled_error(topology: Topology, nodes: Nodes, formula: Formula, seed: int) -> float:
-    """The relative error on fresh random entries."""
-    points = formula.random(range(len(formula.shape)), _SAMPLES, seed)
-    exact = formula([points])
-    gap = algebra.entries(topology, nodes, list(points.values())) - exact
-    error, size = (tall.safe_norm(x, (0,)).item() for x in (gap, exact))
-    return error / size if size else float(error > 0)
+    """The relative error, from fresh entries. It is NaN if the nodes and all those entries are zero.
+
+    Half of the entries are uniform. Those say nothing about a peak, so the others lie where the nodes are large.
+    Each is weighted by the inverse of its probability in that mixture.
+    """
+    points = formula.random(range(len(formula.shape)), _SAMPLES, seed, 2)
+    wide = [x.to(torch.complex128 if x.is_complex() else torch.float64) for x in nodes]
+    if not (size := norm(topology, wide)) > 0:
+        return 1.0 if formula([points]).any() else math.nan
+    generator = torch.Generator(formula.device).manual_seed(draws.child_seed(seed, 3))
+    drawn = draw_squared(topology, rooted(topology, wide), _SAMPLES, generator)
+    points = {mode: torch.cat([index, drawn[:, mode]]) for mode, index in points.items()}
+    found = algebra.entries(topology, wide, list(points.values())) / size
+    gap, uniform = found - formula([points]) / size, -sum(map(math.log, formula.shape))
+    densities = torch.logaddexp(2 * found.abs().log(), torch.full_like(found.real, uniform)) - math.log(2)
+    return float((2 * gap.abs().log() - densities).exp().mean().sqrt())

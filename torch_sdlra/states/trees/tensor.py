@@ -14,14 +14,14 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from ...backends import tall
 from ...backends.placement import cast
 from ...bases.truncation import rank_for
-from ...operators import Operator
+from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible
 from ...support import checks, linalg
 from ...support.memory import require_memory
 from ...support.modes import precise
 from ...support.recording import Parts, take_apart
 from ..base import State
-from . import algebra, approximation, isometries
+from . import algebra, approximation, isometries, measurements
 from .isometries import Nodes
 from .topology import Topology
 
@@ -146,29 +146,34 @@ class TreeTensor(State):
         cls,
         f: Callable[..., Any],
         shape: Sequence[int],
-        rank: Ranks,
+        rank: Ranks | None = None,
         *,
+        tol: float | None = None,
         seed: int = 0,
         device: torch.device | str | None = None,
         tree: Any = None,
     ) -> Self:
         """Cross approximation of the tensor with entries ``f(i₀, i₁, …)``, from a few times as many as it stores.
 
-        The indices are int64 tensors on ``device`` that broadcast against each other. The result's
-        ``estimated_error`` is its relative error on fresh random entries.
+        The indices are int64 tensors on ``device`` that broadcast against each other. Give the ``rank``, or the
+        relative error ``tol``; given both, ``rank`` is a limit. The result's ``estimated_error`` is its relative error
+        on fresh entries. A `ConvergenceWarning` tells if that is far above ``tol``, or if all entries seen are zero.
         """
         formula = approximation.Formula(f, shape, device)
         topology = cls._topology_for(len(formula.shape), tree, "shape")
-        nodes = approximation.cross(topology, formula, _ranks(topology, formula.shape, rank), seed)
-        y = cls.of_nodes(topology, nodes)._fitted(rank)
-        y.estimated_error = approximation.sampled_error(topology, y.nodes, formula, seed)
+        tol = checks.rank_or_tolerance(rank, tol)
+        limits = None if rank is None else _ranks(topology, formula.shape, rank)
+        y = cls.of_nodes(topology, approximation.cross(topology, formula, limits, tol, seed)[0])
+        y = y._fitted(rank) if tol is None else y.truncate(rank, tol / 2)
+        y.estimated_error = approximation.sampled_error(topology, y.nodes, formula, seed + 2**20)
+        y._warn_if_inexact(tol)
         return y
 
     def _like(self, dense: Tensor, tol: float) -> Self:
         """A ``dense`` tensor on this tree, to the relative error ``tol``."""
         checks.check_finite(dense, "the value of the field")
         return self.with_nodes(
-            approximation.from_dense(self.topology, dense, _rule(self.topology, self.shape, None, tol))
+            approximation.from_dense(self.topology, dense, _rule(self.topology, dense.shape, None, tol))
         )
 
     def _fitted(self, rank: Ranks | None) -> Self:
@@ -300,8 +305,7 @@ class TreeTensor(State):
         """With an operator or a matrix, which need not be square, applied along each of some modes."""
         nodes, shape = self.nodes, self.shape
         for mode, matrix in matrices.items():
-            if checks.integer(mode, "each mode", least=0) >= self.ndim:
-                raise ValueError(f"there is no mode {mode}; this tensor has the modes 0 to {self.ndim - 1}")
+            mode = self._checked_mode(mode)
             matrix = matrix if isinstance(matrix, Operator) else checks.as_data(matrix, f"the matrix of mode {mode}")
             size = (matrix.size,) if isinstance(matrix, Operator) else tuple(matrix.shape[1:])
             if size != (shape[mode],):
@@ -328,6 +332,56 @@ class TreeTensor(State):
             return self.of_nodes(*algebra.squeezed(self.topology, y.nodes, set(named)))
         topology, nodes = algebra.squeezed(self.topology, y.nodes, set(list(named)[: self.ndim - 1]))
         return nodes[0][:, 0] if len(named) < self.ndim else nodes[0][0, 0]
+
+    def marginal(self, modes: int | Sequence[int]) -> Any:
+        """The sum over all other modes: a plain vector for one mode, and else a tree with the modes in their order."""
+        kept = {self._checked_mode(k) for k in (modes if isinstance(modes, Sequence) else [modes])}
+        return self.contract({k: self.nodes[0].new_ones(n) for k, n in enumerate(self.shape) if k not in kept})
+
+    @torch.no_grad()
+    @precise
+    def draw(self, count: int, generator: torch.Generator | None = None, *, squared: bool = False) -> Tensor:
+        """Random indices ``(count, modes)``, as likely as the entries, or their ``squared`` sizes, are large."""
+        count = checks.integer(count, "count")
+        require_memory(2 * count * self.ndim, torch.int64, self.device, f"drawing {count} samples", "Draw fewer.")
+        if squared:
+            nodes = isometries.rooted(self.topology, self.nodes)
+            return measurements.draw_squared(self.topology, nodes, count, generator)
+        return measurements.draw(self.topology, self.nodes, count, generator)
+
+    def entropy(self) -> Tensor:
+        """The entanglement entropy −Σ p log p of each bond, for its squared singular values p of sum 1."""
+        shares = [(x / x[0]).square() / (x / x[0]).square().sum() for x in self.singular_values()]
+        return torch.stack([-(p * p.clamp_min(torch.finfo(p.dtype).tiny).log()).sum() for p in shares])
+
+    @precise
+    def local(self, A: Any) -> Tensor:
+        """⟨y, Aᵢ y⟩ / ⟨y, y⟩ for each mode i, in one sweep. ``A`` is a matrix, a diagonal or an operator."""
+        values, (images,) = self._measure([A])
+        return values.local(images)
+
+    @precise
+    def correlations(self, A: Any, B: Any = None) -> Tensor:
+        """The matrix of ⟨y, Aᵢ Bⱼ y⟩ / ⟨y, y⟩ for all pairs of modes, in one sweep. By default ``B`` is ``A``."""
+        first, second = as_operator(A, "A"), as_operator(A if B is None else B, "B")
+        values, (left, right, both) = self._measure([first, second, first @ second])
+        return values.pairs(left, right) + values.local(both).diag()
+
+    def _measure(self, given: Sequence[Any]) -> tuple[measurements.Expectations, list[Nodes]]:
+        """For each operator, its images of the nodes that have a mode."""
+        operators = [as_operator(x, "A") for x in given]
+        if any(x.size != n for x in operators for n in self.shape):
+            raise ValueError(f"A has size {operators[0].size}, but the modes have {self.shape}; use expectation")
+        is_complex = any(x.dense(torch.complex128).imag.any() for x in operators)
+        nodes = [x.to(x.dtype.to_complex()) if is_complex else x for x in self.nodes]
+        values = measurements.Expectations(self.topology, isometries.rooted(self.topology, nodes))
+        own = [values.nodes[node] for node in self.topology.mode_nodes]
+        return values, [[op.multiply(x.flatten(1)).reshape(x.shape) for x in own] for op in operators]
+
+    def _checked_mode(self, mode: Any) -> int:
+        if checks.integer(mode, "each mode", least=0) >= self.ndim:
+            raise ValueError(f"there is no mode {mode}; this tensor has the modes 0 to {self.ndim - 1}")
+        return int(mode)
 
     def _paired(self, other: object, broadcast: bool = False) -> tuple[Nodes, Nodes]:
         if not isinstance(other, TreeTensor):

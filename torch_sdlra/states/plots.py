@@ -1,0 +1,53 @@
+"""Pictures of states and solutions, for a notebook."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _figure(panels: int) -> tuple[Any, Sequence[Any]]:
+    from matplotlib.figure import Figure  # Importing it takes half a second, which most runs never need.
+
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    figure: Any = Figure((4 * columns, 3.2 * rows), layout="constrained")
+
+    def as_png() -> bytes:
+        figure.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+    figure._repr_png_ = as_png  # A notebook shows it even if pyplot has not been imported.
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+@torch.no_grad()
+def plot_state(y: Any) -> Any:
+    if y.batch:
+        raise ValueError(f"y is an ensemble of shape {y.batch}; plot one member, as in y[0].plot()")
+    figure, (image, spectrum) = _figure(2)
+    entries, values = y.sample().cpu(), y.singular_values()
+    shown = (entries.abs() if entries.is_complex() else entries).mT
+    figure.colorbar(image.imshow(shown, origin="lower", aspect="auto", extent=(0, y.shape[0], 0, y.shape[1])))
+    image.set(title="absolute values" if entries.is_complex() else "entries", xlabel="index 0", ylabel="index 1")
+    for bond in [values] if isinstance(values, Tensor) else values:
+        spectrum.semilogy(range(1, len(bond) + 1), bond.cpu(), "o-", markersize=3)
+    spectrum.set(title="singular values", xlabel="number")
+    return figure
+
+
+@torch.no_grad()
+def plot_history(t: Tensor, states: Sequence[Any], observables: Callable[[Any], Mapping[str, Any]] | None) -> Any:
+    rows = [{"norm": y.norm(), "rank": y.rank} if observables is None else observables(y) for y in states]
+    if not isinstance(rows[0], Mapping) or not rows[0]:
+        raise TypeError("observables must return a dict of numbers, as in lambda y: {'norm': y.norm()}")
+    figure, panels = _figure(len(rows[0]))
+    for panel, name in zip(panels, rows[0], strict=True):
+        values = torch.stack([torch.as_tensor(row[name]).cpu().flatten() for row in rows])
+        values = values.abs() if values.is_complex() else values
+        panel.plot(t, values)
+        spans_decades = 0 < 1000 * values.min() < values.max()
+        panel.set(title=name.replace("_", " "), xlabel="t", yscale="log" if spans_decades else "linear")
+    return figure
