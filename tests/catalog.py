@@ -198,6 +198,22 @@ def _closure(make, m, n):
     return term, lambda t, x: (1 + t) * np.sin(x @ w) @ shapes.numpy().conj().T
 
 
+def _relaxation(make, m, n):
+    w, shapes = make.array(n, 1), torch.tensor(make.array(n, 1))
+    term = sd.Relaxation(lambda t, moments, rows: sd.LowRank(moments, [[1]], shapes), make.given(w), 0.7)
+    return term, lambda t, x: 0.7 * (x @ w @ shapes.numpy().conj().T - x)
+
+
+def _implicit(make, m, n):
+    term, formula = _linear(make, m, n)
+    return sd.Implicit(term), formula
+
+
+def _train_operator(make, m, n):
+    a, b = make.array(1, m, m, 2) / m, make.array(2, n, n, 1)
+    return sd.TrainOperator([make.given(a), make.given(b)]), lambda t, x: np.einsum("aijb,...jl,bkla->...ik", a, x, b)
+
+
 def _moments(make, m, n):
     w, (b, B) = make.array(n, 2), make.operator(n)
     term = sd.SelfConsistent(lambda t, moments, rows: moments.prod(-1)[..., None, :], make.given(w), [b])
@@ -218,6 +234,9 @@ TERMS = {
     "Quadratic": _quadratic,
     "Closure": _closure,
     "moments": _moments,
+    "Relaxation": _relaxation,
+    "Implicit": _implicit,
+    "TrainOperator": _train_operator,
     "LinearOperator": _linear_operator,
     "Linear": _linear,
     "one-sided": _one_sided,

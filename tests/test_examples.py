@@ -88,7 +88,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "gallery.md"))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_the_python_blocks_of_a_page_run_in_order(page):
     namespace = {"__name__": "__main__"}
     for block in blocks(page, "python"):

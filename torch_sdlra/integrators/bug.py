@@ -8,6 +8,7 @@ import torch
 from ..backends.buffers import recording
 from ..fields import Field
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
+from ..orthogonalize.padding import negligible
 from .base import Integrator
 from .branches import Devices, device_pair
 
@@ -15,8 +16,10 @@ _FAINT = 1e-6
 
 
 def _has_faint_directions(y: Any) -> bool:
+    """Null directions do not count, since they have no derivative."""
     with torch.no_grad():
-        return any((x[..., -1] < _FAINT * x[..., 0]).any() for x in format_of(y).spectra(y).values())
+        shares = [x / x[..., :1] for x in format_of(y).spectra(y).values()]
+    return any(((x < _FAINT) & (x > 100 * negligible(x.dtype))).any() for x in shares)
 
 
 class BUG(Integrator):

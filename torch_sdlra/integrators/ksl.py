@@ -18,7 +18,7 @@ from .base import Integrator
 
 _USE_BUG = (
     "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
-    "Use IMEX(), with the stiff terms in Implicit or Relaxation, or BUG(substeps=Exponential())."
+    "Use BUG(substeps=Exponential()), or IMEX() with the stiff terms in Implicit or Relaxation."
 )
 
 

@@ -26,7 +26,7 @@ each_module = pytest.mark.parametrize("name", [*OPERATORS, *TERMS, *SKETCHES])
 
 def build(name, seed):
     """The modules' data depends on ``seed``. Their structure does not, nor does what their functions hold."""
-    if name in ("timed", "timed operators", "Closure", "nested", "LinearOperator") and seed != 1:
+    if name in ("timed", "timed operators", "Closure", "Relaxation", "nested", "LinearOperator") and seed != 1:
         module = build(name, 1)
         for tensor in module.state_dict().values():
             tensor.mul_(1.3 if tensor.is_floating_point() else 1)

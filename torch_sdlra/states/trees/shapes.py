@@ -13,7 +13,13 @@ from .topology import Topology
 
 
 class TensorTrain(TreeTensor):
-    """Y[i₀, i₁, …] = cores[0][:, i₀, :] · cores[1][:, i₁, :] ⋯, a matrix product state. It stores d n r² numbers."""
+    """A matrix product state, ``Y[i₀, i₁, …] = cores[0][:, i₀, :] · cores[1][:, i₁, :] ⋯``.
+
+    With d modes of length n and ranks r it stores d n r² numbers, and a step costs O(d n r³) for local terms.
+
+    Args:
+        cores: one tensor ``(left, n, right)`` for each mode. The first has ``left`` 1, and the last ``right`` 1.
+    """
 
     _layout = "(r, n, r), with r = 1 at both ends"
 
