@@ -62,10 +62,20 @@ def _growth(sites: int, options: Namespace) -> dict[str, Any]:
     return {"sites": sites, "s/step": short, "at ten times the sites": long, "ratio": long / short}
 
 
+def _correlations(sites: int, options: Namespace) -> dict[str, Any]:
+    y, z = _entangled(Heisenberg(sites), 16, 0.1), torch.tensor([1.0, -1.0], dtype=torch.float64)
+    fields = [sd.Kronecker({i: z, j: z}) for i in range(sites) for j in range(i)]
+    ways = [lambda: y.correlations(z), lambda: [sd.expectation(field, y) for field in fields]]
+    rounds = [list(map(seconds, ways)) for _ in range(options.rounds)]
+    ratio = spread(each / together for together, each in rounds)
+    return {"pairs": len(fields), "seconds": spread(x[0] for x in rounds), "expectation / correlations": ratio}
+
+
 @torch.no_grad()
 def run(report: Report, options: Namespace) -> None:
     sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 20), (64, 5)])
     torch.set_num_threads(1)
     report.table(f"Seconds per step on {sites} spins, on one thread", [_compare(sites, *x, options) for x in cases])
     torch.set_num_threads(options.threads)
+    report.table("All pair correlations at rank 16", [_correlations(4 if options.quick else 24, options)])
     report.table("At rank 16", [_growth(n, options) for n in ((sites,) if options.quick else (sites, 2 * sites))])

@@ -1,62 +1,45 @@
-"""Anisotropic diffusion by IMEX, beside the same implicit rule on the whole grid with SciPy's sparse LU."""
+"""The accuracy of the exponential solver on grids that are too large for the tests."""
 
+import math
 from argparse import Namespace
 
-import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 import torch
 
 import torch_sdlra as sd
+from sdlra_problems import AllenCahn, FokkerPlanck, Lyapunov, Problem
 
-from .measure import isolated, now, spread
+from .measure import isolated
 from .report import Report
 
-_END, _STEPS, _MIXED, _GAMMA = 0.02, 10, 1.8, 1 - 0.5**0.5
+# From a dense spectral solution at n = 512.
+CONVERGED_RMS = {1: 0.0502027, 10: 0.908455}
 
 
-def setup(n: int) -> tuple[sd.Operator, sd.Operator, sd.LowRank]:
-    x = torch.arange(1, n + 1, dtype=torch.float64)[:, None] / (n + 1)
-    first, second = (sd.Stencil.derivative(n, 1.0, order, boundary="dirichlet") for order in (1, 2))
-    return first, second, sd.LowRank(torch.exp(-60 * (x - 0.4) ** 2), [[1.0]], torch.exp(-60 * (x - 0.55) ** 2))
+def _end(problem: Problem, y0: sd.LowRank, t_end: float, dt: float) -> sd.LowRank:
+    return sd.solve(problem.field, y0, [0, t_end], dt, sd.BUG(substeps=sd.Exponential())).states[-1]
 
 
-def low_rank(n: int, steps: int = _STEPS, tol: float = 0.05) -> dict[str, object]:
-    first, second, y0 = setup(n)
-    field = sd.Linear(second, None) + sd.Linear(None, second) + _MIXED * sd.Linear(first, first)
-    sd.orthogonalize(torch.randn(2**15, 8, dtype=torch.float64))  # It loads the kernels, which no suite counts.
-    start = now()
-    y = sd.solve(field, y0, [0, _END], _END / steps, sd.IMEX(2, tol)).states[-1]
-    return {"s": now() - start, "rank": y.rank, "u": y.dense().numpy()}
-
-
-def full_grid(n: int) -> dict[str, object]:
-    """One factorization serves all stages. Its ordering is the fastest of SuperLU's for this symmetric pattern."""
-    first, second, y0 = setup(n)
-    d, laplacian, u, start = first.sparse(), second.sparse(), y0.dense().numpy().ravel(), now()
-    matrix = scipy.sparse.kronsum(laplacian, laplacian) + _MIXED * scipy.sparse.kron(d, d)
-    shifted = scipy.sparse.csc_array(scipy.sparse.eye_array(n * n) - _GAMMA * _END / _STEPS * matrix)
-    factors = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    for _ in range(_STEPS):
-        u = factors.solve(u + (1 - _GAMMA) / _GAMMA * (factors.solve(u) - u))
-    return {"s": now() - start, "u": u.reshape(n, n)}
+def allen_cahn(n: int, t_end: int, device: torch.device) -> dict[str, float | str]:
+    problem = AllenCahn(n).to(device)
+    rms = problem.observables(_end(problem, problem.initial_state(8), t_end, problem.dt))["rms"].item()
+    return {"rms": f"{rms:.7g}", "relative gap": abs(rms / CONVERGED_RMS[t_end] - 1)}
 
 
 def run(report: Report, options: Namespace) -> None:
     rows = []
-    for n in (24,) if options.quick else (256, 1024):
-        reference = isolated(low_rank, n, 8 * _STEPS, 1e-4)["u"]
-        rounds = [(isolated(low_rank, n), isolated(full_grid, n)) for _ in range(1 if options.quick else 3)]
-        errors = [float(np.linalg.norm(x["u"] - reference) / np.linalg.norm(reference)) for x in rounds[0]]
-        rows.append(
-            {
-                "n": n,
-                "rank": rounds[0][0]["rank"],
-                "IMEX s": spread(ours["s"] for ours, _ in rounds),
-                "SciPy s": spread(theirs["s"] for _, theirs in rounds),
-                "ratio": spread(theirs["s"] / ours["s"] for ours, theirs in rounds),
-                "IMEX error": errors[0],
-                "SciPy error": errors[1],
-            }
-        )
-    report.table(f"uₜ = Δu + {_MIXED} uₓᵧ in {_STEPS} steps; the errors are against a run of {8 * _STEPS} steps", rows)
+    for kind, t_end, rank in ((AllenCahn, 0.8, 8), (FokkerPlanck, 0.2, 24), (Lyapunov, 0.002, 6)):
+        for n in (32,) if options.quick else (256, 4096, 65536):
+            problem = kind(n).to(options.device)
+            y0 = problem.initial_state(rank)
+            ends = [_end(problem, y0, t_end, t_end / k) for k in (4, 8, 16, 32)]
+            truths = [problem.exact_state(t_end)] * 3 if isinstance(problem, Lyapunov) else ends[1:]
+            errors = [(y.distance(truth) / truth.norm()).item() for y, truth in zip(ends, truths, strict=False)]
+            columns = {f"{k} steps": error for k, error in zip((4, 8, 16), errors, strict=True)}
+            order = math.log2(errors[1] / errors[2])
+            rows.append({"problem": kind.__name__, "t": t_end, "rank": rank, "n": n, **columns, "order": order})
+    report.table("Relative error of BUG, against the closed form or a run at half the step", rows)
+    sizes = [(32, 1)] if options.quick else [(2**16, 10), (2**20, 1)]
+    report.table(
+        "Allen–Cahn at rank 8 and Δt = 1/60",
+        [{"n": n, "t": t, **isolated(allen_cahn, n, t, options.device)} for n, t in sizes],
+    )
