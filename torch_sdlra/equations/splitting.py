@@ -159,7 +159,7 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
         if sparse and not any(isinstance(x, Dense) for op in operators for x in op.modules())
         else _LARGEST_DENSE
     )
-    if largest < rows.total <= _MAX_DIAGONALIZED_UNBANDED and not all(map(_is_tridiagonal, operators)):
+    if sparse and largest < rows.total <= _MAX_DIAGONALIZED_UNBANDED and not all(map(_is_tridiagonal, operators)):
         largest = _MAX_DIAGONALIZED_UNBANDED
     if rows.total <= largest:
         eigen = diagonalize(_total(lefts, block, lambda left: left.dense(block.dtype, block.device)))

@@ -58,7 +58,13 @@ class Hadamard(LowRankTerm):
 
 
 class Source(LowRankTerm):
-    """X ↦ Y, for Y in the format of the state, or a function from t to one."""
+    """X ↦ Y, for Y in the format of the state, or a function from t to one.
+
+    With Y of rank k, a substep costs O(k (m + n) r).
+
+    Args:
+        Y: a state with the shape of X, or a function of t that returns one.
+    """
 
     def __init__(self, Y: State | Callable[[Tensor], Any]) -> None:
         super().__init__(Y, "Y")

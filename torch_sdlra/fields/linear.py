@@ -17,6 +17,12 @@ class Linear(Field):
     A and B are operators, dense or sparse matrices, SciPy `LinearOperator`s, vectors that stand for diagonals, or
     functions from t to one of those. ``Linear(A, B) @ field`` is X ↦ A · field(X) · Bᵀ, and ``field @ Linear(A, B)``
     is X ↦ field(A X Bᵀ).
+
+    A substep costs one product of each operator with r columns, and O((m + n) r²).
+
+    Args:
+        A: an m × m operator for the rows of X.
+        B: an n × n operator for the columns of X.
     """
 
     _is_operator_product = True
@@ -62,6 +68,9 @@ class Kronecker(Field):
     The operators are those that `Linear` takes, and on a matrix ``Kronecker({0: A, 1: B})`` is ``Linear(A, B)``.
     ``Hadamard(M) @ Kronecker(…)`` and ``Kronecker(…) @ Hadamard(M)``
     stay in the format.
+
+    Args:
+        operators: for each mode, counted from 0, a square operator of that mode's length.
     """
 
     _is_operator_product = True

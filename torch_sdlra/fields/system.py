@@ -18,6 +18,9 @@ class System(nn.Module):
 
     ``rule(t, y)`` gets that dict. For a low-rank unknown it returns a field, which then acts on that unknown; a rule
     that needs no other unknown may be the field itself. For a tensor it returns the slope.
+
+    Args:
+        **rules: for the name of each unknown, its rule.
     """
 
     __array_ufunc__ = None

@@ -27,6 +27,9 @@ class Inverse(Operator):
     """x ↦ M⁻¹x: entry by entry, by FFT, by a sparse LU on the CPU, or by a dense one, as M allows.
 
     `Exponential` treats ``Inverse(M) @ A`` as the pencil (A, M).
+
+    Args:
+        operator: the square matrix M.
     """
 
     _defined_by_tensors = True

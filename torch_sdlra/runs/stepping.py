@@ -48,6 +48,15 @@ class AdaptiveStep:
     Their difference estimates the error of a step, which is held below ``atol + rtol·‖Y‖``, for each unknown of
     a `System` by its own norm. It does not see the error of the low rank itself.
     A step that fails is retried at a smaller size.
+
+    A step costs three steps of the integrator.
+
+    Args:
+        rtol: the relative error of one step.
+        atol: the absolute error of one step.
+        first_step: by default a hundredth of the run.
+        min_step: a step below it ends the run with an error; by default 1e-9 of the run.
+        max_step: by default the distance between the output times.
     """
 
     def __init__(

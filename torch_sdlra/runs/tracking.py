@@ -25,6 +25,10 @@ class Tracker:
 
     `update` takes one step of the integrator along the straight line from the present ``state`` to the
     snapshot, so errors do not build up. The default integrator is ``KSL()``.
+
+    Args:
+        y0: the approximation of the first snapshot, whose rank a fixed-rank integrator keeps.
+        integrator: the one whose step follows the change between two snapshots.
     """
 
     def __init__(self, y0: LowRank, integrator: Integrator | None = None) -> None:

@@ -17,6 +17,14 @@ class Sketch(nn.Module):
 
     The draw is a function of ``seed`` alone. Given ``rows``, a process holds only the columns of Θ that
     meet its own rows. A subclass implements `draw`, `multiply` and `multiply_transposed` for real blocks.
+
+    Args:
+        dim: the rows of the blocks ``(..., dim, r)`` that it is applied to.
+        size: the rows of the result ``(..., size, r)``.
+        seed: determines the draw. The global random state is left alone.
+        dtype: that of its buffers.
+        device: that of its buffers.
+        rows: the partition of ``dim`` among processes, if there is one.
     """
 
     anchor: Tensor

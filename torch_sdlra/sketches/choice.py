@@ -44,7 +44,10 @@ def default_sketch(
     device: torch.device | str | None = None,
     rows: Rows | None = None,
 ) -> Sketch:
-    """The sketch that the integrators choose for blocks of ``dim`` rows and ``rank`` columns."""
+    """The sketch that the integrators choose for blocks of ``dim`` rows and ``rank`` columns.
+
+    The other arguments are those of `Sketch`.
+    """
     dim, rank = checks.integer(dim, "dim"), checks.integer(rank, "rank")
     if rank > dim:
         raise ValueError(f"rank {rank} exceeds dim {dim}; a basis has at most as many columns as rows")

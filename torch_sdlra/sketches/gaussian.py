@@ -8,7 +8,10 @@ from .base import Sketch
 
 
 class GaussianSketch(Sketch):
-    """Independent normal entries. The most reliable embedding; costs ``dim·size`` memory and flops a column."""
+    """Independent normal entries. The most reliable embedding; costs ``dim·size`` memory and flops a column.
+
+    It takes the arguments of `Sketch`.
+    """
 
     transposed: Tensor
 

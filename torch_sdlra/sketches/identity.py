@@ -10,7 +10,10 @@ from .base import Sketch
 
 
 class IdentitySketch(Sketch):
-    """Θ = I, under which both projections are classical DLRA."""
+    """Θ = I, under which both projections are classical DLRA.
+
+    It takes the arguments of `Sketch`.
+    """
 
     def __init__(
         self,

@@ -20,6 +20,8 @@ class MultiSketch(Sketch):
     The first gives each row a random sign, cuts the rows into panels, rotates each panel by a random
     shift, and adds the panels up. Two rows of different panels thus meet with the same small probability
     whatever their positions. The second is Gaussian. The first is compiled on large blocks.
+
+    It takes the arguments of `Sketch`.
     """
 
     signs: Tensor

@@ -13,7 +13,10 @@ _ENTRIES = 8
 
 
 class SparseSignSketch(Sketch):
-    """Eight random signs a column, one in each of eight bands of rows. Costs 16 flops an entry."""
+    """Eight random signs a column, one in each of eight bands of rows. Costs 16 flops an entry.
+
+    It takes the arguments of `Sketch`.
+    """
 
     targets: Tensor
     weights: Tensor

@@ -18,6 +18,8 @@ class SRHTSketch(Sketch):
 
     The rows are padded with zeros to a power of two. The transform is pruned: it is completed within
     panels of 256 rows, and only the chosen rows are summed across panels. Costs 64 + size/128 flops an entry.
+
+    It takes the arguments of `Sketch`.
     """
 
     signs: Tensor

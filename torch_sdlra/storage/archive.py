@@ -20,7 +20,12 @@ def pack_states(states: Sequence[LowRank], prefix: str = "states") -> dict[str, 
 
 
 def save(path: files.PathLike, value: Any) -> None:
-    """Write a state or a solution to one safetensors file, atomically."""
+    """Write a state or a solution to one safetensors file, atomically.
+
+    Args:
+        path: the file. Missing folders are made.
+        value: a `LowRank`, a tree, the dict of a `System`, or a `Solution`.
+    """
     if is_state(value):
         value = as_state(value, "value")
         header: dict[str, Any] = {"kind": "state"}

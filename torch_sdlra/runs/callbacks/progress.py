@@ -7,7 +7,11 @@ from .base import Callback
 
 
 class ProgressBar(Callback):
-    """Shows the simulated time, the rank and the time left, on the first process."""
+    """Shows the simulated time, the rank and the time left, on the first process.
+
+    Args:
+        description: the text before the bar.
+    """
 
     def __init__(self, description: str = "") -> None:
         self.description = description
