@@ -94,7 +94,8 @@ def test_allen_cahn_reaches_the_grid_converged_rms():
 def test_stiff_error_and_order_do_not_depend_on_the_grid(kind, t_end, rank):
     results = []
     for n in (256, 2048):
-        problem, integrator = kind(n), sd.BUG(substeps=sd.Exponential())
+        # The order is that of the scheme itself. At the default rtol, the long steps would be subdivided.
+        problem, integrator = kind(n), sd.BUG(substeps=sd.Exponential(rtol=1.0))
         ends = [final(problem.field, problem.initial_state(rank), t_end, t_end / k, integrator) for k in (4, 8, 16, 32)]
         truths = [problem.exact_state(t_end)] * 3 if kind is Lyapunov else ends[1:]
         results.append([(y.distance(truth) / truth.norm()).item() for y, truth in zip(ends, truths, strict=False)])

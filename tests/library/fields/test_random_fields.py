@@ -87,3 +87,17 @@ def agrees_with_a_dense_solve(names, integrator, solver, dtype, form, lowered, p
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 30)) for k in range(120)])
 def test_a_random_field_agrees_with_a_dense_solve(case):
     agrees_with_a_dense_solve(**drawn(case))
+
+
+@pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 6)) for k in range(40)])
+def test_a_random_field_below_full_rank_is_replayed_as_it_runs_eagerly(case, monkeypatch):
+    given = drawn(case)
+    make = Maker(given["seed"], torch.complex128 if given["dtype"].is_complex else torch.float64, given["form"])
+    field = sum(TERMS[name](make, 8, 8)[0] for name in ["one-sided", *given["names"]])
+    y0 = sd.LowRank.from_dense(make.given(make.array(8, 8)), 3)
+    monkeypatch.setattr("torch_sdlra.integrators.replay.WARM_UP", 0)
+    ends = []
+    for switch in "10":
+        monkeypatch.setenv("SDLRA_REPLAY", switch)
+        ends.append(sd.solve(field, y0, [0.2, 0.204], 0.001, INTEGRATORS[given["integrator"]]()).states[-1])
+    assert error(ends[0] - y0, ends[1] - y0) < 1e-7
