@@ -4,6 +4,7 @@ A piece holds real data and a weight that may be complex. It acts along the midd
 a grid (anything, length, inner).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -88,3 +89,25 @@ def _folded(weight: complex, matrix: Tensor, noise: Tensor) -> Matrix:
 
 def weighted(pieces: list[Primitive], weight: complex) -> list[Primitive]:
     return [piece._replace(weight=piece.weight * weight) for piece in pieces]
+
+
+def adjoint(pieces: Sequence[Primitive]) -> list[Primitive]:
+    """The pieces of the conjugate transpose."""
+
+    def transposed(piece: Primitive) -> Primitive:
+        if isinstance(piece, Matrix):
+            return piece._replace(
+                blocks=piece.blocks[[k ^ piece.flip for k in range(len(piece.blocks))]].mT.contiguous()
+            )
+        return piece._replace(offset=-piece.offset) if isinstance(piece, Shift) else piece
+
+    return [transposed(piece)._replace(weight=piece.weight.conjugate()) for piece in pieces]
+
+
+def symmetry(pieces: Sequence[Primitive]) -> int:
+    """1 or −1 if the sum of ``pieces`` is known to be its adjoint or the negative of that, and else 0."""
+    signs = {
+        (x.symmetry if isinstance(x, Matrix) else int(isinstance(x, Scale) or not x.offset)) * (not x.weight.imag)
+        for x in pieces
+    }
+    return signs.pop() if len(signs) == 1 else 0

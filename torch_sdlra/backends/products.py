@@ -1,7 +1,7 @@
 """Sums of products A Z C with a tall block Z, and the small matrices Pᴴ A P.
 
-This is where the kernels take over. The PyTorch code beside them is their reference, and serves devices, gradients,
-ensembles and small blocks.
+This is where the kernels take over. The PyTorch code beside them is their reference, and serves devices, forward
+mode, ensembles and small blocks.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -47,7 +47,9 @@ class Bound:
 
     @cached_property
     def pieces(self) -> list[pieces.Primitive] | None:
-        return self.operator._as_primitives(self.like, self.rows)
+        """None also for a trained operator, whose derivative its own action carries."""
+        trained = any(x.requires_grad for x in self.tensors) and torch.is_grad_enabled()
+        return None if trained else self.operator._as_primitives(self.like, self.rows)
 
 
 class BoundOperators:
@@ -100,12 +102,8 @@ def _data(lefts: Sequence[Left]) -> list[Tensor] | None:
 
 def _images(left: Left, block: Tensor) -> list[OperatorAction]:
     if isinstance(left, Diagonals):
-        return [
-            OperatorAction(
-                pieces.of_diagonal(values.to(block.dtype) if values.is_complex() else values.to(block.dtype.to_real()))
-            )
-            for values in left.values
-        ]
+        values = left.values.to(block.dtype if left.values.is_complex() else block.dtype.to_real())
+        return [OperatorAction(pieces.of_diagonal(x), diagonal=x) for x in values.unbind()]
     if not isinstance(left, Bound):
         return [kernels.IDENTITY]
     return [
@@ -115,8 +113,8 @@ def _images(left: Left, block: Tensor) -> list[OperatorAction]:
     ]
 
 
-def _carries_derivative(block: Tensor, images: list[OperatorAction]) -> bool:
-    """An operator of the user's may use tensors that it does not list."""
+def _has_unfit_sources(block: Tensor, images: list[OperatorAction]) -> bool:
+    """An operator of the user's may have a tangent from tensors that it does not list."""
     return not kernels.suits(block, *(image.source for image in images))
 
 
@@ -131,14 +129,14 @@ def _fused_stage(
     for left, right, weight in summands:
         images += _images(left, block)
         right = tall.identity(block.shape[-1], block) * weight if right is None else right
-        smalls += list(right) if isinstance(left, Diagonals) else [right]
+        smalls += right.unbind() if isinstance(left, Diagonals) else [right]
     shape = len(block), smalls[0].shape[-1]
-    if any(x.shape != (block.shape[1], shape[1]) for x in smalls) or _carries_derivative(block, images):
+    if any(x.shape != (block.shape[1], shape[1]) for x in smalls) or _has_unfit_sources(block, images):
         return None
     if any((x.shape, x.dtype) != (shape, block.dtype) for x in others) or not kernels.suits(block, *others):
         return None
     out = None if total is None else total.resolve_conj().contiguous()
-    out, kept, squares = kernels.sum_of_images(block, images, smalls, combinations, out, adds=total is not None)
+    out, kept, squares = kernels.sum_of_images(block, images, smalls, combinations, out)
     return Stage(out, kept, torch.from_numpy(squares[[not each.kept for each in combinations]]))
 
 
@@ -197,7 +195,7 @@ def _fused_pairings(test: Tensor, lefts: Sequence[Bound | Diagonals], block: Ten
     if data is None or not kernels.suits(block, test, *data):
         return None
     images = [image for left in lefts for image in _images(left, block)]
-    return None if _carries_derivative(block, images) else kernels.pairings(test, block, images)
+    return None if _has_unfit_sources(block, images) else kernels.pairings(test, block, images)
 
 
 def joint_pairings(test: Tensor, operators: Sequence[Bound], block: Tensor) -> dict[Any, Tensor]:

@@ -44,7 +44,7 @@ def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = No
     if not is_large(block.numel()):
         return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
     out = buffers.empty(block.shape, block) if out is None else out
-    if _fused(block, upper) and out.is_contiguous():
+    if _fused(block, upper) and out.is_contiguous() and not recording(block, upper):
         return kernels.divide(block, upper, out)
     return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
@@ -82,7 +82,7 @@ def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
     """``base + Σ weight · block`` as a new tensor. A weight is a real number or a scalar tensor."""
     out = None
     if base.numel() >= buffers.LARGE_ENTRIES:
-        if alike(base, *(block for _, block in terms)):
+        if alike(base, *(block for _, block in terms)) and not recording(*(weight for weight, _ in terms)):
             parts = [(1.0, base), *((float(weight), block) for weight, block in terms)]
             return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
         out = buffers.output(base.shape, base, *(block for _, block in terms))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -21,8 +22,8 @@ from ..orthogonalize.padding import directions
 from ..sketches import Sketch
 from ..support import checks, deferred, linalg
 from ..support.errors import Breakdown
-from ..support.first_order import has_derivative
-from ..support.modes import full_precision
+from ..support.first_order import has_tangent, transforms
+from ..support.modes import full_precision, function_mode
 from .metric import Metric
 from .projection import Projection
 
@@ -124,7 +125,7 @@ class Basis(Projection):
     @classmethod
     def lazy(cls, vectors: Tensor, space: Space) -> Basis:
         """A basis that forms its Gram matrix when that is first needed. Between two replayed steps it never is."""
-        if has_derivative(vectors):
+        if has_tangent(vectors) or (vectors.requires_grad and (transforms() or function_mode.get())):
             return cls(vectors, space)
         basis = cls.__new__(cls)
         basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}
@@ -133,7 +134,11 @@ class Basis(Projection):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "side" in vars(self) or "space" not in vars(self):
             raise AttributeError(f"a Basis has no attribute {name!r}")
-        with full_precision(self.vectors.dtype):
+        with ExitStack() as modes:
+            if self.vectors.requires_grad:  # Whoever asks first, a later step needs the gradient.
+                modes.enter_context(torch.inference_mode(False))
+                modes.enter_context(torch.enable_grad())
+            modes.enter_context(full_precision(self.vectors.dtype))
             vars(self).update(vars(Basis(self.vectors, self.space)), _cache=self._cache)
         return getattr(self, name)
 

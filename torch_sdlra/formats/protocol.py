@@ -210,6 +210,10 @@ class Format(Generic[W]):
         """The singular values to log, by a prefix that tells the parts of the state apart."""
         raise NotImplementedError
 
+    def bond_spectra(self, y: W) -> list[Tensor]:
+        """The singular values of every bond. `spectra` may give only some."""
+        return list(self.spectra(y).values())
+
     def norms(self, y: W) -> list[Tensor]:
         """The norms of the state's `matrices`, which the stability monitor follows."""
         return []

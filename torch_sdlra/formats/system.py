@@ -96,6 +96,9 @@ class SystemFormat(Format[SystemFactors]):
     def spectra(self, y: SystemFactors) -> dict[str, Tensor]:
         return {f"{name}_{k}": v for name, x in y.states.items() for k, v in format_of(x).spectra(x).items()}
 
+    def bond_spectra(self, y: SystemFactors) -> list[Tensor]:
+        return [values for x in y.states.values() for values in format_of(x).bond_spectra(x)]
+
     def norms(self, y: SystemFactors) -> list[Tensor]:
         return [norm for x in y.states.values() for norm in format_of(x).norms(x)]
 

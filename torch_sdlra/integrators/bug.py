@@ -18,8 +18,8 @@ _FAINT = 1e-6
 def _has_faint_directions(y: Any) -> bool:
     """Null directions do not count, since they have no derivative."""
     with torch.no_grad():
-        shares = [x / x[..., :1] for x in format_of(y).spectra(y).values()]
-    return any(((x < _FAINT) & (x > 100 * negligible(x.dtype))).any() for x in shares)
+        shares = [x / x[..., :1] for x in format_of(y).bond_spectra(y)]
+    return bool(torch.stack([((x < _FAINT) & (x > 100 * negligible(x.dtype))).any() for x in shares]).any())
 
 
 class BUG(Integrator):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -44,10 +45,17 @@ class StepPlan:
     """Takes the steps of one run. It owns the sketches, the bound operators, the statistics and the monitor.
 
     What it has derived from the field is dropped when the field changes. No result depends on what it keeps. The plan
-    of a system has one for each unknown, which shares the sketches and the statistics of its ``parent``.
+    of a system has one for each unknown, which shares the sketches and the statistics of its ``parent``. ``duration``
+    is the length of the run in time, if that is known.
     """
 
-    def __init__(self, integrator: Settings, parent: StepPlan | None = None, stats: Stats | None = None) -> None:
+    def __init__(
+        self,
+        integrator: Settings,
+        parent: StepPlan | None = None,
+        stats: Stats | None = None,
+        duration: float = math.inf,
+    ) -> None:
         self.integrator, self.order, self.devices = integrator, integrator.order, integrator._devices
         self.oblique, self.widens = integrator.projection == "oblique", integrator.widest(1) is not None
         self.redraws = self.widens or integrator.sketching.resample
@@ -61,7 +69,7 @@ class StepPlan:
         self.field: Any = None
         self._snapshot: Snapshot
         self._monitor, self._speculation = StabilityMonitor(integrator), deferred.Speculation()
-        self.replayer = Replayer(integrator, self.stats)
+        self.replayer = Replayer(integrator, self.stats, self._drop_prepared, duration)
         self._unknowns: dict[str, StepPlan] = {}
         self._bound: dict[Hashable, BoundOperators] = {}
         self._constant: set[Operator] = set()
@@ -99,6 +107,11 @@ class StepPlan:
             bound.reset(self._constant)
         for plan in self._unknowns.values():
             plan.field = None
+
+    def _drop_prepared(self) -> None:
+        self._prepared = {}
+        for plan in self._unknowns.values():
+            plan._drop_prepared()
 
     def saved_budget(self) -> dict[str, Any]:
         """What decides which of the next steps are replayed, for a checkpoint."""

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -29,12 +30,15 @@ from ..support.checks import has_values
 from ..support.clock import is_time_withheld
 from ..support.errors import warn
 from ..support.first_order import has_tangent, transforms
+from ..support.modes import function_mode
 from ..support.recording import active_recorder, is_pure
 from .settings import Settings
 from .stats import Stats
 
 # Steps that are taken eagerly before the first recording, so that a short run pays for none.
 WARM_UP = 10
+# A training loop repeats its run. With fewer steps than this, a recording costs each repetition more than it saves.
+FEWEST_TRAINED = 50
 # The credit counts the time of eager steps: what a replay saves, a failed one wastes, and a recording costs.
 _SAVED, _WASTED, _RECORDING, _FIRST_CREDIT, _MOST_CREDIT, _REFILL = 1.0, 0.5, 16.0, 96.0, 1024.0, 0.125
 Advance = Callable[[Any, StepInterval], Any]
@@ -79,9 +83,10 @@ class _Note(NamedTuple):
 
 
 class Replayer:
-    """Replays the steps of one plan, where it can."""
+    """Replays the steps of one plan, where it can. ``forget`` drops what the plan has computed from trained tensors."""
 
-    def __init__(self, integrator: Settings, stats: Stats) -> None:
+    def __init__(self, integrator: Settings, stats: Stats, forget: Callable[[], None], duration: float) -> None:
+        self._forget, self._duration = forget, duration
         self._stats, self.budget, self._recordings = stats, Budget(), Recordings()
         self._enabled = os.environ.get("SDLRA_REPLAY") != "0" and _is_recordable_method(integrator)
         self._devices = set(integrator._devices or ())
@@ -105,8 +110,6 @@ class Replayer:
         device = parts[0].device
         if not self._recordable or not self._devices <= {device} or _is_observed():
             return False
-        if torch.is_grad_enabled() and (self._trained or any(x.requires_grad for x in parts)):
-            return False
         if torch.autograd.forward_ad._current_level >= 0 or not has_values(parts[0]):
             return False
         if device.type in recordings.GRAPH_DEVICES:
@@ -118,6 +121,9 @@ class Replayer:
         """``advance(y, span)`` and the norms of both states' matrices; or None, if the step is to be eager."""
         if not (self._enabled and self.budget.allows() and self._suits(parts := y.parts())):
             return None
+        differentiates = torch.is_grad_enabled() and (self._trained or any(x.requires_grad for x in parts))
+        if differentiates and self._duration < FEWEST_TRAINED * span.length:
+            return None
         began, inputs = time.perf_counter(), [x.resolve_conj().contiguous() for x in parts]
         inputs += [] if span.active is None else [span.active.contiguous()]
         key = [(x.shape, x.dtype) for x in inputs], y.form(), inputs[0].device, _modes()
@@ -126,10 +132,11 @@ class Replayer:
             start, end, *smooth = times.unbind()
             active = None if span.active is None else tensors.pop()
             interval: Any = span._replace(start=start, end=end, smooth=tuple(smooth), active=active)  # type: ignore[arg-type]
-            return self._as_tensors(advance, y.rebuilt(tensors), interval)
+            with self._apart_from_plan() if differentiates else nullcontext():
+                return self._as_tensors(advance, y.rebuilt(tensors), interval)
 
         try:
-            replay = self._recordings.run(key, recorded, inputs, (span.start, span.end, *span.smooth))
+            replay = self._recordings.run(key, recorded, inputs, (span.start, span.end, *span.smooth), differentiates)
         except CaptureFailed as failure:
             self._give_up(f"could not be captured as a CUDA graph ({failure})")
             return None
@@ -149,6 +156,15 @@ class Replayer:
         self._stats.add_replay(note.fixed_counts | counts, time.perf_counter() - began)
         return result, values[len(counts) :]
 
+    @contextmanager
+    def _apart_from_plan(self) -> Iterator[None]:
+        """A recording differentiates twins of the trained tensors, so it must share nothing with eager steps."""
+        self._forget()
+        try:
+            yield
+        finally:
+            self._forget()
+
     def _as_tensors(self, advance: Advance, y: Working, span: StepInterval) -> tuple[list[Tensor], _Note]:
         with self._stats.apart() as counts:
             result, format = advance(y, span), format_of(y)
@@ -156,11 +172,12 @@ class Replayer:
         scalars = [x.reshape(-1).double() for x in (*variable.values(), *format.norms(y), *format.norms(result))]
         fixed = {name: x for name, x in counts.items() if name not in variable}
         joined = torch.cat(scalars) if scalars else y.parts()[0].new_zeros(0, dtype=torch.float64)
-        return [*result.parts(), joined], _Note(result.rebuilt(result.parts()), fixed, list(variable))
+        like = result.rebuilt([x.detach() for x in result.parts()])
+        return [*result.parts(), joined], _Note(like, fixed, list(variable))
 
     def _agrees(self, result: Working, advance: Advance, y: Working, span: StepInterval) -> bool:
         """Whether the eager step gives ``result``, to far less than any error of the method."""
-        with self._stats.apart(), deferred.paused():
+        with self._stats.apart(), deferred.paused(), torch.no_grad():
             expected = to_public(advance(y, span))
             gap, size = to_public(result).distance(expected), expected.norm()
         return bool((gap <= torch.finfo(size.dtype).eps ** 0.5 * size).all())
@@ -177,7 +194,7 @@ def _modes() -> tuple[bool, ...]:
 
 def _is_observed() -> bool:
     """Whether something follows the step's operations, or other processes take part in them."""
-    traced = torch._C._len_torch_dispatch_stack() or transforms() or active_recorder.get() is not None
+    traced = torch._C._len_torch_dispatch_stack() or transforms() or active_recorder.get() or function_mode.get()
     return bool(
         traced or is_time_withheld() or (torch.distributed.is_available() and torch.distributed.is_initialized())
     )

@@ -56,7 +56,7 @@ def warn_in_backward(field: nn.Module, y: Any, adaptive: bool) -> None:
     ]
     if not zeros:
         return
-    spectra = format_of(y).spectra(y).values()
+    spectra = format_of(y).bond_spectra(y)
     if not adaptive and not any((x[..., -1] <= negligible(x.dtype) * x[..., 0]).any() for x in spectra):
         return
 

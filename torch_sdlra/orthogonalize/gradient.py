@@ -1,8 +1,9 @@
 """First derivatives of K = P R that stay finite when K is rank-deficient.
 
-The factors are computed without autograd. Their derivative is then attached through the increment
-dK, which is zero in value.
+The factors are computed without autograd. Their derivative is then attached by hand.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from ..backends import tall
 from ..sketches import Sketch
 from ..support import linalg
-from ..support.first_order import zero_with_gradient
+from ..support.first_order import final_gradient, zero_with_gradient
 from .factorize import Factors
 
 
@@ -32,10 +33,37 @@ def _preimage(factors: Factors) -> Tensor:
 def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
     """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
     assert factors.gram is not None
-    change = zero_with_gradient(block)
-    inside = linalg.solve(factors.gram, tall.inner(factors.basis, change))
-    outside = change - factors.basis @ inside
-    return factors.basis + outside @ _preimage(factors), factors.coefficients + inside
+    inverse_gram = torch.linalg.inv_ex(factors.gram).inverse
+    return _SubspaceFactors.apply(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors))
+
+
+class _SubspaceFactors(torch.autograd.Function):
+    """dR = G⁻¹ Pᴴ dK and dP = (dK − P dR) T, for the Gram matrix G and the `_preimage` T."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(block: Tensor, basis: Tensor, coefficients: Tensor, *smalls: Tensor) -> tuple[Tensor, Tensor]:
+        return basis.detach(), coefficients.detach()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        context.save_for_backward(output[0], *inputs[3:])
+        context.save_for_forward(inputs[1], *inputs[3:])
+
+    @staticmethod
+    def jvp(context: Any, change: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+        basis, inverse_gram, preimage = context.saved_tensors
+        inside = inverse_gram @ tall.inner(basis, change)
+        return (change - basis @ inside) @ preimage, inside
+
+    @staticmethod
+    def backward(context: Any, of_basis: Tensor, of_coefficients: Tensor) -> tuple[Tensor | None, ...]:
+        basis, inverse_gram, preimage = context.saved_tensors
+        with torch.no_grad():
+            moved = tall.times(of_basis.contiguous(), preimage.mH)
+            gradient = tall.add_times(moved, basis, inverse_gram @ (of_coefficients - tall.inner(basis, moved)))
+        return final_gradient(gradient, basis, of_basis, of_coefficients), None, None, None, None
 
 
 def with_qr_gradient(block: Tensor, factors: Factors, sketch: Sketch | None) -> tuple[Tensor, Tensor]:

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ..formats import StepInterval
 from ..support.cache import assume_unchanged, contents
+from ..support.detached_inputs import DetachedInputs, leaves_of
 from ..support.first_order import final_gradient, transforms
 from ..support.modes import active_autocasts, autocast_as, full_precision
-from .detached_inputs import DetachedInputs
 from .stepping import Take
 
 _CHANGED = (
@@ -48,7 +48,7 @@ class GradientCheckpointer:
         with self.detached.active(parts):
             y, spans = advance(_rebuilt(y, parts))
         self.spans += spans
-        self._collect_leaves(y)
+        self.leaves.update((id(x), x) for x in leaves_of(y.parts()) if not self.detached.made(x))
         y = _rebuilt(y, [x.detach() for x in y.parts()])
         if spans[-1].end != until and len(self.spans) < self.length:
             return y, spans
@@ -67,17 +67,6 @@ class GradientCheckpointer:
         self.length += len(self.spans) >= self.length
         self._open(_rebuilt(y, results))
         return self.start, spans
-
-    def _collect_leaves(self, y: Any) -> None:
-        """Find the leaves that reached the step past the stand-ins, as through a user's `autograd.Function`."""
-        pending: list[Any] = [x.grad_fn for x in y.parts()]
-        seen = {None}
-        while pending:
-            if (node := pending.pop()) not in seen:
-                seen.add(node)
-                if hasattr(node, "variable") and not self.detached.made(node.variable):
-                    self.leaves[id(node.variable)] = node.variable
-                pending += [following for following, _ in node.next_functions]
 
 
 def _slots(field: nn.Module) -> list[tuple[dict[str, Any], dict[str, Any]]]:

@@ -49,7 +49,7 @@ class Run:
         self.t, self.steps, self.max_rank, self.resumed = self.times[0], 0, y0.rank, False
         self.outputs, self.failed = Outputs(store, y0, len(self.times)), FailedMembers(y0.batch)
         self.leader = not y0.distributed or dist.get_rank(y0.partition[0].group) == 0
-        self.plan, self._started = StepPlan(integrator), time.perf_counter()
+        self.plan, self._started = StepPlan(integrator, duration=self.times[-1] - self.times[0]), time.perf_counter()
         self.earlier: dict[str, Any] = {}
         self.guesses: list[Any] = []
         self._recompute = recompute and torch.is_grad_enabled()

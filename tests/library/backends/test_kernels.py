@@ -142,7 +142,44 @@ def test_whole_runs_agree_with_pytorch_and_repeat(name, problem):
     assert error(found, expected) < 1e-9 and torch.equal(found.dense(), again.dense())
 
 
-def test_a_gradient_is_left_to_pytorch():
+@settings(max_examples=120)
+@given(kind=st.sampled_from([*KINDS, "trained"]), width=st.integers(1, 20), second=st.booleans(), **shared)
+def test_the_adjoints_are_those_of_pytorch(kind, width, second, grid, rank, dtype, seed, threads, tiny, strided):
+    m = math.prod(grid)
+    shapes = [(m, rank), (m, width), (rank, width), (2, m), (2 * rank, width), (1, m)]
+    given = [block(*shape, seed + k, dtype, strided).requires_grad_() for k, shape in enumerate(shapes)]
+
+    def gradients():
+        z, other, small, diagonals, smalls, trained = given
+        diagonals = diagonals.real if seed % 2 else diagonals
+        left = sd.Diagonal(trained[0]) if kind == "trained" else operator(kind, grid, seed, dtype)
+        left = products.Bound(left, z, sd.Rows.whole(m))
+        summands = [(left, small, 1.0), (products.Diagonals(diagonals), smalls.unflatten(0, (2, rank)), 1.0)]
+        stage = products.stage(z, summands, other * 1, [LinearCombination([(1, other), (0.3, None)])])
+        results = [stage.total, *stage.kept, tall.combine(other, (-2, stage.total))]
+        results += [products.pairings(test, x, z) for test in (z, other) for x in (left, diagonals)]
+        loss = sum((x * randn(*x.shape, seed=k, dtype=dtype)).real.sum() for k, x in enumerate(results))
+        if second:
+            loss = sum(x.abs().square().sum() for x in torch.autograd.grad(loss, given[:5], create_graph=True))
+        return torch.autograd.grad(loss, given, allow_unused=True, materialize_grads=True)
+
+    expected = gradients()
+    with kernels(threads, tiny):
+        found = gradients()
+    for x, y in zip(found, expected, strict=True):
+        assert_close(x, y, max(z.norm() for z in expected))
+
+
+def test_a_write_to_a_diagonal_before_the_backward_pass_is_noticed():
+    diagonal, z = sd.Diagonal(randn(12)), randn(12, 3).requires_grad_()
+    with kernels(1, False):
+        total = products.sum_products(z, [(products.Bound(diagonal, z, sd.Rows.whole(12)), None, 1.0)])
+    diagonal.values.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        total.sum().backward()
+
+
+def test_a_trained_operator_has_its_gradient():
     values = torch.nn.Parameter(-torch.ones(12, dtype=F64))
     y0 = sd.LowRank.from_dense(randn(12, 9), 3)
     with everything_large():

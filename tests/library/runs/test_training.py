@@ -140,3 +140,12 @@ def test_an_operator_that_is_zero_warns_if_the_rank_stays_unused():
     loss = final(sd.Linear(control, randn(5, 5)), random_state(6, 5, 1).truncate(3), 0.1, 0.1, sd.KSL()).dense().sum()
     with pytest.warns(RuntimeWarning, match="gradient"):
         loss.backward()
+
+
+def test_a_zero_operator_warns_if_any_bond_of_a_tree_is_padded():
+    full = sd.TensorTrain.from_dense(randn(3, 3, 3, 3), 2)
+    y0 = (sd.TensorTrain.from_dense(full.dense()[:1].expand(3, 3, 3, 3), [1, 2, 2])).truncate(2)
+    values = torch.nn.Parameter(torch.zeros(3, dtype=F64))
+    y = sd.solve(sd.Kronecker({0: sd.Diagonal(values)}), y0, [0, 0.1], 0.1, sd.KSL()).states[-1]
+    with pytest.warns(RuntimeWarning, match="exactly zero"):
+        y.inner(full).backward()

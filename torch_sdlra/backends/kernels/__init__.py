@@ -1,6 +1,7 @@
-"""Fused, vectorized and threaded CPU kernels for large blocks that carry no derivative."""
+"""Fused, vectorized and threaded CPU kernels for large blocks, with derivatives in reverse mode."""
 
-from .calls import IDENTITY, LinearCombination, OperatorAction, combine_blocks, divide, pairings, suits, sum_of_images
+from .adjoints import combine_blocks, pairings, sum_of_images
+from .calls import IDENTITY, LinearCombination, OperatorAction, divide, suits
 from .loader import kernel_calls
 
 __all__ = [

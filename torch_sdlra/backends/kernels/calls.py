@@ -17,6 +17,7 @@ from .loader import loader
 from .tables import OperatorAction, real_view
 
 IDENTITY = OperatorAction([Shift()])
+_FORM_ROWS = 96
 _SOLVED_ROWS = 48  # Three registers of the widest kind.
 
 
@@ -34,7 +35,6 @@ def suits(block: Tensor, *others: object) -> bool:
     tensors = [block, *(x for x in others if isinstance(x, Tensor))]
     return (
         all(x.is_cpu and has_values(x) and has_storage(x) for x in tensors)
-        and not buffers.recording(*tensors)
         and not any(map(has_tangent, tensors))
         and loader.ready(block.dtype.to_real(), _trial)
     )
@@ -125,6 +125,18 @@ def pairings(test: Tensor, block: Tensor, images: Sequence[OperatorAction]) -> T
             x = x[::2, ::2] + x[1::2, 1::2] + 1j * (x[::2, 1::2] - x[1::2, ::2])
         result[term.image] += term.weight * x
     return torch.from_numpy(result)
+
+
+def row_forms(left: Tensor, smalls: Tensor, right: Tensor) -> Tensor:
+    """The diagonals of left · smallₖ · rightᴴ, as ``(k, m)``."""
+    arrays, first, second = smalls.numpy(force=True), real_view(left), real_view(right)
+    arrays = np.concatenate([arrays, -1j * arrays]) if left.is_complex() else arrays  # Real, then imaginary parts.
+    table = tables.aligned((len(arrays), first.shape[1], tables.padded(second.shape[1])), first.numpy().dtype)
+    table[..., : second.shape[1]] = list(map(_embedded, arrays))
+    out = first.new_empty(len(table), len(first))
+    work = tables.aligned((loader.workers(), _FORM_ROWS + 1, table.shape[-1]), table.dtype)
+    loader.run("row_forms", first.data_ptr(), second.data_ptr(), out.data_ptr(), *second.shape, table, work)
+    return torch.complex(*out.chunk(2)) if left.is_complex() else out
 
 
 def divide(block: Tensor, upper: Tensor, out: Tensor) -> Tensor:

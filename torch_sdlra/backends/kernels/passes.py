@@ -246,3 +246,30 @@ def divide(source: int, target: int, m: int, lower: Any, work: Any) -> None:
             x, y = at(pointer(source, work), row * r), at(pointer(target, work), row * r)
             _request(at(x, ld * r), 0, 1, 0, ld * r)
             _substitute(x, y, min(ld, last - row), r, factors, mine, ld)
+
+
+@compiled
+def _row_forms(left: Any, r: int, right: Any, s: int, rows: int, small: Any, ld: int, out: Any, work: Any) -> None:
+    product(rows, s, left, (r, r, 1, 1, 0), small, ld, work, ld, SPILL)
+    zero = zeros(work, 1)
+    for i in range(rows):
+        value = zero
+        for j in range(0, s, length(zero)):
+            value = fma(get(at(work, i * ld + j), zero, s - j), get(at(right, i * s + j), zero, s - j), value)
+        out[i] = total(value)
+
+
+@cached
+@threaded
+def row_forms(left: int, right: int, out: int, m: int, s: int, smalls: Any, work: Any) -> None:
+    """out[k, i] = left[i] · smalls[k] · right[i], for a ``right`` block of ``s`` columns."""
+    count, r, ld = smalls.shape
+    parts, chunk = len(work), work.shape[1] - 1
+    for part in prange(parts):
+        mine = at(pointer(work.ctypes.data, work), part * (chunk + 1) * ld)
+        first, last = _share(m, part + 0, parts)
+        for row in range(first, last, chunk):
+            x, y = at(pointer(left, work), row * r), at(pointer(right, work), row * s)
+            for k in range(count):
+                small, target = at(pointer(smalls.ctypes.data, work), k * r * ld), pointer(out, work)
+                _row_forms(x, r, y, s, min(chunk, last - row), small, ld, at(target, k * m + row), mine)

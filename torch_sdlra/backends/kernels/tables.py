@@ -19,10 +19,14 @@ _threads = threading.local()
 
 
 class OperatorAction(NamedTuple):
-    """The sum of ``pieces`` applied to ``source``, or to the pass's own block."""
+    """The sum of ``pieces`` applied to ``source``, or to the pass's own block.
+
+    Only the identity has a ``source``. If the pieces stand for a ``diagonal``, that tensor can have a derivative.
+    """
 
     pieces: Sequence[Primitive]
     source: Tensor | None = None
+    diagonal: Tensor | None = None
 
 
 class Term(NamedTuple):
@@ -46,7 +50,7 @@ def padded(width: int) -> int:
 def lowered(images: Sequence[OperatorAction], block: Tensor) -> tuple[list[Term], list[Term]]:
     """The local terms, whose pieces are summed row by row, and the matrices along an axis."""
     local, along = [], []
-    for number, (pieces, source) in enumerate(images):
+    for number, (pieces, source, _) in enumerate(images):
         source = block if source is None else real_view(source)
         fitting = (
             len(x.values) == len(block) if isinstance(x, Scale) else len(block) % (x.length * x.inner) == 0

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ...support.first_order import pull_back
 from ...support.recording import Parts, take_apart
 from ..rows import Rows
 from .views import View
@@ -21,36 +22,85 @@ class UserFailure(BaseException):
 
 
 class Call(NamedTuple):
-    """A call of ``function``. Each argument is rebuilt from views. A result of this ``form`` goes to ``results``."""
+    """A call of ``function``. Each argument is rebuilt from views. A result of this ``form`` goes to ``results``.
 
-    function: Callable[..., Any]
+    ``trained`` tells which of the arguments' tensors have a gradient. It is None if the step has none.
+    """
+
+    function: Any
     arguments: list[tuple[Callable[[Sequence[Tensor]], Any], list[View]]]
     form: Hashable
     results: list[View]
+    trained: list[bool] | None
+
+
+class Pullback(NamedTuple):
+    """In place of a function: the backward pass of the step's call with this ``number``."""
+
+    number: int
 
 
 class CallLog:
-    """The results of one step's calls. A step may start again on another recording, and must not repeat a call."""
+    """The results of one step's calls. A step may start again on another recording, and must not repeat a call.
+
+    In a step with a gradient, the results keep the graphs that lead to them from the arguments and from parameters.
+    """
 
     def __init__(self) -> None:
         self._results: list[Parts | None] = []
-        self._next = 0
+        self._sources: list[list[Tensor]] = []
+        self.position = 0
 
     def rewind(self) -> None:
-        self._next = 0
+        self.position = 0
 
-    def call(self, function: Callable[..., Any], arguments: Sequence[tuple[Any, Sequence[Tensor]]]) -> Parts | None:
+    def call(
+        self, function: Any, arguments: Sequence[tuple[Any, Sequence[Tensor]]], trained: list[bool] | None
+    ) -> Parts | None:
         """The parts of the result, or None if a recording cannot hold them. Both sides get copies to keep."""
-        if self._next == len(self._results):
-            try:
-                parts = take_apart(function(*[rebuild([x.clone() for x in tensors]) for rebuild, tensors in arguments]))
-            except Exception as error:
-                raise UserFailure from error
-            if parts is not None and torch.is_grad_enabled() and any(x.requires_grad for x in parts.tensors):
-                parts = None
-            self._results.append(parts and Parts(parts.form, [x.clone() for x in parts.tensors], parts.rebuilds))
-        self._next += 1
-        return self._results[self._next - 1]
+        try:
+            if type(function) is Pullback:
+                return self._pull_back(function.number, arguments[0][1])
+            if self.position == len(self._results):
+                self._results.append(self._evaluate(function, arguments, trained))
+        except Exception as error:
+            raise UserFailure from error
+        self.position += 1
+        return self._results[self.position - 1]
+
+    def _evaluate(
+        self, function: Any, arguments: Sequence[tuple[Any, Sequence[Tensor]]], trained: list[bool] | None
+    ) -> Parts | None:
+        flags, sources = iter(trained or ()), list[Tensor]()
+
+        def copy(x: Tensor) -> Tensor:
+            if not next(flags, False):
+                return x.clone()
+            sources.append(x.detach().clone().requires_grad_())
+            return sources[-1].clone()
+
+        parts = take_apart(function(*[rebuild(list(map(copy, tensors))) for rebuild, tensors in arguments]))
+        self._sources.append(sources)
+        if parts is None:
+            return None
+        copies = [x.clone() for x in parts.tensors]
+        if not any(with_gradient := tuple(x.requires_grad for x in copies)):
+            return Parts(parts.form, copies, parts.rebuilds)
+        return None if trained is None else Parts((parts.form, with_gradient), copies, parts.rebuilds)
+
+    def _pull_back(self, number: int, seeds: Sequence[Tensor]) -> Parts:
+        sources, results = self._sources[number], _trained(self._results[number])
+        found = pull_back(
+            results, sources, [seed.to(x.device, copy=True) for seed, x in zip(seeds, results, strict=True)]
+        )
+        return Parts(None, [torch.zeros_like(x) if y is None else y for x, y in zip(sources, found, strict=True)], list)
+
+    def trained_results(self) -> list[Tensor]:
+        return [x for parts in self._results for x in _trained(parts)]
+
+
+def _trained(parts: Parts | None) -> list[Tensor]:
+    return [x for x in parts.tensors if x.requires_grad] if parts else []
 
 
 @take_apart.register

@@ -16,7 +16,7 @@ from .foreign import OneThread
 from .lowering import ENTRYWISE, RULES
 from .outcomes import CheckFailed, Stop
 from .tape import Code, Instruction, Interpreter, Loop, Tape
-from .views import Buffer, Operation, View
+from .views import Buffer, Operation, View, copy_borrowed
 
 one_thread = functools.cache(OneThread)
 loader = Loader("interpreter of recorded steps")
@@ -38,8 +38,8 @@ class TapeBuilder:
     has_loops = True
     branch: int | None = None  # One thread runs all branches.
 
-    def __init__(self, inputs: Sequence[View], real: torch.dtype) -> None:
-        self._asm, self._inputs = Assembler(real, load_interpreter(real)), inputs
+    def __init__(self, real: torch.dtype) -> None:
+        self._asm = Assembler(real, load_interpreter(real))
         self._loops: list[tuple[Loop, int, list[Buffer]]] = []
 
     def add(self, operation: Operation) -> bool:
@@ -102,13 +102,16 @@ class TapeBuilder:
         if more.tensor(*_in_place(more.buffer)) and Code(asm.instructions[start:], _in_place, asm.interpreter).run(log):
             raise CheckFailed("a later pass of a loop failed")
 
-    def finish(self, outputs: Sequence[View]) -> Tape:
-        """The tape, whose contiguous ``outputs`` get their addresses at each run, as its inputs do."""
+    def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Tape:
         asm = self._asm
-        moves_in = [asm.instruction(c.MOVE, [x, 0, x.size * x.dtype.itemsize], [x]) for x in self._inputs]
+        moves_in = [asm.instruction(c.MOVE, [x, 0, x.size * x.dtype.itemsize], [x]) for x in inputs]
         moves_out = [asm.instruction(c.MOVE, [0, x, x.size * x.dtype.itemsize]) for x in outputs]
-        watches = [x._replace(event=Stop.STALE) for x in asm.watches]
-        return Tape(moves_in + watches + asm.instructions + moves_out, len(moves_in), list(outputs), asm.interpreter)
+        if repeats:
+            body = [x for x in asm.instructions if x.words[0] != c.GUARD]
+        else:
+            body = [*(x._replace(event=Stop.STALE) for x in asm.watches), *asm.instructions]
+        copies = copy_borrowed(x for instruction in body for x in instruction.reads) if repeats else {}
+        return Tape(moves_in + body + moves_out, len(moves_in), list(outputs), asm.interpreter, copies)
 
 
 def _in_place(buffer: Buffer) -> tuple[UntypedStorage, int]:

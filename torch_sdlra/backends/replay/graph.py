@@ -15,7 +15,7 @@ from torch import Tensor, UntypedStorage
 from .calls import Call, CallLog
 from .outcomes import Divergence, Outcome, Stop
 from .tape import BoundCall, bind_event
-from .views import Buffer, Operation, View, tensors_in
+from .views import Buffer, Copies, Operation, View, copy_borrowed, tensors_in
 
 # These wait for the device, which no stream may do while it is captured.
 _UNCAPTURED = {"_linalg_svd", "_linalg_eigh", "linalg_eig", "linalg_pinv", "linalg_matrix_exp", "_linalg_check_errors"}
@@ -50,9 +50,9 @@ class GraphBuilder:
 
     has_loops = False
 
-    def __init__(self, inputs: Sequence[View]) -> None:
+    def __init__(self, device: torch.device) -> None:
         self.branch: int | None = None
-        self._inputs = inputs
+        self._device = device
         self._nodes: list[_Node] = []
         self._watched: dict[int, tuple[Tensor, Tensor]] = {}
 
@@ -62,7 +62,7 @@ class GraphBuilder:
     def add(self, operation: Operation) -> bool:
         self._note(operation, reads := list(operation.inputs()), operation.outputs)
         for buffer in (x.buffer for x in reads):  # A kernel takes a scalar of the host by value.
-            if buffer.constant is not None and not buffer.own and buffer.device != self._inputs[0].buffer.device:
+            if buffer.constant is not None and not buffer.own and buffer.device != self._device:
                 self.watch(buffer.constant)
         return False
 
@@ -86,8 +86,11 @@ class GraphBuilder:
     def end_loop(self, more: View, log: CallLog) -> None:
         raise NotImplementedError("a CUDA graph has no loops")
 
-    def finish(self, outputs: Sequence[View]) -> Graph:
-        return Graph(self._nodes, self._inputs, outputs, list(self._watched.values()))
+    def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Graph:
+        if not repeats:
+            return Graph(list(self._nodes), inputs, outputs, list(self._watched.values()), {})
+        nodes = [x for x in self._nodes if type(x.action) is not _Guard]
+        return Graph(nodes, inputs, outputs, [], copy_borrowed(x for node in nodes for x in node.reads))
 
 
 class _Segment(NamedTuple):
@@ -105,8 +108,14 @@ class Graph:
     needs_proof = True
 
     def __init__(
-        self, nodes: list[_Node], inputs: Sequence[View], outputs: Sequence[View], watched: list[tuple[Tensor, Tensor]]
+        self,
+        nodes: list[_Node],
+        inputs: Sequence[View],
+        outputs: Sequence[View],
+        watched: list[tuple[Tensor, Tensor]],
+        copies: Copies,
     ) -> None:
+        self._copies = copies
         self._nodes, self._views, self._device = nodes, (inputs, outputs), inputs[0].buffer.device
         self._on_device = [pair for pair in watched if pair[0].device == self._device]
         self._on_host = [pair for pair in watched if pair[0].device != self._device]
@@ -117,7 +126,10 @@ class Graph:
         self.size = _peak_bytes(nodes, self._last)
 
     def _tensor(self, view: View) -> Tensor:
-        return view.tensor(self._storages[view.buffer] if view.buffer.constant is None else view.buffer.constant)
+        buffer = view.buffer
+        return view.tensor(
+            self._storages[buffer] if buffer.constant is None else self._copies.get(buffer, buffer.constant)
+        )
 
     def _allocate(self, buffers: Sequence[Buffer]) -> None:
         for x in (x for x in buffers if x not in self._storages):

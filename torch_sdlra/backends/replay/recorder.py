@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -17,9 +17,9 @@ from torch import Tensor, UntypedStorage, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from ...support.recording import Carry, LoopBody, Unrecordable, active_recorder, take_apart
-from .calls import Call, CallLog
-from .outcomes import CheckFailed
+from ...support.recording import Carry, LoopBody, Parts, Unrecordable, active_recorder, take_apart
+from .calls import Call, CallLog, Pullback
+from .outcomes import CheckFailed, Program
 from .views import Buffer, Operation, View, tensors_in
 
 # These hand over a tensor's values, or take them from a list of tensors, where no dispatch mode sees it.
@@ -52,6 +52,12 @@ class Builder(Protocol):
     def end_loop(self, more: View, log: CallLog) -> None:
         """Close the loop after its first pass, and make the remaining passes."""
 
+    def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Program:
+        """The program of all that has been noted so far. Its last input holds the numbers.
+
+        One that ``repeats`` a step checks nothing, and has its own copies of the constants.
+        """
+
 
 class _Traits(NamedTuple):
     name: str
@@ -79,13 +85,20 @@ def _traits(function: Any) -> _Traits:
 
 
 class Recorder(TorchDispatchMode):
-    """Records what runs within `recording`. ``decisions`` lists the outcomes of the step's branches."""
+    """Records what runs within `recording`. ``decisions`` lists the outcomes of the step's branches.
 
-    def __init__(self, log: CallLog, device: torch.device) -> None:
+    If it ``differentiates``, the step has a gradient. A backward pass that reaches the ``anchor`` then passes through
+    the calls of users' functions, and leaves the gradients of their results in ``gradients_of_calls``.
+    """
+
+    def __init__(self, builder: Builder, log: CallLog, device: torch.device, differentiates: bool = False) -> None:
         super().__init__()
-        self.builder: Builder
+        self.builder, self.log, self.differentiates = builder, log, differentiates
+        self.anchor = torch.zeros((), device="cpu", requires_grad=differentiates)
+        self.gradients_of_calls: list[Tensor | None] = []
         self.decisions: list[Hashable] = []
-        self._log, self._device, self._reads, self._loops = log, device, _ReadWatcher(self), 0
+        self._device, self._loops = device, 0
+        self._modes: list[Any] = []
         self._buffers: weakref.WeakKeyDictionary[UntypedStorage, Buffer] = weakref.WeakKeyDictionary()
 
     @classmethod
@@ -93,10 +106,13 @@ class Recorder(TorchDispatchMode):
         return False  # The default imports the compiler, which takes seconds.
 
     @contextmanager
-    def recording(self) -> Iterator[None]:
-        token = active_recorder.set(self)
+    def recording(self, *modes: TorchFunctionMode) -> Iterator[None]:
+        """The other ``modes`` are active too, except in users' functions."""
+        token, self._modes = active_recorder.set(self), [*modes, _ReadWatcher(self), self]
         try:
-            with self._reads, self:
+            with ExitStack() as stack:
+                for mode in self._modes:
+                    stack.enter_context(mode)
                 yield
         finally:
             active_recorder.reset(token)
@@ -104,12 +120,12 @@ class Recorder(TorchDispatchMode):
     @contextmanager
     def _paused(self) -> Iterator[None]:
         token = active_recorder.set(None)
-        for mode in (self, self._reads):
+        for mode in reversed(self._modes):
             mode.__exit__(None, None, None)
         try:
             yield
         finally:
-            for mode in (self._reads, self):
+            for mode in self._modes:
                 mode.__enter__()
             active_recorder.reset(token)
 
@@ -132,6 +148,8 @@ class Recorder(TorchDispatchMode):
             buffer = self._buffers[storage] = Buffer(storage, variable=False, own=False)
         if not buffer.variable:
             buffer.constant = storage
+            if self.differentiates and not buffer.own:  # The backward pass will read a copy.
+                self.builder.watch(storage)
         return View.of(tensor, buffer)
 
     def _with_views(self, value: Any) -> Any:
@@ -145,7 +163,11 @@ class Recorder(TorchDispatchMode):
                 self.builder.watch(tensor.untyped_storage())
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        traits, kwargs = _traits(function), kwargs or {}
+        with torch._C.DisableTorchFunction():  # A backward pass comes here with the function modes still active.
+            return self._run(function, args, kwargs or {})
+
+    def _run(self, function: Any, args: Any, kwargs: Any) -> Any:
+        traits = _traits(function)
         if traits.composite:  # In inference mode, such a function arrives whole.
             with self:
                 return function.decompose(*args, **kwargs)
@@ -223,15 +245,42 @@ class Recorder(TorchDispatchMode):
             given = [x for x in map(take_apart, arguments) if x is not None]
             if len(given) < len(arguments):
                 raise Unrecordable("a function that is not pure takes an argument that a recording cannot hold")
-            views = [(x.rebuilds, list(map(self.view, x.tensors))) for x in given]
-            parts = self._log.call(function, [(x.rebuilds, x.tensors) for x in given])
-            results = [x.to(self._device, copy=True).contiguous() for x in parts.tensors] if parts else []
-            call = Call(function, views, parts and parts.form, list(map(self.declare, results)))
-            self.builder.call(call, len(self.decisions))
-            self.decisions.append(call.form)
+            tensors = [x for parts in given for x in parts.tensors]
+            trained = [x.requires_grad and torch.is_grad_enabled() for x in tensors] if self.differentiates else None
+            parts, results = self._call(function, [(x.rebuilds, x.tensors) for x in given], trained)
+            self.decisions.append(parts and parts.form)
             if parts is None:
                 raise Unrecordable("a function that is not pure returns what a recording cannot hold")
+            if places := [k for k, x in enumerate(parts.tensors) if x.requires_grad]:
+                sources = [x for x in tensors if x.requires_grad]
+                linked = self._with_gradient([results[k] for k in places], [parts.tensors[k] for k in places], sources)
+                for k, x in zip(places, linked, strict=True):
+                    results[k] = x
             return parts.rebuilds(results)
+
+    def _call(
+        self, function: Any, arguments: list[tuple[Any, Sequence[Tensor]]], trained: list[bool] | None
+    ) -> tuple[Parts | None, list[Tensor]]:
+        views = [(rebuild, list(map(self.view, tensors))) for rebuild, tensors in arguments]
+        parts = self.log.call(function, arguments, trained)
+        results = [x.detach().to(self._device, copy=True).contiguous() for x in parts.tensors] if parts else []
+        call = Call(function, views, parts and parts.form, list(map(self.declare, results)), trained)
+        self.builder.call(call, len(self.decisions))
+        return parts, results
+
+    def _with_gradient(self, results: list[Tensor], originals: list[Tensor], sources: list[Tensor]) -> Sequence[Tensor]:
+        """The ``results`` of the latest call, whose backward pass is a call too."""
+        if any(x.device != self._device for x in originals):
+            raise Unrecordable("a function that is not pure returns a trained tensor on another device")
+        pullback, first = Pullback(self.log.position - 1), len(self.gradients_of_calls)
+        self.gradients_of_calls += [None] * len(results)
+
+        def backward(seeds: Sequence[Tensor]) -> list[Tensor]:
+            self.gradients_of_calls[first : first + len(seeds)] = seeds
+            with self._paused():
+                return self._call(pullback, [(list, seeds)], None)[1] if sources else []
+
+        return _CallResults.apply(backward, results, self.anchor, *sources)
 
     def run_branches(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
         """Run independent ``tasks`` one after the other. A replay may run them at the same time."""
@@ -243,7 +292,7 @@ class Recorder(TorchDispatchMode):
 
     def repeat(self, body: LoopBody, carry: Carry) -> tuple[Carry, Tensor | int]:
         """See `support.recording.repeat`."""
-        if not self.builder.has_loops:
+        if self.differentiates or not self.builder.has_loops:  # A backward pass needs the values of each pass.
             more: Any = True
             while more:
                 carry, more = body(*carry)
@@ -267,8 +316,19 @@ class Recorder(TorchDispatchMode):
             slot.copy_(value)
         unseen += 1
         with self._paused():
-            self.builder.end_loop(self.view(more), self._log)
+            self.builder.end_loop(self.view(more), self.log)
         return tuple(slots), unseen
+
+
+class _CallResults(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, backward: Any, results: list[Tensor], *sources: Tensor) -> tuple[Tensor, ...]:
+        context.pull_back = backward
+        return tuple(results)
+
+    @staticmethod
+    def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *context.pull_back(seeds)
 
 
 class _ReadWatcher(TorchFunctionMode):

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ...support import deferred
+from ...support.detached_inputs import DetachedInputs
 from ...support.recording import Unrecordable
+from .adjoint import Adjoint
 from .calls import CallLog, UserFailure
 from .cpu import TapeBuilder, one_thread
-from .graph import GraphBuilder
+from .graph import CaptureFailed, GraphBuilder
 from .outcomes import CheckFailed, Divergence, Program, Stop
 from .recorder import Recorder
 
@@ -39,6 +41,11 @@ class Recording(NamedTuple):
     ending: Ending
     note: Any
     path: int
+    adjoint: Adjoint | None
+
+    @property
+    def size(self) -> int:
+        return self.program.size + (self.adjoint.program.size if self.adjoint else 0)
 
 
 class Replay(NamedTuple):
@@ -56,17 +63,40 @@ class Recordings:
     def __init__(self) -> None:
         self._recordings: list[Recording] = []
 
-    def run(self, key: Hashable, step: Step, inputs: Sequence[Tensor], numbers: Sequence[float]) -> Replay:
-        """Replay ``step``, or record it if no recording takes its path. ``key`` holds all else that it depends on."""
+    def run(
+        self,
+        key: Hashable,
+        step: Step,
+        inputs: Sequence[Tensor],
+        numbers: Sequence[float],
+        differentiates: bool = False,
+    ) -> Replay:
+        """Replay ``step``, or record it if no recording takes its path. ``key`` holds all else that it depends on.
+
+        If it ``differentiates``, the outputs have a gradient in the inputs and in all trained tensors that it reads.
+        """
+        log, plain = CallLog(), [x.detach() for x in inputs] if differentiates else inputs
         try:
             with nullcontext() if inputs[0].device.type in GRAPH_DEVICES else one_thread():
-                return self._search(key, step, inputs, numbers)
+                replay = self._search((key, differentiates), step, plain, numbers, log, differentiates)
         except UserFailure as failure:
             error: Any = failure.__cause__
+        else:
+            if replay.outputs is None or replay.recording is None or replay.recording.adjoint is None:
+                return replay
+            return replay._replace(outputs=replay.recording.adjoint.attach(replay.outputs, inputs, numbers, log))
         raise error
 
-    def _search(self, key: Hashable, step: Step, inputs: Sequence[Tensor], numbers: Sequence[float]) -> Replay:
-        log, known = CallLog(), tuple[Hashable, ...]()
+    def _search(
+        self,
+        key: Hashable,
+        step: Step,
+        inputs: Sequence[Tensor],
+        numbers: Sequence[float],
+        log: CallLog,
+        differentiates: bool,
+    ) -> Replay:
+        known = tuple[Hashable, ...]()
         for position, recording in enumerate(self._recordings):
             if recording.key != key or (known and recording.decisions[: len(known)] != known):
                 continue
@@ -83,7 +113,7 @@ class Recordings:
                 return Replay(outcome if recording.ending is Ending.RESULT else None, recording)
         log.rewind()
         with _without_collection():
-            outputs, recording = _record(key, step, inputs, numbers, log)
+            outputs, recording = _record(key, step, inputs, numbers, log, differentiates)
         self._keep(recording)
         return Replay(outputs, None if recording.ending is Ending.UNKNOWN else recording, recorded=True)
 
@@ -93,7 +123,7 @@ class Recordings:
             return same and old.ending is Ending.UNKNOWN
 
         self._recordings = [recording, *(x for x in self._recordings if not is_begun(x))][:MOST_RECORDINGS]
-        while len(self._recordings) > 1 and sum(x.program.size for x in self._recordings[1:]) > _MOST_BYTES:
+        while len(self._recordings) > 1 and sum(x.size for x in self._recordings[1:]) > _MOST_BYTES:
             self._recordings.pop()
 
 
@@ -110,23 +140,30 @@ def _without_collection() -> Iterator[None]:
 
 
 def _record(
-    key: Hashable, step: Step, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog
+    key: Hashable, step: Step, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog, differentiates: bool
 ) -> tuple[list[Tensor] | None, Recording]:
     device, ending, outputs, note = inputs[0].device, Ending.RESULT, list[Tensor](), None
     *copies, times = [*(x.detach().clone() for x in inputs), torch.tensor(numbers, dtype=torch.float64, device=device)]
-    recorder = Recorder(log, device)
-    views = list(map(recorder.declare, [*copies, times]))
-    builder = GraphBuilder(views) if device.type in GRAPH_DEVICES else TapeBuilder(views, inputs[0].dtype.to_real())
-    recorder.builder = builder
+    builder = GraphBuilder(device) if device.type in GRAPH_DEVICES else TapeBuilder(inputs[0].dtype.to_real())
+    recorder, modes = Recorder(builder, log, device, differentiates), [DetachedInputs()] if differentiates else []
+    views, program, adjoint = list(map(recorder.declare, [*copies, times])), None, None
+    for detached in modes:
+        detached.adopt([x.requires_grad_() for x in copies if x.dtype != torch.bool])
     try:
-        with deferred.paused(), recorder.recording():
-            results, note = step(copies, times)
-            if any(x.requires_grad for x in results):
-                raise Unrecordable("the step has a gradient")
+        with deferred.paused(), recorder.recording(*modes):
+            results, note = step(list(copies), times)
             outputs = [x.resolve_conj().resolve_neg().contiguous() for x in results]
+        program, decisions = builder.finish(views, list(map(recorder.view, outputs))), tuple(recorder.decisions)
+        if differentiates:
+            adjoint = Adjoint.record(recorder, modes[0], copies, times, outputs)
+        elif any(x.requires_grad for x in outputs):
+            raise Unrecordable("the step has a gradient")
+    except CaptureFailed:
+        raise
     except (Unrecordable, Exception) as reason:  # The eager step meets an error again, with its times as numbers.
-        ending, note = Ending.UNKNOWN if isinstance(reason, CheckFailed) else Ending.EAGER, repr(reason)
-    program = builder.finish(list(map(recorder.view, outputs)))
-    path = zlib.crc32(repr(([tuple(x.shape) for x in inputs], recorder.decisions)).encode())
-    recording = Recording(key, tuple(recorder.decisions), program, ending, note, path)
-    return [x.clone() for x in outputs] if ending is Ending.RESULT else None, recording
+        ending, note = Ending.UNKNOWN if isinstance(reason, CheckFailed) and not program else Ending.EAGER, repr(reason)
+    if program is None:
+        program, decisions = builder.finish(views, []), tuple(recorder.decisions)
+    path = zlib.crc32(repr(([tuple(x.shape) for x in inputs], list(decisions))).encode())
+    recording = Recording(key, decisions, program, ending, note, path, adjoint)
+    return [x.detach().clone() for x in outputs] if ending is Ending.RESULT else None, recording

@@ -13,7 +13,7 @@ from torch import Tensor, UntypedStorage
 from . import codes
 from .calls import Call, CallLog
 from .outcomes import Divergence, Outcome, Stop
-from .views import Buffer, Operation, View, tensors_in
+from .views import Buffer, Copies, Operation, View, tensors_in
 
 _ALIGNMENT = 64
 Place = Callable[[Buffer], tuple[UntypedStorage, int]]
@@ -91,14 +91,15 @@ class BoundCall(NamedTuple):
     arguments: list[tuple[Any, list[Tensor]]]
     form: Any
     results: list[Tensor]
+    trained: list[bool] | None
     decision: int
 
     def run(self, log: CallLog) -> Divergence | None:
-        parts = log.call(self.function, self.arguments)
+        parts = log.call(self.function, self.arguments, self.trained)
         if (form := parts and parts.form) != self.form:
             return Divergence(self.decision, form)
         for target, value in zip(self.results, parts.tensors if parts else (), strict=True):
-            target.copy_(value)
+            target.copy_(value.detach() if value.requires_grad else value)
         return None
 
 
@@ -126,24 +127,32 @@ def bind_event(event: Any, tensor: Callable[[View], Tensor]) -> Any:
     if type(event) is tuple:
         call: Call = event[0]
         arguments = [(rebuild, list(map(tensor, views))) for rebuild, views in call.arguments]
-        return BoundCall(call.function, arguments, call.form, list(map(tensor, call.results)), event[1])
+        return BoundCall(call.function, arguments, call.form, list(map(tensor, call.results)), call.trained, event[1])
     return event
 
 
 class Tape:
-    """A `Program`. Its first ``inputs`` instructions move the inputs in, and its last ones the ``outputs`` out."""
+    """A `Program`. Its first ``inputs`` instructions move the inputs in, and its last ones the ``outputs`` out.
+
+    It reads the constants that are in ``copies`` from there.
+    """
 
     needs_proof = False
 
     def __init__(
-        self, instructions: list[Instruction], inputs: int, outputs: list[View], interpreter: Interpreter
+        self,
+        instructions: list[Instruction],
+        inputs: int,
+        outputs: list[View],
+        interpreter: Interpreter,
+        copies: Copies,
     ) -> None:
         instructions = _needed(instructions, inputs)
         offsets, self.size = _allocate(instructions)
         arena = torch.empty(self.size, dtype=torch.uint8, device="cpu").untyped_storage()
 
         def place(buffer: Buffer) -> tuple[UntypedStorage, int]:
-            return (arena, offsets[buffer]) if buffer.constant is None else (buffer.constant, 0)
+            return (arena, offsets[buffer]) if buffer.constant is None else (copies.get(buffer, buffer.constant), 0)
 
         self._code = Code(instructions, place, interpreter)
         self._outputs = [(view.shape, view.dtype) for view in outputs]

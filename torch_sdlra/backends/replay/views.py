@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +24,14 @@ class Buffer:
         self.storage, self.variable, self.own = weakref.ref(storage), variable, own
         self.constant: UntypedStorage | None = None
         self.blank, self.writes = False, 0
+
+
+Copies = dict[Buffer, UntypedStorage]
+
+
+def copy_borrowed(buffers: Iterable[Buffer]) -> Copies:
+    """Copies of the constants that a step has not made itself, and which their owners may change."""
+    return {x: x.constant.clone() for x in set(buffers) if x.constant is not None and not x.own}
 
 
 class View(NamedTuple):

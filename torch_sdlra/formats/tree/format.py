@@ -108,6 +108,9 @@ class TreeFormat(Format[CanonicalTree]):
     def spectra(self, y: CanonicalTree) -> dict[str, Tensor]:
         return {"": linalg.svdvals(bond_matrices(y.topology, y.nodes)[y.topology.middle - 1])}
 
+    def bond_spectra(self, y: CanonicalTree) -> list[Tensor]:
+        return [linalg.svdvals(x) for x in bond_matrices(y.topology, y.nodes)]
+
     def norms(self, y: CanonicalTree) -> list[Tensor]:
         return [tall.safe_norm(y.nodes[0].detach().flatten(1))] if len(y.topology.mode_nodes) == 2 else []
 

@@ -10,9 +10,21 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from ..support.modes import function_mode
+from .modes import function_mode
 
 _MARK = "_sdlra_step"
+
+
+def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The leaves of the graph of ``tensors``. A user's `autograd.Function` can reach one past `DetachedInputs`."""
+    pending: list[Any] = [x.grad_fn for x in tensors]
+    seen, leaves = {None}, []
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            leaves += [node.variable] if hasattr(node, "variable") else []
+            pending += [following for following, _ in node.next_functions]
+    return leaves
 
 
 class DetachedInputs(TorchFunctionMode):
@@ -27,10 +39,14 @@ class DetachedInputs(TorchFunctionMode):
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
         self._token, self._lock = object(), threading.RLock()
 
-    @contextmanager
-    def active(self, own: Sequence[Tensor] = ()) -> Iterator[None]:
+    def adopt(self, own: Sequence[Tensor]) -> None:
         """``own`` belong to the step, as all does that it computes."""
         self._mark(list(own))
+
+    @contextmanager
+    def active(self, own: Sequence[Tensor] = ()) -> Iterator[None]:
+        """Be the mode of this thread and of its branches, after `adopt`."""
+        self.adopt(own)
         token = function_mode.set(self)
         try:
             with self:
