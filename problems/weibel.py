@@ -51,7 +51,13 @@ class Weibel(Problem):
         return sum((sd.Linear(sd.Diagonal(values), operator) for values, operator in forces), self.transport)
 
     def _current(self, y: Any, k: int) -> Tensor:
-        return self.cell_v * (y["f"] @ self.velocities[:, k])
+        return self.cell_v * self._moment(y["f"], self.velocities[:, k])
+
+    @staticmethod
+    def _moment(f: sd.LowRank, weights: Tensor) -> Tensor:
+        """Σ f · weights over the velocities, at all positions and on every process."""
+        rows, columns = f.partition
+        return rows.gather(f @ columns.take(weights[:, None]))[..., 0]
 
     @sd.pure
     def _ampere_1(self, t: Tensor, y: Any) -> Tensor:
@@ -66,12 +72,13 @@ class Weibel(Problem):
         return -self.dx(y["E2"][..., None])[..., 0]
 
     def initial_state(self, rank: int, distributed: bool = False) -> Any:
-        if distributed:
-            raise ValueError("Weibel is a System, which cannot be row-distributed; run it in one process")
         maxwellian = torch.exp(-(self._v / torch.tensor(_WIDTHS, dtype=torch.float64)).square().sum(-1) / 2)
         f = outer(torch.ones_like(self._x), maxwellian / (2 * math.pi * math.prod(_WIDTHS)))
         fields = {"E1": 0 * self._x, "E2": 0 * self._x, "B": _SEED * torch.cos(_WAVENUMBER * self._x)}
-        return {"f": f.map(self.placed).truncate(rank)} | {name: self.placed(x) for name, x in fields.items()}
+        f = f.map(self.placed).truncate(rank)
+        return {"f": f.shard((1, self.nv[1])) if distributed else f} | {
+            name: self.placed(x) for name, x in fields.items()
+        }
 
     @torch.no_grad()
     def full_solution(self, t: Any, rtol: float | None = None) -> Any:
@@ -90,7 +97,7 @@ class Weibel(Problem):
 
     def observables(self, y: Any) -> dict[str, Tensor]:
         cell = self.cell_x * self.cell_v
-        kinetic = cell / 2 * (y["f"] @ self.velocities.square().sum(-1)).sum(-1)
+        kinetic = cell / 2 * self._moment(y["f"], self.velocities.square().sum(-1)).sum(-1)
         electric = self.cell_x / 2 * (y["E1"].square() + y["E2"].square()).sum(-1)
         magnetic = self.cell_x / 2 * y["B"].square().sum(-1)
         return {

@@ -26,7 +26,7 @@ from .fields import (
 )
 from .formats import StepInterval
 from .formats.expectation import expectation
-from .formats.matrix.verification import check_field
+from .formats.verification import check_field
 from .integrators import (
     BUG,
     IMEX,

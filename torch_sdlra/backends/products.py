@@ -125,7 +125,7 @@ def _fused_stage(
     others = [x for each in combinations for _, x in each.parts if x is not None] + ([] if total is None else [total])
     if not summands or data is None or not kernels.suits(block, *data, *(x for _, *rest in summands for x in rest)):
         return None
-    images, smalls = [], []
+    images, smalls = list[OperatorAction](), list[Tensor]()
     for left, right, weight in summands:
         images += _images(left, block)
         right = tall.identity(block.shape[-1], block) * weight if right is None else right

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..backends import tall
 from ..backends.rows import Rows
-from ..operators import Inverse, Sparse
+from ..operators import Dense, Diagonal, Inverse, Operator, Sparse
 from ..support import checks, linalg
 from ..support.cache import TensorCache
 from ..support.first_order import has_derivative
+from ..support.memory import require_memory
 
-_cache = TensorCache(16)
+_cache = TensorCache(256)
 
 
 class Metric:
@@ -71,6 +72,23 @@ class Metric:
             return rows.take(values[:, None]) ** power
 
         return self._derived(f"power {power}", rows, like, compute)
+
+    def roots(self, size: int, like: Tensor) -> tuple[Operator, Operator]:
+        """R with Rᴴ R = W, and its inverse. For a mass matrix they are dense."""
+
+        def compute(values: Tensor) -> tuple[Operator, Operator]:
+            if self.pattern is None:
+                root, inverse = Diagonal(values.sqrt()), Diagonal(values.rsqrt())
+            else:
+                require_memory(4 * size**2, values.dtype, values.device, "the root of a mass matrix", "Lump it.")
+                matrix = checks.sparse_matrix(self.pattern.to(like.device), values, (size, size)).to_dense()
+                upper = torch.linalg.cholesky(matrix, upper=True)
+                undone = torch.linalg.solve_triangular(upper, tall.identity(size, upper), upper=True)
+                root, inverse = Dense(upper.contiguous()), Dense(undone.contiguous())  # type: ignore[assignment]
+            inverse._changes_variables = True
+            return root, inverse
+
+        return self._derived("roots", Rows.whole(size), like, compute)
 
     def multiply(self, block: Tensor, rows: Rows) -> Tensor:
         if self.pattern is None:

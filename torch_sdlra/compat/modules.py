@@ -23,8 +23,8 @@ _SAME_NAME = {
     ("blocks.", "backends"): _BACKENDS,
     ("states.", "bases"): "basis metric truncation",
     ("substeps.", "equations"): _FLOWS,
-    ("fields.", "formats.matrix"): "constant tangent verification",
-    ("fields.", "formats"): "expectation",
+    ("fields.", "formats.matrix"): "constant tangent",
+    ("fields.", "formats"): "expectation verification",
     ("fields.trees.", "fields"): "dependent",
     ("integrators.", "formats"): "functionals",
 }

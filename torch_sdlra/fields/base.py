@@ -381,10 +381,12 @@ class Composition(Field):
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
         if self.outer._is_operator_product:
-            (product,) = self.outer._lower_to_terms(modes)
-            return [Term(after=product.before).around(term) for term in lower(self.inner, modes)]
-        (product,) = self.inner._lower_to_terms(modes)
-        return [product.around(term) for term in lower(self.outer, modes)]
+            products = [Term(after=x.before, weight=x.weight) for x in self.outer._lower_to_terms(modes)]
+            return [product.around(term) for product in products for term in lower(self.inner, modes)]
+        products = self.inner._lower_to_terms(modes)
+        if len(products) > 1 or products[0].weight != 1:
+            raise ValueError("field: on a tree, the Linear after @ must be a product of Axis operators; use Kronecker")
+        return [products[0].around(term) for term in lower(self.outer, modes)]
 
 
 class Lowered(Field):

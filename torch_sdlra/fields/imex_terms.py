@@ -57,7 +57,9 @@ class SplitTerms:
         mixing = any(
             term.rule is not None or any(mode >= first for mode in term.before) for term in self.linear + self.losses
         )
-        if mixing or any(term.before for term in self.equilibria):
+        if mixing or any(
+            not getattr(x, "_changes_variables", False) for term in self.equilibria for x in term.before.values()
+        ):
             raise ValueError(
                 "field: beside a Relaxation, IMEX can take only terms that act on the rows alone implicitly, since "
                 "others change its moments. Take them out of Implicit, or write a linear relaxation with Linear"

@@ -5,18 +5,22 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..operators import Operator
+from ..operators import Axis, Operator
+from ..operators.base import Chain, Combination
 from ..support import checks
 from .base import Composition, Field, as_field, check_size, name_of
 from .terms import Term, apply_operators, as_mode_operator
 
 
 class Linear(Field):
-    """X ↦ A X Bᵀ, with None for the identity, on a matrix or a tree with two modes.
+    """X ↦ A X Bᵀ, with None for the identity.
 
     A and B are operators, dense or sparse matrices, SciPy `LinearOperator`s, vectors that stand for diagonals, or
     functions from t to one of those. ``Linear(A, B) @ field`` is X ↦ A · field(X) · Bᵀ, and ``field @ Linear(A, B)``
     is X ↦ field(A X Bᵀ).
+
+    On a tree the first modes are the rows and the last ones the columns. With more than two modes, A and B must be
+    `Axis` operators on the grids of those modes, or sums and products of them.
 
     A substep costs one product of each operator with r columns, and O((m + n) r²).
 
@@ -46,9 +50,10 @@ class Linear(Field):
         return apply_operators(self._lower_to_terms(2)[0].before, t, A, 2)
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
-        if modes != 2:
-            raise ValueError(f"field: Linear acts on two modes, but the state has {modes}; use Kronecker")
-        return [Term({mode: x for mode, x in enumerate(self.sides) if x is not None})]
+        if modes == 2:
+            return [Term({mode: x for mode, x in enumerate(self.sides) if x is not None})]
+        rows, columns = (_along_axes(x, side, modes) for side, x in enumerate(self.sides))
+        return [Term(after=row.before, weight=row.weight).around(column) for row in rows for column in columns]
 
     def check(self, shape: tuple[int, int]) -> None:
         for side, operator in enumerate(self.sides):
@@ -60,6 +65,27 @@ class Linear(Field):
             pairs = zip(self.sides, inner.sides, strict=True)
             return Linear(*(b if a is None else a if b is None else a @ b for a, b in pairs))
         return Composition(self, as_field(inner))
+
+
+def _along_axes(operator: Any, side: int, modes: int) -> list[Term]:
+    """An operator on the rows or the columns of a tree, as a sum of products along its modes."""
+    if operator is None:
+        return [Term()]
+    if type(operator) is Axis and len(operator.grid) < modes:
+        return [Term({side * (modes - len(operator.grid)) + operator.axis: operator.operator})]
+    if type(operator) is Combination:
+        pairs = zip(operator._numbers, operator.parts, strict=True)
+        return [Term(weight=weight).around(x) for weight, part in pairs for x in _along_axes(part, side, modes)]
+    if type(operator) is Chain:
+        terms = [Term()]
+        for part in operator.parts:
+            terms = [
+                Term(after=x.before, weight=x.weight).around(y) for x in terms for y in _along_axes(part, side, modes)
+            ]
+        return terms
+    raise ValueError(
+        f"field: Linear acts on two modes, but the state has {modes}; use Kronecker, or make its operators with Axis"
+    )
 
 
 class Kronecker(Field):

@@ -17,7 +17,8 @@ class System(nn.Module):
     """Equations for several unknowns, whose state is a dict of low-rank states and tensors.
 
     ``rule(t, y)`` gets that dict. For a low-rank unknown it returns a field, which then acts on that unknown; a rule
-    that needs no other unknown may be the field itself. For a tensor it returns the slope.
+    that needs no other unknown may be the field itself. For a tensor it returns the slope. The low-rank unknowns may
+    be row-distributed; every process holds the tensors whole.
 
     Args:
         **rules: for the name of each unknown, its rule.
@@ -60,7 +61,8 @@ class System(nn.Module):
             raise TypeError(f"{call} returned {type(value).__name__}; for a tensor it must return the slope")
         value = checks.as_tensor(value, call) if not isinstance(value, float | int) else own.new_tensor(value)
         if value.shape != own.shape[own.ndim - value.ndim :] or value.ndim > own.ndim:
-            raise ValueError(f"{call} returned the shape {tuple(value.shape)}; it must be {tuple(own.shape)}")
+            cure = ", on every process, so gather local rows" if SystemState(y).distributed else ""
+            raise ValueError(f"{call} returned the shape {tuple(value.shape)}; it must be {tuple(own.shape)}{cure}")
         if value.is_complex() and not own.is_complex():
             raise TypeError(f"{call} is complex but the unknown is real; make the unknown complex")
         if value.ndim:

@@ -15,29 +15,30 @@ class Capability(NamedTuple):
 
 
 _ALL, _MATRIX, _NO_TREE = tuple(FORMATS), ("matrix",), ("matrix", "system")
-_ON_MATRICES = Capability(_NO_TREE, "use KSL, BUG or AugmentedBUG")
+_ON_MATRICES = Capability(_NO_TREE, "use KSL, IMEX or one of the BUG integrators")
 CAPABILITIES = {
     "KSL": Capability(_ALL),
     "BUG": Capability(_ALL),
     "AugmentedBUG": Capability(_ALL),
     "IMEX": Capability(_ALL),
-    "MidpointBUG": _ON_MATRICES,
-    "ParallelBUG": _ON_MATRICES,
+    "MidpointBUG": Capability(_ALL),
+    "ParallelBUG": Capability(_ALL),
     "ProjectedRungeKutta": _ON_MATRICES,
     "RandomizedRungeKutta": _ON_MATRICES,
     "DynamicalRandomized": _ON_MATRICES,
     "Quadratic": Capability(_NO_TREE, "it is a product of matrices, which more than two modes do not have"),
-    "an ensemble": Capability(_NO_TREE, "loop over the members, or give the parameter a mode of its own"),
+    "an ensemble": Capability(_ALL),
+    "weights=": Capability(_ALL),
     "conserve=": Capability(_ALL),
-    "devices=": Capability(_NO_TREE, "move the state to one device with .to()"),
+    "devices=": Capability(_ALL),
     "a sketch for each side": Capability(_NO_TREE, "sketch must be one name or None, since each node draws its own"),
-    "row distribution": Capability(_MATRIX, "gather the state, and run it in one process"),
+    "row distribution": Capability(_NO_TREE, "run it in one process"),
     "normalize=": Capability(
         ("matrix", "tree"), "its unknowns have no common scale; write the rules so that they keep it"
     ),
     "parareal": Capability(("matrix", "tree"), "use solve"),
     "expectation": Capability(("matrix", "tree"), "pass one of its states"),
-    "check_field": Capability(_MATRIX, "check the term on a matrix"),
+    "check_field": Capability(_ALL),
     "ObliqueMonitor": Capability(_MATRIX, "leave it out"),
 }
 

@@ -1,16 +1,18 @@
 """A field at one state: its value, and the inner product of the state with that value."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from ..fields.base import Field, as_field, evaluate_at_state, lower
 from ..fields.dependent import hold_coefficients
+from ..fields.members import field_of_member
 from ..orthogonalize.padding import negligible
 from ..states.formats import as_state
 from ..states.lowrank import LowRank
 from ..states.trees import TreeTensor
-from ..states.trees.isometries import unfold
+from ..states.trees.members import members_of, stack_results
 from ..states.trees.shapes import as_matrix
 from ..support import checks
 from ..support.cache import assume_unchanged
@@ -21,9 +23,15 @@ from .matrix.format import MATRIX, check_fit, matrix_field
 from .protocol import format_of
 from .tree.canonical import CanonicalTree
 from .tree.environments import Environments
-from .tree.projection import Isometry, project_terms
+from .tree.projection import project_terms
 from .tree.terms import TreeTerms
 from .tree.values import is_taken_as_tree
+from .tree.weighted import scale_field
+
+
+def _each_member(function: Callable[[Field, TreeTensor], Any], field: Field, y: TreeTensor) -> Any:
+    results = [function(field_of_member(field, y.ndim, x), y[x.index]) for x in members_of(y.batch)]
+    return stack_results(results, y.batch)
 
 
 @evaluate_at_state.register(LowRank)
@@ -32,7 +40,12 @@ from .tree.values import is_taken_as_tree
 def _(y: Any, field: Field, t: Any, tol: float | None = None) -> Any:
     t, tol = checks.real(t, "t"), negligible(y.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
     with assume_unchanged():
-        terms = lower(hold_coefficients(field, y._modes, lambda term: term.at(t, y)), y._modes)
+        held = hold_coefficients(field, y._modes, lambda term: term.at(t, y))
+        if isinstance(y, TreeTensor) and y.batch:
+            return _each_member(lambda own, member: own(t, member, tol=tol), held, y)
+        if isinstance(y, TreeTensor) and y._is_weighted:
+            return y._unscaled(scale_field(held, y)(t, y._scaled(), tol=tol))
+        terms = lower(held, y._modes)
         if not isinstance(y, LowRank) and y.ndim > 2:
             return format_of(y).evaluate(terms, t, CanonicalTree.adopt(y), tol)
         matrix = y if isinstance(y, LowRank) else as_matrix(y.topology, y.nodes)
@@ -50,6 +63,11 @@ def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
     field, t, y = as_field(field), checks.real(t, "t"), as_state(y, "y")
     require("expectation", y, "y")
     with assume_unchanged():
+        if isinstance(y, TreeTensor) and (y.batch or y._is_weighted):
+            held = hold_coefficients(field, y.ndim, lambda term: term.at(t, y))
+            if y.batch:
+                return _each_member(lambda own, member: expectation(own, member, t), held, y)
+            return expectation(scale_field(held, y), y._scaled(), t)
         if isinstance(y, LowRank) or y.ndim == 2:
             matrix = y if isinstance(y, LowRank) else as_matrix(y.topology, y.nodes)
             check_fit(field, matrix, "y", placed=False)
@@ -60,9 +78,6 @@ def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
         if any(is_taken_as_tree(x, y.shape) for x in lower(held, y.ndim)):
             return y.inner(held(t, y))
         terms = project_terms(TreeTerms(lower(held, y.ndim), tree, t, t).terms, tree, t)
-        around, root = Environments(y.topology, terms), tree.nodes[0]
-        for node, tensor in enumerate(tree.nodes[1:], 1):
-            block = unfold(tensor, -1)
-            around.place(node, y.topology.parents[node], Isometry(tensor, tensor.ndim - 1, block, block))
+        around, root = Environments.of_rooted(tree, terms), tree.nodes[0]
         block = root.flatten(1)
         return (block.conj() * around.at_node(0, root.shape)(t, block)).sum()

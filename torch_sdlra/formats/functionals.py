@@ -16,7 +16,9 @@ from ..states.lowrank import LowRank
 from ..states.system import SystemState
 from ..states.trees import TreeTensor
 from ..states.trees.isometries import rooted
+from ..states.trees.members import members_of, stack_results
 from ..states.trees.shapes import as_matrix
+from ..states.trees.weights import Scaling
 from ..support import checks
 from ..support.cache import TensorCache
 from .tree.canonical import CanonicalTree
@@ -52,6 +54,22 @@ class Functionals:
         own._spans = TensorCache()
         return own if chosen else None
 
+    def scaled(self, scaling: Scaling) -> "Functionals":
+        """The same functionals of a weighted tree Y, as those of its plain form R·Y."""
+
+        def scale(weight: Any, plain: bool) -> Any:
+            if isinstance(weight, TreeTensor):
+                return weight.unchecked(weight.topology, weight.parts()).along(scaling.roots)
+            operators = {k: x.adjoint() for k, x in scaling.inverses.items()} if plain else scaling.roots
+            left, right = (
+                operators[k].multiply(x) if k in operators else x for k, x in enumerate(weight.factors()[::2])
+            )
+            return LowRank.unchecked(left, weight.core, right)
+
+        own = copy.copy(self)
+        own.weights, own._spans = list(map(scale, self.weights, self._plain)), TensorCache()
+        return own
+
     @property
     def trees(self) -> list[TreeTensor]:
         return [x for x in self.weights if isinstance(x, TreeTensor)]
@@ -61,8 +79,8 @@ class Functionals:
             if not (self._are_by_unknown(y.states) or (len(y.states) == 1 and not self._are_by_unknown(y))):
                 raise ValueError(f"conserve must be a dict whose keys are among the low-rank unknowns {list(y.states)}")
         elif y._modes == 2:
-            self._check_matrix(y if isinstance(y, LowRank) else as_matrix(y.topology, y.nodes), name, max_rank)
-        elif any(x._modes == 2 or (x.topology, x.shape) != (y.topology, y.shape) for x in self.weights):
+            self._check_matrix(y if isinstance(y, LowRank) else as_matrix(y.topology, y._first_nodes()), name, max_rank)
+        elif any(x._modes == 2 or (x.topology, x.shape) != (y.topology, y._lengths) for x in self.weights):
             raise ValueError(f"conserve must hold trees with the shape and the tree of {name}; see product")
         elif oblique:
             raise ValueError(f"conserve= needs the orthogonal projection, since {name} is a tree; leave projection out")
@@ -128,6 +146,12 @@ class Functionals:
 
     def keep_invariants(self, y: Any, before: Any, start: Any, end: Any) -> Any:
         """``y`` with the values of ``before``, for each functional that is the same at ``start`` and at ``end``."""
+        if isinstance(y, TreeTensor) and y.batch:
+            states = [[x.of_state(z) for z in (y, before, start, end)] for x in members_of(y.batch)]
+            return stack_results([self.keep_invariants(*own) for own in states], y.batch)
+        if isinstance(y, TreeTensor) and y._is_weighted:
+            plain = self.scaled(y._scaling).keep_invariants(*(z._scaled() for z in (y, before, start, end)))
+            return y._unscaled(plain)
         (gradients, column, rebuild), *others = map(self._linear_form, (y, before, start, end))
         wanted, first, last = (matrix @ vector for matrix, vector, _ in others)
         rounding = 1e4 * torch.finfo(y.dtype).eps * gradients.norm(dim=-1, keepdim=True) * y.norm()[..., None, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -51,6 +51,7 @@ class Plan(Protocol):
     order: int
     devices: tuple[torch.device, torch.device] | None
     oblique: bool
+    widens: bool
     conserved_trees: list[Any]
     holds_nonlinear_terms: bool
 
@@ -58,13 +59,17 @@ class Plan(Protocol):
 
     def space(self, side: int, rows: Rows, like: Tensor, number: int, metric: Metric | None = None) -> Space: ...
 
-    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]]) -> T: ...
+    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]], name: str = "") -> T: ...
 
     def check(self, field: Any, y: Any, name: str) -> None: ...
 
     def check_sketches(self, side: int, rows: Rows | None, rank: int, like: Tensor) -> None: ...
 
     def for_unknown(self, name: str) -> Plan: ...
+
+    def for_part(self, key: Hashable, adapt: Callable[[Any], Any] | None = None) -> Plan: ...
+
+    def use(self, field: Any) -> bool: ...
 
     def advance(self, field: Any, y: Any, span: StepInterval) -> Any: ...
 
@@ -127,8 +132,14 @@ class Sweep(Protocol):
     def splitting_sites(self) -> list[Site]:
         """The sites of projector splitting, in their order."""
 
-    def basis_sites(self) -> list[list[Site]]:
-        """The sites whose bases BUG updates before it solves at the ``root``, in groups of independent ones."""
+    def basis_sites(self) -> Iterable[list[Site]]:
+        """The sites whose bases BUG updates before it solves at the ``root``, in groups of independent ones.
+
+        The new bases of a group take effect when the iteration goes on.
+        """
+
+    def independent_sites(self) -> list[Site]:
+        """All sites, the ``root`` among them, ready to evolve at the same time in the old bases."""
 
     def tensor(self, site: Site) -> Tensor:
         """The state's coordinates in the bases around ``site``, as the block that its equation evolves."""
@@ -141,6 +152,18 @@ class Sweep(Protocol):
 
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
         """Take the range of ``block`` as the basis of ``site``. Given ``keep``, it holds the old one to that error."""
+
+    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+        """Like `update_basis`, with the old basis and the directions of the slope at the time ``t`` of ``span``."""
+
+    def restart_from(self, y: Any) -> None:
+        """Keep the new bases, but make the state the projection of the working state ``y`` onto them."""
+
+    def note_change(self, site: Site, block: Tensor, allowed: float) -> None:
+        """Keep the ``block`` that one of the `independent_sites` has reached."""
+
+    def add_changes(self) -> None:
+        """Make the state the root's result, plus what each other site has gained outside its old basis."""
 
     def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
         """Cut the ranks to the relative error ``allowed``. ``limit`` may lower each rank that this calls for."""
@@ -159,6 +182,7 @@ class Format(Generic[W]):
     """The operations on one kind of state, whose working form is ``W``."""
 
     has_two_sketches = False  # Whether the state has one sketch for each of two sides, which a checkpoint can hold.
+    batches_members = False  # Whether an ensemble costs less than its members one after the other.
 
     def check(self, plan: Plan, field: Any, y: Any, name: str) -> None:
         """Refuse a field and settings that do not fit the public state ``y``."""
@@ -177,6 +201,10 @@ class Format(Generic[W]):
 
     def sweep(self, field: Field, y: W, span: StepInterval) -> Sweep:
         raise NotImplementedError
+
+    def plain_sweep(self, field: Field, y: W, span: StepInterval) -> Sweep:
+        """A sweep in the very bases of ``y``, to which `sweep` may first add those of the conserved functionals."""
+        return self.sweep(field, y, span)
 
     def evaluate(self, terms: list[Term], t: float, y: W, tol: float, active: Tensor | None = None) -> Any:
         """The value of ``terms`` at ``y`` as a public state, to the relative error ``tol``."""

@@ -21,7 +21,6 @@ from ..states.system import SystemState, parts_of
 from ..support import checks, deferred
 from ..support.clock import Time
 from ..support.errors import Breakdown
-from .capabilities import require
 from .protocol import FORMATS, Format, Plan, StepInterval, format_of, to_public
 
 _STIFF = "The coupling between the unknowns is explicit; reduce dt, or put a stiff term in the field of its unknown."
@@ -64,8 +63,6 @@ class SystemFormat(Format[SystemFactors]):
             cause = f"lacks the unknowns {missing}" if missing else f"has {spare}, for which the System has no rule"
             raise ValueError(f"{name} {cause}; give one entry for each of {field.names}")
         for key, x in y.items():
-            if getattr(x, "distributed", False):
-                require("row distribution", y, name)
             if (x.dtype.to_real(), x.device) != (y.dtype.to_real(), y.device):
                 raise TypeError(
                     f"{name}[{key!r}] is {x.dtype} on {x.device}, unlike the first state; convert it with .to()"
@@ -164,6 +161,7 @@ def _advance_tensors(plan: Plan, system: System, y: SystemFactors, span: StepInt
     if not tensors:
         return y
     state = to_public(y)
+    distributed = state.distributed
 
     def column(values: Any) -> Tensor:
         parts = [x.reshape(*state.batch, -1, 1) for x in values]
@@ -181,12 +179,24 @@ def _advance_tensors(plan: Plan, system: System, y: SystemFactors, span: StepInt
 
     def slope(t: Time, block: Tensor) -> Tensor:
         now = SystemState(state | named(block))
-        return column(system.slope(name, t, now) for name in tensors)
+        slopes = column(system.slope(name, t, now) for name in tensors)
+        return _agreed(slopes, state.partition[0]) if distributed else slopes
 
     block = column(tensors.values())
     equation = LocalEquation(terms=[slope], rows=Rows.whole(block.shape[-2]))
     with plan.phase("substep of the tensors"):
         return SystemFactors(y | named(plan.solve_explicitly(equation, block, span)))
+
+
+def _agreed(slopes: Tensor, rows: Rows) -> Tensor:
+    """The first process's ``slopes``, so that all take the same inner steps. Others may differ by rounding."""
+    every = rows.stack(slopes)
+    if ((every - every[0]).abs().amax() > torch.finfo(slopes.dtype).eps ** 0.5 * every.abs().amax()).item():
+        raise ValueError(
+            "the rule of a tensor gives each process another slope; y @ weights holds only the local rows, so pass "
+            "it through rows.gather or rows.sum, with rows = y.partition[0]"
+        )
+    return every[0]
 
 
 def _refuse_if_stiff(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from ..support.recording import active_recorder
 from ..support.streams import Branch, branch
 
 Devices = str | torch.device | Sequence[str | torch.device] | None
-_BRANCHES = 3  # K, L, and the S substep of the parallel integrator
+_BRANCHES = 3  # K, L, and the S substep of the parallel integrator. The nodes of a tree take turns.
 
 
 def device_pair(devices: Devices) -> tuple[torch.device, torch.device] | None:
@@ -51,16 +52,17 @@ class BranchExecutor:
             self._workers = [ThreadPoolExecutor(1, f"sdlra-branch-{i}") for i in range(_BRANCHES)]
             self._streams = [[torch.cuda.Stream(gpu) for gpu in self._gpus] for _ in range(_BRANCHES)]
         callers = [torch.cuda.current_stream(gpu) for gpu in self._gpus]
-        modes, futures = Modes(), []
+        modes, futures, used = Modes(), [], self._streams[: len(tasks)]
         borrowed: list[Any] = []
-        for task, worker, streams in zip(tasks, self._workers, self._streams, strict=False):
+        for streams in used:
             _hand_over(shared, callers, streams)
+        for task, (worker, streams) in zip(tasks, cycle(zip(self._workers, used, strict=False))):
             futures.append(worker.submit(modes.run, partial(_as_branch, task, Branch(streams, borrowed)), streams))
         with waiting():
             wait(futures)
-        for future, streams in zip(futures, self._streams, strict=False):
-            # The branches also fill the caches of the shared bases.
-            _hand_over((shared, None if future.exception() else future.result()), streams, callers)
+        for turn, streams in enumerate(used):  # The branches also fill the caches of the shared bases.
+            results = [x.result() for x in futures[turn::_BRANCHES] if not x.exception()]
+            _hand_over((shared, results), streams, callers)
         return [future.result() for future in futures]
 
 

@@ -26,7 +26,8 @@ class BUG(Integrator):
     """Ceruti and Lubich's basis-update and Galerkin integrator: first order, fixed rank, no backward substep.
 
     ``devices`` runs the K and L branches at the same time: on two streams of one device, or on a pair of
-    devices, one for each side. The other keywords are those of `Integrator`.
+    devices, one for each side. On a tree the branches are the nodes of one level.
+    The other keywords are those of `Integrator`.
     """
 
     _method, _monitors_waves = "BUG", True

@@ -1,12 +1,10 @@
 """The midpoint BUG integrator."""
 
 from functools import partial
+from typing import Any
 
-from ..bases.factors import MatrixFactors
 from ..fields import Field
-from ..formats import Site, StepInterval
-from ..formats.matrix.format import MATRIX
-from ..formats.matrix.sweep import K, L, S
+from ..formats import StepInterval, format_of
 from .augmented import AugmentedBUG
 
 
@@ -21,15 +19,13 @@ class MidpointBUG(AugmentedBUG):
     growth = 4
     _method = "MidpointBUG"
 
-    def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
         allowed = self.allowed_error(y, span)
         middle = self._update_and_project(field, y, span.halves()[0], keep=allowed).state()
-        sweep = MATRIX.plain_sweep(field, middle, span)
-
-        def update(site: Site) -> None:
-            sweep.update_basis(site, sweep.slope(site, span.middle, span), allowed)
-
-        span.plan.branches.run(partial(update, K), partial(update, L), shared=sweep)
-        sweep = MATRIX.plain_sweep(field, y.expressed_in(sweep.bases[0], sweep.bases[1]), span)
-        sweep.replace(S, self._solve_substep(sweep, S, span))
+        sweep = format_of(y).plain_sweep(field, middle, span)
+        for sites in sweep.basis_sites():
+            tasks = [partial(sweep.widen_basis, site, span.middle, span, allowed) for site in sites]
+            span.plan.branches.run(*tasks, shared=sweep)
+        sweep.restart_from(y)
+        sweep.replace(sweep.root, self._solve_substep(sweep, sweep.root, span))
         return self._truncate(sweep, allowed, span)

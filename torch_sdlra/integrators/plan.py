@@ -45,7 +45,7 @@ class StepPlan:
     """Takes the steps of one run. It owns the sketches, the bound operators, the statistics and the monitor.
 
     What it has derived from the field is dropped when the field changes. No result depends on what it keeps. The plan
-    of a system has one for each unknown, which shares the sketches and the statistics of its ``parent``. ``duration``
+    of a system or an ensemble has one for each part, which shares the sketches and the statistics of its ``parent``. ``duration``
     is the length of the run in time, if that is known.
     """
 
@@ -70,10 +70,10 @@ class StepPlan:
         self._snapshot: Snapshot
         self._monitor, self._speculation = StabilityMonitor(integrator), deferred.Speculation()
         self.replayer = Replayer(integrator, self.stats, self._drop_prepared, duration)
-        self._unknowns: dict[str, StepPlan] = {}
+        self._parts: dict[Hashable, StepPlan] = {}
         self._bound: dict[Hashable, BoundOperators] = {}
         self._constant: set[Operator] = set()
-        self._prepared: dict[bool, Any] = {}
+        self._prepared: dict[tuple[str, bool], Any] = {}
         self._checked: object = None
         self._settings: object = None
 
@@ -105,21 +105,21 @@ class StepPlan:
         self.replayer.reset(self._snapshot.modules, self._snapshot.tensors)
         for bound in self._bound.values():
             bound.reset(self._constant)
-        for plan in self._unknowns.values():
+        for plan in self._parts.values():
             plan.field = None
 
     def _drop_prepared(self) -> None:
         self._prepared = {}
-        for plan in self._unknowns.values():
+        for plan in self._parts.values():
             plan._drop_prepared()
 
     def saved_budget(self) -> dict[str, Any]:
         """What decides which of the next steps are replayed, for a checkpoint."""
         return self.replayer.budget.saved() if self.field is not None and self._snapshot.is_current() else {}
 
-    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]]) -> T:
-        """A format's form of ``field``. ``make`` returns it, and whether it can serve later steps too."""
-        mode = torch.is_grad_enabled()
+    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]], name: str = "") -> T:
+        """A format's form of ``field``, by ``name``. ``make`` returns it, and whether it can serve later steps too."""
+        mode = name, torch.is_grad_enabled()
         if field is self.field and mode in self._prepared:
             return self._prepared[mode]
         prepared, reusable = make()
@@ -144,13 +144,17 @@ class StepPlan:
         self.integrator.sketching.check(side, rows, rank, like, placed=self.devices is not None)
 
     def for_unknown(self, name: str) -> StepPlan:
-        if name not in self._unknowns:
+        return self.for_part(name, lambda functionals: functionals.of_unknown(name, self.field.names))
+
+    def for_part(self, key: Hashable, adapt: Callable[[Any], Any] | None = None) -> StepPlan:
+        """The plan of a part of the state. ``adapt`` gives its conserved functionals from those of the whole."""
+        if key not in self._parts:
             integrator = self.integrator
-            if self._functionals is not None:
+            if self._functionals is not None and adapt is not None:
                 integrator = copy.copy(integrator)
-                integrator._functionals = self._functionals.of_unknown(name, self.field.names)
-            self._unknowns[name] = StepPlan(integrator, self)
-        return self._unknowns[name]
+                integrator._functionals = adapt(self._functionals)
+            self._parts[key] = StepPlan(integrator, self)
+        return self._parts[key]
 
     def check(self, field: Any, y: Any, name: str) -> None:
         """`Integrator.check`, unless it has passed for this field and a state like the public ``y``."""

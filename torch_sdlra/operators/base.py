@@ -63,6 +63,7 @@ class Operator(ExactConstants):
     __array_ufunc__ = None
     batch: tuple[int, ...] = ()
     _defined_by_tensors = False  # Whether nothing but its tensors defines it, so that results may be cached.
+    _changes_variables = False  # Whether it only undoes the scaling of a weighted tree.
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -65,11 +65,7 @@ def restore(run: Run, path: files.PathLike) -> None:
         raise CheckpointError(f"resume={path} is at t = {header['t']}, beyond the last time in t; extend t")
 
     def local(prefix: str) -> Any:
-        y = files.unpack_state(prefix, tensors, run.initial.device)
-        if not run.initial.distributed:
-            return y
-        rows, columns = run.initial.partition
-        return y.with_factors(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
+        return files.shard_like(files.unpack_state(prefix, tensors, run.initial.device), run.initial)
 
     run.resumed, run.t, run.outputs.times, run.earlier = True, header["t"], header["times"], header["stats"]
     run.steps, run.max_rank, run.failed.entries = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
@@ -94,7 +90,7 @@ def restore(run: Run, path: files.PathLike) -> None:
 
 
 def _pack_functionals(run: Run) -> dict[str, Tensor]:
-    functionals = getattr(run.integrator, "_functionals", None)
+    functionals = run.integrator._functionals
     return pack_states([] if functionals is None else functionals.weights, "conserve")
 
 

@@ -10,7 +10,17 @@ from torch import Tensor
 class SystemState(dict[str, Any]):
     """A dict that also has what a run needs of a state. Leading dimensions of every entry make an ensemble."""
 
-    _format, distributed = "system", False
+    _format = "system"
+
+    @property
+    def distributed(self) -> bool:
+        """Whether a low-rank unknown is row-distributed. Every process holds the plain tensors whole."""
+        return any(y.distributed for y in self.states.values())
+
+    @property
+    def partition(self) -> Any:
+        """That of the first distributed unknown."""
+        return next(y.partition for y in self.states.values() if y.distributed)
 
     @property
     def states(self) -> dict[str, Any]:

@@ -108,7 +108,10 @@ def pack_state(prefix: str, y: Any) -> dict[str, Tensor]:
         return {f"{prefix}.unknowns": _text(list(y))} | {name: x for part in parts for name, x in part.items()}
     if isinstance(y, TreeTensor):
         tree = {"kind": kind_of(y), "modes": y.topology.modes, "children": y.topology.children}
-        return {f"{prefix}.tree": _text(tree)} | {f"{prefix}.node_{k}": x for k, x in enumerate(y.parts())}
+        named = {"tree": _text(tree)} | {f"node_{k}": x for k, x in enumerate(y.parts())}
+        for mode, metric in y._metrics.items():
+            named |= {f"mode_{mode}_weights": metric.values, f"mode_{mode}_pattern": metric.pattern}  # type: ignore[dict-item]
+        return {f"{prefix}.{name}": x for name, x in named.items() if x is not None}
     return {f"{prefix}.{name}": x for name, x in y.detach().gather().state_dict().items()}
 
 
@@ -116,6 +119,9 @@ def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device |
     def part(name: str) -> Any:
         tensor = tensors.get(f"{prefix}.{name}")
         return None if tensor is None else tensor.to(device)
+
+    def metric(name: str) -> Metric | None:
+        return None if (x := part(f"{name}_weights")) is None else Metric(x, part(f"{name}_pattern"))
 
     def text(name: str) -> Any:
         return json.loads(bytes(tensors[f"{prefix}.{name}"].tolist()))
@@ -129,12 +135,20 @@ def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device |
     if f"{prefix}.tree" in tensors:
         tree = text("tree")
         topology = Topology(tuple(tree["modes"]), tuple(map(tuple, tree["children"])))
-        return KINDS[tree["kind"]].unchecked(topology, [part(f"node_{k}") for k in range(len(topology))])
-    left, right = (
-        None if (x := part(f"{side}_weights")) is None else Metric(x, part(f"{side}_pattern"))
-        for side in ("left", "right")
-    )
+        y = KINDS[tree["kind"]].unchecked(topology, [part(f"node_{k}") for k in range(len(topology))])
+        return y._weigh({k: x for k in range(y.ndim) if (x := metric(f"mode_{k}"))})
+    left, right = metric("left"), metric("right")
     return LowRank.unchecked(part("left"), part("core"), part("right"), None, (left, right))
+
+
+def shard_like(y: Any, like: Any) -> Any:
+    """This process's rows of the whole state ``y``, cut as those of ``like`` are."""
+    if isinstance(y, Tensor) or not like.distributed:
+        return y
+    if isinstance(y, SystemState):
+        return SystemState({name: shard_like(x, like[name]) for name, x in y.items()})
+    rows, columns = like.partition
+    return y.with_factors(rows.take(y.left).clone(), y.core, columns.take(y.right).clone(), (rows, columns))
 
 
 def writes(y: Any) -> bool:

@@ -15,6 +15,7 @@ from tests.helpers import F64, error, final, randn, random_state
 from torch_sdlra.formats.capabilities import CAPABILITIES, FORMATS
 
 SHAPES = {"matrix": (4, 4), "two modes": (4, 4), "train": (4, 2, 2), "tucker": (4, 2, 2), "system": (4, 4)}
+SHAPES |= {"weighted train": (4, 2, 2), "weighted pair": (4, 4), "ensemble of trees": (4, 2, 2)}
 ROWS = {"matrix": "matrix", "system": "system"}
 METHODS = {
     "KSL": lambda **settings: sd.KSL(2, **settings),
@@ -32,11 +33,18 @@ A, B = randn(4, 4, seed=1) / 2, randn(2, 2, seed=2) / 2
 def state(format, array, **keywords):
     if format in ROWS:
         return sd.LowRank.from_dense(array, 4, **keywords)
-    return (sd.Tucker if format == "tucker" else sd.TensorTrain).from_dense(array, 4)
+    if format.startswith("weighted"):
+        mass = (torch.eye(4, dtype=F64) + 0.2 * A @ A.mT).to_sparse()
+        keywords["weights"] = [mass, 1 + 3 * torch.arange(array.shape[1]), None][: array.ndim]
+    return (sd.Tucker if format == "tucker" else sd.TensorTrain).from_dense(array, 4, **keywords)
 
 
 def along(matrix, x):
     return torch.tensordot(matrix, x, 1)
+
+
+def size(y):
+    return y.dense().flatten(len(y.batch)).norm(dim=-1)[..., None, None]
 
 
 def features(format):
@@ -56,7 +64,7 @@ def features(format):
             lambda t, x: t.cos() * (1 + t) * along(A, x),
             {},
         ),
-        "Dependent": (sd.Dependent(lambda t, y: y.norm() / 4 * sd.Kronecker({})), lambda t, x: x.norm() / 4 * x, {}),
+        "Dependent": (sd.Dependent(lambda t, y: size(y) / 4 * sd.Kronecker({})), lambda t, x: x.norm() / 4 * x, {}),
         "SelfConsistent": (
             sd.SelfConsistent(lambda t, m, rows: m[..., None, :], w, [sd.Axis(B, (2, 2), 1)]),
             lambda t, x: ((x.view(4, 4) @ w)[:, None] * (x.view(4, 2, 2) @ B.mT).view(4, 4)).view(shape),
@@ -84,7 +92,7 @@ def features(format):
 
 
 def refused(format, method, feature):
-    if format == "two modes" and feature in ("SelfConsistent", "Closure", "Quadratic"):
+    if format in ("two modes", "weighted pair") and feature in ("SelfConsistent", "Closure", "Quadratic"):
         feature = None
     names = [
         x for x in (method, feature) if x in CAPABILITIES and ROWS.get(format, "tree") not in CAPABILITIES[x].formats
@@ -107,11 +115,14 @@ def test_each_feature_works_or_is_refused_by_name(format, method):
         field, y0 = sd.Kronecker({0: A}) + term, state(format, start)
         if format == "system":
             field, y0 = sd.System(u=field), {"u": y0}
+        if format == "ensemble of trees":
+            y0 = sd.TensorTrain.stack([y0 / 2, y0])
         if name := refused(format, method, feature):
             with pytest.raises(ValueError, match=f"{re.escape(name)} needs .* is {FORMATS[ROWS.get(format, 'tree')]}"):
                 sd.solve(field, y0, times, 0.005, METHODS[method](**settings))
             continue
         y = sd.solve(field, y0, times, 0.005, METHODS[method](**settings)).states[-1]
+        y = y[1] if format == "ensemble of trees" else y
         exact = torchdiffeq.odeint(lambda t, x, f=formula: along(A, x) + f(t, x), start, times, rtol=1e-9, atol=1e-11)[
             -1
         ]

@@ -10,6 +10,7 @@ from sdlra_problems import AllenCahn, FokkerPlanck, Heisenberg, TwoStream
 from tests import simulated_cuda
 from tests.helpers import error, final, randn, random_state
 from tests.simulated_cuda import TwoGPUs, graphs_on_the_cpu
+from tests.trees import coupling, random_tree
 from torch_sdlra.backends.replay import graph
 from torch_sdlra.integrators import branches
 
@@ -70,6 +71,28 @@ def test_branches_on_two_gpus_mix_no_devices_and_do_not_race(devices, kind, make
         found = run(make().to("cuda:0"), kind(devices=devices), steps=3).states[-1].map(torch.Tensor.cpu)
     assert not gpus.mixed and not gpus.accesses.races
     assert error(found, run(make(), kind(), steps=3).states[-1]) < 1e-9
+
+
+@pytest.mark.parametrize("devices", ["cuda:0", ("cuda:0", "cuda:1")])
+@pytest.mark.parametrize("kind", [sd.BUG, sd.ParallelBUG, sd.MidpointBUG])
+@pytest.mark.parametrize("shape", ["tucker", "branching"])
+def test_the_nodes_of_a_tree_take_turns_on_the_gpus(devices, kind, shape):
+    def make():
+        return coupling() + sd.Hadamard(random_tree(shape, 1)) + torch.cos * sd.Source(random_tree(shape, 1, 5))
+
+    seen, plain = set(), sd.RungeKutta.__call__
+
+    def spy(self, equation, block, span):
+        seen.add(str(block.device))
+        return plain(self, equation, block, span)
+
+    field, y0 = make(), random_tree(shape, 2)
+    with TwoGPUs().installed() as gpus, mock.patch.object(sd.RungeKutta, "__call__", spy):
+        found = final(field.to("cuda:0"), y0.map(lambda x: x.to("cuda:0")), 0.01, 0.01, kind(devices=devices))
+        found = found.map(torch.Tensor.cpu)
+    assert not gpus.mixed and not gpus.accesses.races
+    assert seen == ({devices} if isinstance(devices, str) else set(devices))
+    assert error(found, final(make(), y0, 0.01, 0.01, kind())) < 1e-9
 
 
 def test_the_simulation_sees_a_missing_wait_and_mixed_devices():

@@ -5,12 +5,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import scipy.sparse
 import torch
 import torch.distributed as dist
 
 import torch_sdlra as sd
-from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov, Riccati, Schrodinger, TwoStream
+from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov, Riccati, Schrodinger, TwoStream, Weibel
 from tests.helpers import C128, F64, everything_large, final, randn, random_state
 from torch_sdlra.orthogonalize import METHODS
 
@@ -73,6 +74,18 @@ def main(folder):
         y = final(problem.field, problem.initial_state(4, distributed=True), 0.02, 0.01, sd.KSL())
     assert sd.kernel_calls() > before
     results["kernels"] = {"state": y.dense()}
+
+    problem, path = Weibel(9, (8, 6)), folder / "system"
+    y0, times = problem.initial_state(4, distributed=True), [0, 0.1, 0.2]
+    sd.solve(problem.field, y0, times[:2], 0.1, sd.KSL(2), [sd.Checkpoint(path), sd.TensorBoardLogger(folder / "logs")])
+    dist.barrier()
+    y = sd.solve(problem.field, y0, times, 0.1, sd.KSL(2), resume=path).states[-1]
+    assert y["f"].left.shape[0] == y["f"].partition[0].count
+    results["system"] = {"state": y["f"].dense(), **problem.observables(y)}
+    if y["f"].distributed:
+        local = sd.System(f=sd.Linear(), x=lambda t, y: y["f"].left.sum())
+        with pytest.raises(ValueError, match="each process another slope"):
+            sd.solve(local, {"f": y["f"], "x": 0.0}, times, 0.1)
 
     rows = sd.Rows.split(1001)
     for rank in (3, 7):

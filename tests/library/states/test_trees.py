@@ -115,7 +115,6 @@ def test_a_tree_is_a_module_that_trains_and_is_stored(name, tmp_path):
         (lambda: random_tree("train", 2) + random_tree("tucker", 2), "another tree"),
         (lambda: random_tree("train", 2).entries(0, 0), "indices has 2"),
         (lambda: random_tree("train", 2).contract({0: randn(9)}), "mode 0 has length 5"),
-        (lambda: random_tree("train", 2).expand(3), "no ensemble"),
         (lambda: sd.TensorTrain.product([[1.0, 2.0]] * 60).dense(), "entries"),
         (lambda: from_dense("train", randn(4)), "at least two"),
     ],

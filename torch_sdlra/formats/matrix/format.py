@@ -47,7 +47,7 @@ def _prepared(field: Field, plan: Plan) -> MatrixField:
 
 
 class MatrixFormat(Format[MatrixFactors]):
-    has_two_sketches = True
+    has_two_sketches = batches_members = True
 
     def check(self, plan: Plan, field: Field, y: LowRank, name: str) -> None:
         if plan.devices is not None and y.distributed:
@@ -93,7 +93,6 @@ class MatrixFormat(Format[MatrixFactors]):
         return self.plain_sweep(field, y, span)
 
     def plain_sweep(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixSweep:
-        """A sweep in the very bases of ``y``, for the integrators that take only matrices."""
         return MatrixSweep(span.plan, _prepared(field, span.plan), y)
 
     def evaluate(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ...backends.placement import transfer
 from ...bases import truncation
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
@@ -25,6 +26,8 @@ class MatrixSweep:
     def __init__(self, plan: Plan, field: MatrixField, y: MatrixFactors) -> None:
         self.plan, self.field, self.y = plan, field, y
         self.bases: dict[int, Basis] = {}
+        self._core_equation: LocalEquation | None = None
+        self._blocks: dict[int, Tensor] = {}
 
     def splitting_sites(self) -> list[Site]:
         return _SPLITTING
@@ -32,16 +35,21 @@ class MatrixSweep:
     def basis_sites(self) -> list[list[Site]]:
         return [SIDES]
 
+    def independent_sites(self) -> list[Site]:
+        self._core_equation = self.equation(S)  # It restricts the operators, which the other two sites then share.
+        return [K, L, S]
+
     def tensor(self, site: Site) -> Tensor:
         if site.number != S.number:
             return self.y.factor(site.number)
-        if self.bases:
+        if self._core_equation is None and self.bases:
             self.y, self.bases = self.y.expressed_in(self.bases[0], self.bases[1]), {}
         return self.y.core
 
     def equation(self, site: Site) -> LocalEquation:
-        y = self.y
-        return self.field.core(y.left, y.right) if site.number == S.number else self.field.factor(*y.bases(site.number))
+        if site.number != S.number:
+            return self.field.factor(*self.y.bases(site.number))
+        return self._core_equation or self.field.core(self.y.left, self.y.right)
 
     def slope(self, site: Site, t: Time, span: StepInterval, test: Tensor | None = None) -> Tensor:
         """The slope of K or L at a time ``t`` of ``span``; or, given ``test``, the field times its conjugate."""
@@ -64,6 +72,29 @@ class MatrixSweep:
         with self.plan.phase("basis update"):
             self.bases[site.number] = old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block)
 
+    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+        self.update_basis(site, self.slope(site, t, span), allowed)
+
+    def restart_from(self, y: MatrixFactors) -> None:
+        self.y, self.bases = y.expressed_in(self.bases[0], self.bases[1]), {}
+
+    def note_change(self, site: Site, block: Tensor, allowed: float) -> None:
+        self._blocks[site.number] = block
+        if site.number != S.number:
+            self.update_basis(site, block, allowed)
+
+    def add_changes(self) -> None:
+        """P S Vᵀ + (K − its part in P) Vᵀ + P (L − its part in V)ᵀ, in the augmented bases."""
+        core, parts = self._blocks[S.number], []
+        for old in (self.y.left, self.y.right):
+            new, block = self.bases[old.side], self._blocks[old.side]
+            inside = new.coordinates(old.vectors)
+            outside = new.coordinates(block) - inside @ old.coordinates(block)
+            parts.append((transfer(inside, core.device), transfer(outside, core.device)))
+        (M, new_k), (N, new_l) = parts
+        self.y = MatrixFactors(self.bases[0], (M @ core + new_k) @ N.mT + M @ new_l.mT, self.bases[1])
+        self.bases, self._blocks, self._core_equation = {}, {}, None
+
     def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
         def rule(values: Tensor, norm: Tensor, kept: int) -> int:
             return limit(kept + truncation.rank_for(values, norm, allowed))
@@ -75,5 +106,5 @@ class MatrixSweep:
         return self.y
 
     def tensors(self) -> list[Tensor]:
-        bases = self.y.left, self.y.right, *self.bases.values()
-        return [self.y.core, *(x for basis in bases for x in basis.tensors())]
+        bases = self.y.left, self.y.right, *list(self.bases.values())
+        return [self.y.core, *list(self._blocks.values()), *(x for basis in bases for x in basis.tensors())]

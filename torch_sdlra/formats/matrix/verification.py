@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,47 +10,25 @@ from torch import Tensor
 from ...backends import draws, tall
 from ...backends.rows import Rows
 from ...bases.basis import Basis
-from ...fields.base import Field, Scaled, Sum, as_field, lower
+from ...fields.base import Field, Scaled, Sum, lower
 from ...fields.terms import evaluate
 from ...sketches import default_sketch
-from ...states.formats import as_state
 from ...states.lowrank import LowRank
-from ...support import checks
-from ...support.cache import assume_unchanged
-from ...support.memory import require_memory
 from ...support.modes import precise
-from ..capabilities import require
 from .field import MatrixField
 from .format import check_fit
 
 
-@torch.no_grad()
-def check_field(field: Any, y: LowRank, t: float = 0.37, rtol: float | None = None) -> None:
-    """Raise ValueError if a term's `restrict_factor` or `restrict_core` disagrees with its ``forward``.
-
-    It tries the K, L and S equations near ``y`` and at time ``t``, in skewed bases on both sides, under the orthogonal
-    and the oblique projection. It forms dense matrices, so use a small grid. ``rtol`` defaults to 1e-8, or 1e-3 in
-    single precision; a term that approximates, as ``Pointwise(fn, samples)`` does, needs a larger one.
-    """
-    field, t = as_field(field), checks.real(t, "t")
-    require("check_field", as_state(y, "y"), "y")
-    require_memory(8 * y.shape.numel(), y.dtype, y.device, "check_field", "Check the term on a smaller grid.")
-    default = 1e-8 if y.dtype.to_real() == torch.float64 else 1e-3
+def check_on_matrix(field: Field, y: LowRank, t: float, rtol: float) -> None:
     y = y.gather()
-    with assume_unchanged():
-        check_fit(field, y, "y", placed=False)
-        _check(
-            y.truncate(min(max(y.rank, 3), *y.shape[-2:])),
-            field,
-            t,
-            default if rtol is None else checks.positive(rtol, "rtol"),
-        )
+    check_fit(field, y, "y", placed=False)
+    _check(y.truncate(min(max(y.rank, 3), *y.shape[-2:])), field, t, rtol)
 
 
-def _terms(field: Field) -> list[Field]:
+def parts_to_check(field: Field) -> list[Field]:
     """The parts of ``field``, and then ``field`` itself. In their sum, a large part could hide a small one's error."""
     parts = list(field.terms) if isinstance(field, Sum) else [field.field] if isinstance(field, Scaled) else []
-    return [*(term for part in parts for term in _terms(part)), field]  # type: ignore[arg-type]
+    return [*(term for part in parts for term in parts_to_check(part)), field]  # type: ignore[arg-type]
 
 
 def _random(rows: int, columns: int, like: Tensor, seed: int) -> Tensor:
@@ -73,7 +50,7 @@ def _check(y: LowRank, field: Field, t: float, rtol: float) -> None:
         left, right = bases
         core, size = state.core_in(left, right), y.norm()[..., None, None]
         core = core + 0.05 * torch.where(size == 0, 1, size) * _random(rank, rank, y.core, 4)
-        for term in _terms(field):
+        for term in parts_to_check(field):
             value = evaluate(lower(term, 2), t, left.vectors @ core @ right.vectors.mT, 2)
             k_slope, l_slope = right.coordinates(value.mT).mT, left.coordinates(value).mT
             cases: list[tuple[str, Callable[[], Tensor], Tensor]] = [

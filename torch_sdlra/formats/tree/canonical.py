@@ -23,7 +23,7 @@ class CanonicalTree:
     """Each node but the root is an isometry toward the root, which is the orthogonality centre.
 
     ``environments`` holds projected terms and their environments in these nodes, which the next sweep reuses. If
-    ``spare`` is given, that sweep first enriches the nodes, as `TreeSweep.enrich` describes.
+    ``spare`` is given, that sweep first enriches the nodes, as `CentredTree._enrich` describes.
     """
 
     kind: type[TreeTensor]

@@ -4,11 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...backends.buffers import is_large
+from ...backends.placement import transfer
 from ...equations.local import ContractedEquation, LocalEquation
+from ...states.trees.isometries import unfold
 from ...states.trees.topology import Topology
+from .canonical import CanonicalTree
 from .projection import Isometry, ProjectedTerm
 
 Edge = tuple[int, int]
@@ -23,6 +27,15 @@ class Environments:
         self.topology, self.terms = topology, terms
         self.isometries: dict[Edge, Isometry] = {}
         self.known = {**(known or {}), (-1, 0): [term.top for term in terms]}
+
+    @classmethod
+    def of_rooted(cls, y: CanonicalTree, terms: list[ProjectedTerm]) -> "Environments":
+        """With the isometries of ``y`` toward its root, under the orthogonal projection."""
+        self = cls(y.topology, terms)
+        for node, tensor in enumerate(y.nodes[1:], 1):
+            block = unfold(tensor, -1)
+            self.place(node, y.topology.parents[node], Isometry(tensor, tensor.ndim - 1, block, block))
+        return self
 
     def place(self, node: int, toward: int, isometry: Isometry) -> None:
         self.isometries[node, toward] = isometry
@@ -56,10 +69,15 @@ class Environments:
         axis, around = self.topology.bonds[node][toward], self._around(node, toward)
         return [term.images(node, axis, tensor, x) for term, x in zip(self.terms, around, strict=True)]
 
-    def at_node(self, node: int, shape: Sequence[int]) -> ContractedEquation:
-        around = self._around(node)
+    def at_node(
+        self, node: int, shape: Sequence[int], moved: tuple[list[ProjectedTerm], torch.device] | None = None
+    ) -> ContractedEquation:
+        """``moved`` gives the same terms on another device, for an equation that is to run there."""
+        around, terms = self._around(node), self.terms if moved is None else moved[0]
+        if moved is not None:
+            around = [[transfer(x, moved[1]) for x in sides] for sides in around]
         return self._joined(
-            lambda k, products: self.terms[k].at_node(node, around[k], shape, products), is_large(math.prod(shape))
+            lambda k, products: terms[k].at_node(node, around[k], shape, products), is_large(math.prod(shape))
         )
 
     def at_bond(self, node: int) -> ContractedEquation:

@@ -6,16 +6,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...backends import tall
+from ...backends.placement import transfer
 from ...bases.factors import MatrixFactors
-from ...fields import Field
+from ...fields import Field, Pointwise
 from ...fields.base import lower
+from ...fields.members import field_of_member
 from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.trees import TreeTensor
 from ...states.trees.isometries import bond_matrices
+from ...states.trees.members import members_of
 from ...states.trees.shapes import as_matrix
 from ...support import checks, deferred, linalg
 from ..matrix.field import MatrixField
@@ -23,9 +27,11 @@ from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
 from . import enrichment, nonlinear, values
 from .canonical import CanonicalTree
-from .projection import ProjectedTerm, project_terms
+from .ensemble import TreeEnsemble, without_padding
+from .projection import ProjectedTerm, project_for_devices
 from .sweep import TreeSweep, needed_rank
 from .terms import TreeTerms
+from .weighted import WeightedTree
 
 _MARGIN = 10
 
@@ -34,17 +40,25 @@ class TreeFormat(Format[CanonicalTree]):
     def check(self, plan: Plan, field: Field, y: TreeTensor, name: str) -> None:
         plan.check_sketches(0, None, y.rank, y.parts()[0])
         for module in field.modules():
-            check_data(module, y, name, placed=False)
+            check_data(module, y, name, placed=plan.devices is not None)
         if y.ndim == 2:
-            MATRIX.check(plan, field, as_matrix(y.topology, y.nodes), name)
+            first = field_of_member(field, 2, members_of(y.batch)[0]) if y.batch else field
+            MATRIX.check(plan, first, as_matrix(y.topology, y._first_nodes()), name)
+        elif math.prod(y._lengths) > values.LARGEST_DENSE:  # Cross approximation calls these with any entries.
+            for term in (x for x in lower(field, y.ndim) if isinstance(x.rule, Pointwise)):
+                term.rule._check_entrywise(y.sample(8))  # type: ignore[union-attr]
 
-    def canonicalize(self, plan: Plan, y: TreeTensor, name: str, number: int) -> CanonicalTree:
+    def canonicalize(self, plan: Plan, y: TreeTensor, name: str, number: int) -> Any:
+        if y.batch:
+            members = (without_padding(y[x.index]) if plan.widens else y[x.index] for x in members_of(y.batch))
+            return TreeEnsemble(y.batch, y.ndim, [self.canonicalize(plan, x, name, number) for x in members])
         for part in y.parts():
             checks.check_finite(part, name)
-        state = CanonicalTree.adopt(y)
+        y = y if plan.devices is None else y.map(lambda part: transfer(part, plan.devices[0]))  # type: ignore[index]
+        state = CanonicalTree.adopt(y._scaled())
         if not deferred.check(state.nodes[0].sum().isfinite()):
             raise checks.NotFinite(f"the product of {name}'s tensors overflows {y.dtype}; rescale the problem")
-        return state
+        return WeightedTree(y).rebuilt(y.parts()) if y._is_weighted else state
 
     def to_public(self, y: CanonicalTree) -> TreeTensor:
         return y.to_public()
@@ -53,13 +67,14 @@ class TreeFormat(Format[CanonicalTree]):
         if len(y.topology.mode_nodes) > 2:
             return nonlinear.step(plan, field, y, span)
         matrix = MATRIX.canonicalize(plan, as_matrix(y.topology, y.nodes), "the state", span.number)
-        return y.with_matrix(MATRIX.to_public(MATRIX.step(plan, field, matrix, span)))
+        return y.with_matrix(MATRIX.to_public(MATRIX.step(plan, field, matrix, span)).gather())
 
     def sweep(self, field: Field, y: CanonicalTree, span: StepInterval) -> TreeSweep:
-        def project() -> tuple[tuple[list[ProjectedTerm], bool], bool]:
+        def project() -> tuple[tuple[dict[torch.device, list[ProjectedTerm]], bool], bool]:
             with span.plan.phase("coefficients"):
                 terms = TreeTerms(lower(field, len(y.topology.mode_nodes)), y, span.start, span.end)
-                return (project_terms(terms.terms, y, span.middle), terms.time_independent), terms.time_independent
+                projected = project_for_devices(terms.terms, y, span.middle, span.plan.devices or ())
+                return (projected, terms.time_independent), terms.time_independent
 
         terms, time_independent = span.plan.prepare(field, project)
         return TreeSweep(terms, time_independent and not span.plan.oblique, y, span)

@@ -87,6 +87,11 @@ def rows_of(shape: Sequence[int]) -> int:
     return min(range(1, len(shape)), key=lambda cut: max(math.prod(shape[:cut]), math.prod(shape[cut:])))
 
 
+def as_block(tensor: Tensor, has_mode: bool) -> Tensor:
+    """The tensor of a node as the block that its equation evolves."""
+    return tensor.reshape(math.prod(tensor.shape[: 1 if has_mode else rows_of(tensor.shape)]), -1).contiguous()
+
+
 def _contracted(values: Tensor, stacks: list[tuple[int, Tensor]], tensor: Tensor) -> Tensor:
     """Σ values[a, b, …] · (first stack)[a] ⊗ (second stack)[b] ⋯ on ``tensor``. The last sum is over small matrices."""
     (axis, stack), *rest = stacks

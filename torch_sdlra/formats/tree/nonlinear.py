@@ -22,10 +22,14 @@ _MOST_HALVINGS, _ALLOWED_CHANGE = 8, 1e-2
 def step(plan: Plan, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree:
     """The integrator's step. If it evaluates whole fields itself, as `IMEX` does, nothing is held."""
     modes, shape = len(y.topology.mode_nodes), y.shape
-    terms = lower(field, modes) if plan.holds_nonlinear_terms else []
-    if not (held := [x for x in terms if values.is_taken_as_tree(x, shape)]):
+
+    def split() -> tuple[list[list[Term]], bool]:
+        terms = lower(field, modes) if plan.holds_nonlinear_terms else []
+        return [[x for x in terms if values.is_taken_as_tree(x, shape) is wanted] for wanted in (True, False)], True
+
+    (held, others), tol = plan.prepare(field, split, "nonlinear terms"), checks.default_rtol(y.nodes[0].dtype)
+    if not held:
         return plan.apply_method(field, y, span)
-    others, tol = [x for x in terms if not values.is_taken_as_tree(x, shape)], checks.default_rtol(y.nodes[0].dtype)
 
     def source(t: float, state: CanonicalTree) -> TreeTensor:
         with plan.phase("nonlinear terms"):

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...backends import tall
 from ...equations.local import LocalEquation, Product
 from ...fields.base import checked_result
-from ...fields.terms import Term, weight_at
+from ...fields.terms import Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...states.trees import algebra
 from ...states.trees.isometries import Nodes, mode_product, unfold
@@ -205,6 +205,25 @@ class ProjectedFunction(ProjectedTerm):
 
     def at_bond(self, lower: DenseEnvironment, upper: DenseEnvironment, products: bool) -> LocalEquation:
         return self._equation(self._modes(None, [lower, upper]), [lower, upper], (-1, upper.trial.shape[-1]))
+
+
+def project_for_devices(
+    terms: list[Term], y: CanonicalTree, t: Time, devices: Sequence[torch.device]
+) -> dict[torch.device, list[ProjectedTerm]]:
+    """`project_terms` for the state's device, and for the other ``devices`` unless a term needs the dense tensor."""
+    found = {y.nodes[0].device: (own := project_terms(terms, y, t))}
+    for device in devices if all(x.kind != "general" for x in own) else ():
+        if device not in found:
+            there = y.rebuilt([x.to(device) for x in y.nodes])
+            found[device] = project_terms([_moved(x, there.nodes[0]) for x in terms], there, t)
+    return found
+
+
+def _moved(term: Term, like: Tensor) -> Term:
+    rule = term.rule
+    if rule is not None:  # A `Network` or an `OperatorTrain`, whose first entry lists its tensors.
+        rule = type(rule)([x.to(like.device) for x in rule[0]], *rule[1:])
+    return term._replace(rule=rule, weight=fitted(term.weight, like))
 
 
 def project_terms(terms: list[Term], y: CanonicalTree, t: Time) -> list[ProjectedTerm]:

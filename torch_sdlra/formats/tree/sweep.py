@@ -4,25 +4,25 @@ Projector splitting follows Lubich, Oseledets and Vandereycken (2015) and Ceruti
 basis updates follow Ceruti, Lubich and Sulz (2023).
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.rows import Rows
-from ...bases.basis import Basis, Space
+from ...backends.placement import transfer
 from ...bases.truncation import rank_for, truncated_svd
 from ...equations.local import LocalEquation
-from ...sketches import IdentitySketch
-from ...states.trees.isometries import fold, isometry_of, mode_product, orthonormal, plain_space, truncated, unfold
+from ...states.trees.isometries import fold, isometry_of, mode_product, plain_space, truncated, unfold
+from ...support.clock import Time
+from ...support.memory import require_memory
 from ..protocol import Site, StepInterval
-from . import enrichment
 from .canonical import CanonicalTree
+from .centre import CentredTree
 from .conservation import Coordinates, restore_values
-from .environments import Environments
-from .junction import rows_of
+from .junction import as_block
 from .projection import Isometry, ProjectedTerm
 
 # An augmented basis drops what lies this far below the error that the truncation will allow.
@@ -33,77 +33,31 @@ def needed_rank(values: Tensor, tolerance: float) -> int:
     return rank_for(values, tall.safe_norm(values, (0,))[0], tolerance)
 
 
-class TreeSweep:
-    """All ``nodes`` are isometries toward the orthogonality ``centre``. The public methods are those of `Sweep`.
+class TreeSweep(CentredTree):
+    """The public methods are those of `Sweep`.
 
-    If the ``terms`` are ``reusable``, the state that the sweep ends with keeps their environments.
+    ``terms`` lists the projected terms for each device, the state's first. Independent nodes take turns on the devices.
+    If the terms are ``reusable``, the state that the sweep ends with keeps their environments.
     """
 
     root = Site("node substep", 0)
 
-    def __init__(self, terms: list[ProjectedTerm], reusable: bool, y: CanonicalTree, span: StepInterval) -> None:
-        self.plan, self.number, self.y, self.reusable = span.plan, span.number, y, reusable
-        self.topology, self.nodes, self.centre = y.topology, list(y.nodes), 0
-        known = y.environments[1] if y.environments is not None and y.environments[0] is terms else {}
-        self.around = Environments(y.topology, terms, known)
-        for node, parent in enumerate(y.topology.parents):
-            if node and (node, parent) not in known:
-                self._place(node, parent, unfold(y.nodes[node], -1), y.nodes[node].shape)
-        # For the basis updates: each node's start, and the overlap of its new isometry with its old one.
-        self._starts: dict[int, Tensor] = {}
-        self._overlaps: dict[int, Tensor] = {}
-        self._spare: int | None = None
+    def __init__(
+        self, terms: dict[torch.device, list[ProjectedTerm]], reusable: bool, y: CanonicalTree, span: StepInterval
+    ) -> None:
+        super().__init__(next(iter(terms.values())), y, span)
+        self.y, self.reusable, self._terms, self._old = y, reusable, terms, list(self.nodes)
         self._conserved = self.plan.conserved_trees
         self._coordinates = Coordinates(self._conserved, y.topology, y.nodes[0]) if self._conserved else None
-        if y.spare is not None:
-            self._enrich(y.spare)
-        self._old = list(self.nodes)
-
-    def _space(self, block: Tensor, upward: bool) -> Space:
-        space = self.plan.space(int(not upward), Rows.whole(len(block)), block, self.number)
-        unsketched = isinstance(space.sketch, IdentitySketch) and space.method == "auto"
-        return dataclasses.replace(space, sketch=None) if unsketched else space
-
-    def _place(self, node: int, toward: int, block: Tensor, shape: Sequence[int]) -> Isometry:
-        """Make the orthonormal ``block`` the isometry of ``node`` toward its neighbour."""
-        axis = self.topology.bonds[node][toward]
-        test = Basis(block, self._space(block, toward < node)).dual if self.plan.oblique else block
-        self.around.place(node, toward, isometry := Isometry(fold(block, shape, axis), axis, block, test))
-        return isometry
-
-    def _factor(self, node: int, toward: int, tensor: Tensor) -> tuple[Isometry, Tensor]:
-        """Split ``tensor`` into an isometry, which is placed, and the small matrix for the bond."""
-        block = unfold(tensor, self.topology.bonds[node][toward])
-        with self.plan.phase("basis update"):
-            if self._spare is None:
-                isometry, small = orthonormal(block, self._space(block, toward < node))
-            else:
-                isometry = enrichment.enriched_isometry(self.around, node, toward, tensor, self._spare)
-                small = tall.inner(isometry, block)
-        return self._place(node, toward, isometry, tensor.shape), small
-
-    def _detach(self, toward: int) -> Tensor:
-        """Make the centre an isometry, and return the matrix that this leaves on the bond to its neighbour."""
-        isometry, small = self._factor(self.centre, toward, self.nodes[self.centre])
-        self.nodes[self.centre] = isometry.tensor
-        return small
-
-    def _attach(self, node: int, small: Tensor) -> None:
-        self.nodes[node] = mode_product(self.nodes[node], self.topology.bonds[node][self.centre], small)
-        self.centre = node
-
-    def _move_centre(self, node: int) -> None:
-        for _, end in self.topology.path(self.centre, node):
-            self._attach(end, self._detach(end))
-
-    def _enrich(self, spare: int) -> None:
-        """Choose the null directions of all isometries from the field, now and in the rest of the sweep.
-
-        With a positive ``spare`` the isometries also widen, by that many directions for each channel of the field.
-        """
-        for start, end in self.topology.tour():
-            self._spare = spare if end < start else None
-            self._move_centre(end)
+        # For the basis updates. A node's start is its old isometry, with the weights of all that lies above it.
+        self._starts: dict[int, Tensor] = {}
+        self._above: dict[int, Tensor] = {}  # The parent's start, as an isometry toward the node.
+        self._new: dict[int, Isometry] = {}
+        self._overlaps: dict[int, Tensor] = {}  # The coordinates of the old isometry in the new one.
+        self._changes: dict[int, Tensor] = {}  # The coordinates of the branch's change in the new isometry.
+        # For the sites that run as branches: their devices, and their results with what is to be done with them.
+        self._devices: dict[int, torch.device] = {}
+        self._results: dict[int, tuple[Tensor, Callable[[Tensor], object]]] = {}
 
     def splitting_sites(self) -> list[Site]:
         """From the root down. A node that is square toward a bond has that bond's equation, and the two cancel."""
@@ -120,19 +74,58 @@ class TreeSweep:
                 sites += [Site("bond substep", node, backward=True), Site("node substep", node)]
         return sites
 
-    def basis_sites(self) -> list[list[Site]]:
+    def basis_sites(self) -> Iterator[list[Site]]:
         """From the leaves up. Each node evolves in the new isometries below it and the old ones elsewhere."""
+        self._find_starts()
+        for level in self.topology.levels[:-1]:
+            for node in level:
+                self.nodes[node] = self._in_new_bases(node, self._starts.pop(node))
+            yield self._as_branches(level)
+            self._use_results(level)
+
+    def independent_sites(self) -> list[Site]:
+        if self._conserved:  # In frames that hold the functionals, no change outside them alters one.
+            for node in range(len(self.nodes) - 1, 0, -1):
+                self._install(node, self._with_conserved(node, self._old_frame(node)))
+            self.nodes[0] = self._in_new_bases(0, self.nodes[0])
+            self._old = list(self.nodes)
+        self._find_starts()
+        self.nodes = [self._starts.pop(node) for node in range(len(self.nodes))]
+        return self._as_branches(range(len(self.nodes)))
+
+    def _find_starts(self) -> None:
         self._starts[0] = self.nodes[0]
         for node, children in enumerate(self.topology.children):
             for child in children:
-                small = self._factor(node, child, self._starts[node])[1]
-                self._starts[child] = mode_product(self._old[child], -1, small)
+                isometry, small = self._factor(node, child, self._starts[node])
+                self._starts[child], self._above[child] = mode_product(self._old[child], -1, small), isometry.tensor
                 self.around.environments(node, child)
-        return [[Site("node substep", node)] for node in range(len(self.topology) - 1, 0, -1)]
 
-    def _in_new_bases(self, node: int, tensor: Tensor) -> Tensor:
+    def _as_branches(self, nodes: Sequence[int]) -> list[Site]:
+        """The sites of ``nodes``, with all that they share computed, so that they only read it."""
+        devices = list(self._terms)
+        for turn, node in enumerate(nodes):
+            self._devices[node] = devices[turn % len(devices)]
+            for other in self.topology.bonds[node]:
+                self.around.environments(other, node)
+        return [Site("node substep", node) for node in nodes]
+
+    def _keep_result(self, node: int, block: Tensor, use: Callable[[Tensor], object]) -> None:
+        self._results[node] = transfer(block, self.nodes[0].device).reshape(self.nodes[node].shape), use
+
+    def _use_results(self, nodes: Sequence[int]) -> None:
+        for node in nodes:
+            del self._devices[node]
+            tensor, use = self._results.pop(node)
+            use(tensor)
+
+    def _in_new_bases(self, node: int, tensor: Tensor, smalls: dict[int, Tensor] | None = None) -> Tensor:
+        """``tensor`` with the overlaps of the children applied, or the ``smalls`` of those that have one."""
         for child in self.topology.children[node]:
-            tensor = mode_product(tensor, self.topology.bonds[node][child], self._overlaps[child])
+            axis, small = self.topology.bonds[node][child], (smalls or {}).get(child, self._overlaps[child])
+            entries, instead = 4 * tensor.numel() // tensor.shape[axis] * len(small), "Lower the rank, or use a train."
+            require_memory(entries, tensor.dtype, tensor.device, "a node in its widened bases", instead)
+            tensor = mode_product(tensor, axis, small)
         return tensor
 
     def tensor(self, site: Site) -> Tensor:
@@ -143,15 +136,18 @@ class TreeSweep:
             return (self._detach(parent) if upward else self._detach(node).mT).contiguous()
         if node in self._starts:
             self.nodes[node] = self._in_new_bases(node, self._starts.pop(node))
-        else:
+        elif node not in self._devices:
             self._move_centre(node)
-        shape = self.nodes[node].shape
-        rows = shape[0] if self.topology.modes[node] is not None else math.prod(shape[: rows_of(shape)])
-        return self.nodes[node].reshape(rows, -1).contiguous()
+        block = as_block(self.nodes[node], self.topology.modes[node] is not None)
+        return transfer(block, self._devices.get(node, block.device))
 
     def equation(self, site: Site) -> LocalEquation:
         node = site.number
-        return self.around.at_bond(node) if site.backward else self.around.at_node(node, self.nodes[node].shape)
+        if site.backward:
+            return self.around.at_bond(node)
+        device = self._devices.get(node, self.nodes[0].device)
+        moved = None if device == self.nodes[0].device else (self._terms[device], device)
+        return self.around.at_node(node, self.nodes[node].shape, moved)
 
     def replace(self, site: Site, block: Tensor) -> None:
         node = site.number
@@ -163,15 +159,69 @@ class TreeSweep:
             self._attach(node, block.mT)
 
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
-        node, parent = site.number, self.topology.parents[site.number]
-        start, end = self.nodes[node], block.reshape(self.nodes[node].shape)
+        self._keep_result(site.number, block, partial(self._update, site.number, keep))
+
+    def _update(self, node: int, keep: float | None, end: Tensor) -> None:
         if keep is None:
-            new = self._factor(node, parent, end)[0]
+            self._adopt(node, self._factor(node, self.topology.parents[node], end)[0])
         else:
-            frame = self._with_conserved(node, self._augmented(unfold(start, -1), unfold(end, -1), keep))
-            new = self._place(node, parent, frame, end.shape)
-        old = unfold(self._in_new_bases(node, self._old[node]), -1)
-        self.nodes[node], self._overlaps[node] = new.tensor, tall.inner(new.test, old)
+            frame = self._augmented(unfold(self.nodes[node], -1), unfold(end, -1), keep)
+            self._install(node, self._with_conserved(node, frame))
+
+    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+        block = self.tensor(site)
+        with self.plan.phase(site.name):
+            span.plan.stats.count("evaluations")
+            change = self.equation(site).during(span.window)(t, block) * span.length
+        self._keep_result(site.number, change, partial(self._widen, site.number, allowed))
+
+    def _widen(self, node: int, allowed: float, change: Tensor) -> None:
+        """Keep the whole old isometry, and add the directions of ``change`` that matter beside the state."""
+        block, whole = unfold(change, -1), self._old[0].detach().flatten()
+        size = torch.maximum(tall.safe_norm(whole, (0,))[0], tall.peaks(block)[0, 0] * allowed**0.5)
+        self._install(node, self._with_conserved(node, self._augmented(self._old_frame(node) * size, block, allowed)))
+
+    def restart_from(self, y: CanonicalTree) -> None:
+        for node in range(len(self.nodes) - 1, 0, -1):
+            self._overlaps[node] = tall.inner(self._new[node].test, unfold(self._in_new_bases(node, y.nodes[node]), -1))
+        self._starts[0] = y.nodes[0]
+
+    def note_change(self, site: Site, block: Tensor, allowed: float) -> None:
+        self._keep_result(site.number, block, partial(self._add_change, site.number, allowed))
+
+    def add_changes(self) -> None:
+        self._use_results(range(len(self.nodes) - 1, -1, -1))
+
+    def _add_change(self, node: int, allowed: float, end: Tensor) -> None:
+        """The change of a branch is that of its top node beyond the old isometry, and those of its children.
+
+        Their sum is a tangent vector, so each bond needs at most twice its rank.
+        """
+        if node:
+            old, block = unfold(self._old[node], -1), unfold(end, -1)
+            end = fold(block - old @ tall.inner(self._test_vectors(old, upward=True), block), end.shape, -1)
+        total = self._in_new_bases(node, end)
+        for child in self.topology.children[node]:
+            total = total + self._in_new_bases(node, self._above[child], {child: self._changes.pop(child)})
+        if node:
+            self._widen(node, allowed, total)
+            self._changes[node] = tall.inner(self._new[node].test, unfold(total, -1))
+        else:
+            self.nodes[0] = total
+
+    def _old_frame(self, node: int) -> Tensor:
+        return unfold(self._in_new_bases(node, self._old[node]), -1)
+
+    def _install(self, node: int, frame: Tensor) -> None:
+        """Make the orthonormal ``frame``, which is in the new bases of the children, the new isometry of ``node``."""
+        shape = list(self._old[node].shape)
+        for child in self.topology.children[node]:
+            shape[self.topology.bonds[node][child]] = len(self._overlaps[child])
+        self._adopt(node, self._place(node, self.topology.parents[node], frame, shape))
+
+    def _adopt(self, node: int, new: Isometry) -> None:
+        self.nodes[node], self._new[node] = new.tensor, new
+        self._overlaps[node] = tall.inner(new.test, self._old_frame(node))
 
     def _augmented(self, start: Tensor, end: Tensor, allowed: float) -> Tensor:
         """An isometry for both blocks, less the negligible directions, which would only swell the node above."""
@@ -201,4 +251,5 @@ class TreeSweep:
         return self.y.rebuilt(self.nodes, (self.around.terms, upward) if self.reusable else None)
 
     def tensors(self) -> list[Tensor]:
-        return self.nodes
+        environments = (x for known in list(self.around.known.values()) for x in known if isinstance(x, Tensor))
+        return [*self.nodes, *environments, *(x for x, _ in list(self._results.values()))]

@@ -122,7 +122,7 @@ class TreeTerms:
     def _frozen(self, term: Term, t: Time) -> Term:
         term = term.at(t, self.shape)
         if any(x.batch for x in term.operators()):
-            require("an ensemble", self.y, "the state")
+            raise _not_an_ensemble()
         if term.rule is None:
             return term
         if isinstance(term.rule, OperatorTrain):
@@ -146,11 +146,13 @@ class TreeTerms:
             raise ValueError(
                 f"field: {field.name} must be a {self.y.kind.__name__} with the tree and modes of the state"
             )
+        if tree.batch:
+            raise _not_an_ensemble()
         if any(m not in (1, n) for m, n in zip(tree.shape, self.shape, strict=True)):
             raise ValueError(
                 f"field: {field.name} has shape {tree.shape}; it must match {tuple(self.shape)} or have 1s"
             )
-        checks.check_matches(tree.parts()[0], f"field: {field.name}", like, "the state")
+        checks.check_matches(tree.parts()[0], f"field: {field.name}", like, "the state", device=False)
         return [cast(x, like) for x in tree.nodes]
 
     def _dense(self, term: Term) -> Term:
@@ -164,9 +166,13 @@ class TreeTerms:
         return Term(rule=rule if term.before or term.after else term.rule, weight=term.weight, schedules=term.schedules)
 
 
+def _not_an_ensemble() -> ValueError:
+    return ValueError("field has batch dimensions, but the state is a single tree; make it an ensemble with .expand")
+
+
 def as_scalar(weight: Weight) -> Weight:
     if isinstance(weight, Tensor) and weight.numel() > 1:
-        require("an ensemble", CanonicalTree, "the state")
+        raise _not_an_ensemble()
     return weight.reshape(()) if isinstance(weight, Tensor) else weight
 
 

@@ -126,7 +126,7 @@ class PararealRun(Run):
             old = self._predictions[index] if index in self._predictions else self._predict(starts[index], index)
             correction = self._predict(guesses[-1], index) - old
             guess = (ends[index] + correction).truncate(ends[index]._bond_ranks)
-            if (functionals := getattr(self.integrator, "_functionals", None)) is not None:
+            if (functionals := self.integrator._functionals) is not None:
                 guess = functionals.keep_invariants(guess, guesses[-1], starts[index], ends[index])
             guesses.append(guess)
         change = max(map(_change, guesses, self.guesses))

@@ -11,8 +11,7 @@ from ...backends import tall
 from ...backends.buffers import is_large
 from ...fields import Field
 from ...fields.base import overrides
-from ...formats import StepInterval, to_public
-from ...formats.capabilities import supports
+from ...formats import StepInterval, format_of, to_public
 from ...formats.matrix.format import matrix_field
 from ...formats.matrix.tangent import slope
 from ...integrators import Integrator
@@ -117,7 +116,7 @@ class Propagator:
 
     def _suits(self, y: Any) -> bool:
         # A member of an ensemble must take the step that it would take alone, to the inner solver's tolerance.
-        if not supports("an ensemble", y) or self.plan.oblique or self.plan.widens or self.active is not None:
+        if not format_of(y).batches_members or self.plan.oblique or self.plan.widens or self.active is not None:
             return False
         terms = (x for x in contents(self.field) if isinstance(x, Field))
         if any(overrides(x, "restrict_factor", "restrict_core") for x in terms):

@@ -19,13 +19,15 @@ class TensorTrain(TreeTensor):
 
     Args:
         cores: one tensor ``(left, n, right)`` for each mode. The first has ``left`` 1, and the last ``right`` 1.
+        weights: an inner product for each mode, as for `TreeTensor`.
     """
 
     _layout = "(r, n, r), with r = 1 at both ends"
+    _leaf_dimensions = 3
 
-    def __init__(self, cores: Sequence[Any]) -> None:
+    def __init__(self, cores: Sequence[Any], *, weights: Any = None) -> None:
         nn.Module.__init__(self)
-        self._adopt(self._topology_for(len(cores), None, "cores"), cores, "cores")
+        self._adopt(self._topology_for(len(cores), None, "cores"), cores, "cores", weights)
 
     @property
     def cores(self) -> tuple[Tensor, ...]:
@@ -36,7 +38,11 @@ class TensorTrain(TreeTensor):
         return Topology.train(count)
 
     @staticmethod
-    def _fits(topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
+    def _dimensions(topology: Topology, node: int) -> int:
+        return 3
+
+    @classmethod
+    def _fits(cls, topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
         return len(shape) == 3 and (node > 0 or shape[0] == 1) and (node < len(topology) - 1 or shape[2] == 1)
 
     @staticmethod
@@ -53,9 +59,9 @@ class Tucker(TreeTensor):
 
     _layout = "(r₀, r₁, …) for the core and (n, r) for each factor"
 
-    def __init__(self, core: Any, factors: Sequence[Any]) -> None:
+    def __init__(self, core: Any, factors: Sequence[Any], *, weights: Any = None) -> None:
         nn.Module.__init__(self)
-        self._adopt(self._topology_for(len(factors), None, "factors"), [core, *factors], "core and factors")
+        self._adopt(self._topology_for(len(factors), None, "factors"), [core, *factors], "core and factors", weights)
 
     @property
     def core(self) -> Tensor:

@@ -13,6 +13,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ...backends import tall
 from ...backends.placement import cast
+from ...bases.metric import Metric
 from ...bases.truncation import rank_for
 from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible
@@ -23,7 +24,9 @@ from ...support.recording import Parts, take_apart
 from ..base import State
 from . import algebra, approximation, isometries, measurements
 from .isometries import Nodes
+from .members import for_each_member, members_of, stack_results
 from .topology import Topology
+from .weights import Metrics, Scaling, check_weights, share_weights
 
 Ranks = int | Sequence[int]
 
@@ -36,24 +39,29 @@ class TreeTensor(State):
     need not be orthogonal or of full rank, and one that is an `nn.Parameter` is trainable.
 
     The constructors that take no ``tensors`` default to a balanced binary ``tree``.
+
+    Leading dimensions of the tensors make an ensemble. ``weights`` lists an inner product for each mode, as for
+    `LowRank`, and ``y.weights`` gives it back. Projections, norms and truncation use it. The entries,
+    their sums and the equation do not depend on it.
     """
 
-    batch, distributed = (), False
-    _format = "tree"
+    batch: tuple[int, ...] = ()
+    distributed, _format = False, "tree"
+    _leaf_dimensions, _is_weighted = 2, False
 
-    def __init__(self, tensors: Sequence[Any], tree: Any) -> None:
+    def __init__(self, tensors: Sequence[Any], tree: Any, *, weights: Any = None) -> None:
         super().__init__()
-        self._adopt(Topology.nested(tree), tensors, "tensors")
+        self._adopt(Topology.nested(tree), tensors, "tensors", weights)
 
-    def _adopt(self, topology: Topology, tensors: Sequence[Any], name: str) -> None:
+    def _adopt(self, topology: Topology, tensors: Sequence[Any], name: str, weights: Any = None) -> None:
         if len(tensors) != len(topology):
             raise ValueError(f"{name} has {len(tensors)} entries; give one for each of the {len(topology)} nodes")
-        self._hold(topology, _of_one_dtype(tensors, name))
+        self._hold(topology, self._broadcast(topology, _of_one_dtype(tensors, name), name))
         for node, given in enumerate(tensors):
             self._keep_trainable(f"node_{node}", given)
-        shapes = [tuple(x.shape) for x in self.parts()]
+        shapes = [tuple(x.shape[len(self.batch) :]) for x in self.parts()]
         fits = all(0 not in shape and self._fits(topology, node, shape) for node, shape in enumerate(shapes))
-        nodes = self.nodes if fits else []
+        nodes = self._first_nodes() if fits else []
         if not fits or any(
             nodes[node].shape[-1] != nodes[parent].shape[topology.bonds[parent][node]]
             for node, parent in enumerate(topology.parents)
@@ -62,17 +70,67 @@ class TreeTensor(State):
             raise ValueError(
                 f"{name} have the shapes {shapes}; they must be {self._layout}, with equal ranks at a bond"
             )
+        self._weigh(check_weights(weights, self._lengths))
+
+    def _broadcast(self, topology: Topology, parts: list[Tensor], name: str) -> list[Tensor]:
+        """The ``parts`` with the same leading dimensions."""
+        counts = [self._dimensions(topology, node) for node in range(len(parts))]
+        batches = [x.shape[: max(0, x.ndim - count)] for x, count in zip(parts, counts, strict=True)]
+        if not any(batches):
+            return parts
+        batch = max(batches, key=lambda x: (len(x), x))
+        if 0 in batch or any(x and x != batch for x in batches):
+            raise ValueError(f"{name} have the leading dimensions {list(map(tuple, batches))}; make them equal")
+        return [x if own else x.expand(*batch, *x.shape) for x, own in zip(parts, batches, strict=True)]
 
     def _hold(self, topology: Topology, tensors: Sequence[Tensor]) -> None:
         self.topology = topology
+        if tensors[-1].ndim > self._leaf_dimensions:
+            self.batch = tuple(tensors[-1].shape[: -self._leaf_dimensions])
         for node, tensor in enumerate(tensors):
             (self._parameters if isinstance(tensor, nn.Parameter) else self._buffers)[f"node_{node}"] = tensor  # type: ignore[assignment]
+
+    def _weigh(self, metrics: Metrics) -> Self:
+        for mode, metric in metrics.items():
+            self._is_weighted = True
+            self.register_buffer(f"mode_{mode}_weights", metric.values)
+            self.register_buffer(f"mode_{mode}_pattern", metric.pattern)
+        return self
+
+    @property
+    def _metrics(self) -> Metrics:
+        held = self._buffers
+        found = ((k, held.get(f"mode_{k}_weights")) for k in range(self.ndim if self._is_weighted else 0))
+        return {k: Metric(values, held[f"mode_{k}_pattern"]) for k, values in found if values is not None}
+
+    def __getattr__(self, name: str) -> Any:
+        """``weights`` is no property, since a user's subclass may have an attribute of that name."""
+        if name == "weights" and (self._is_weighted or type(self).__module__.startswith("torch_sdlra.")):
+            metrics = self._metrics
+            return tuple(metrics[k].tensor(n) if k in metrics else None for k, n in enumerate(self._lengths))
+        return super().__getattr__(name)
+
+    @property
+    def _scaling(self) -> Scaling:
+        return Scaling.of(self._metrics, self._lengths, self.parts()[0])
+
+    def _scaled(self) -> Self:
+        """The tree without weights that has this one's norm and singular values."""
+        return self.unchecked(self.topology, self.parts()).along(self._scaling.roots) if self._is_weighted else self
+
+    def _unscaled(self, plain: Self) -> Self:
+        """The inverse of `_scaled`, for any tree of this shape."""
+        return self._with_parts(plain.along(self._scaling.inverses).parts()) if self._is_weighted else plain
 
     _layout = "(n, r) for a mode and (r₁, r₂, …, r) for a tuple, less the last r at the root"
 
     @staticmethod
-    def _fits(topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
-        return len(shape) == (len(topology.children[node]) or 1) + (node > 0)
+    def _dimensions(topology: Topology, node: int) -> int:
+        return (len(topology.children[node]) or 1) + (node > 0)
+
+    @classmethod
+    def _fits(cls, topology: Topology, node: int, shape: tuple[int, ...]) -> bool:
+        return len(shape) == cls._dimensions(topology, node)
 
     @staticmethod
     def _to_nodes(parts: Sequence[Tensor]) -> Nodes:
@@ -115,10 +173,28 @@ class TreeTensor(State):
         return cls.unchecked(topology, cls._to_parts(nodes))
 
     def with_nodes(self, nodes: Nodes) -> Self:
-        return self.of_nodes(self.topology, nodes)
+        return self._with_parts(self._to_parts(nodes))
+
+    def _with_parts(self, parts: Sequence[Tensor], metrics: Metrics | None = None) -> Self:
+        """Another tree with these weights, or with ``metrics``, on the modes that have kept their length."""
+        y = self.unchecked(self.topology, parts)
+        if metrics is None and self._is_weighted:
+            metrics = {k: x for k, x in self._metrics.items() if y._lengths[k] == self._lengths[k]}
+        return y._weigh(metrics) if metrics else y
 
     @classmethod
-    def product(cls, vectors: Sequence[Any], *, tree: Any = None) -> Self:
+    def stack(cls, members: Sequence[TreeTensor]) -> Self:
+        """An ensemble of trees of one shape. Lower ranks are filled up with zeros."""
+        if (
+            len({(type(y), y.topology, y.shape) if isinstance(y, TreeTensor) else k for k, y in enumerate(members)})
+            != 1
+        ):
+            raise ValueError("members must be trees of one class, tree and shape")
+        y = stack_results(members, (len(members),))
+        return y._with_parts(y.parts(), functools.reduce(share_weights, (x._metrics for x in members)))
+
+    @classmethod
+    def product(cls, vectors: Sequence[Any], *, tree: Any = None, weights: Any = None) -> Self:
         """The outer product of ``vectors``, at rank 1."""
         given = _of_one_dtype(vectors, "vectors")
         if any(x.ndim != 1 or not len(x) for x in given):
@@ -127,18 +203,25 @@ class TreeTensor(State):
         heads = (given[0].new_ones(()) if mode is None else given[mode] for mode in topology.modes)
         return cls.of_nodes(
             topology, [x.reshape(*x.shape, *[1] * len(bonds)) for x, bonds in zip(heads, topology.bonds, strict=True)]
-        )
+        )._weigh(check_weights(weights, [len(x) for x in given]))
 
     @classmethod
     @precise
-    def from_dense(cls, A: Any, rank: Ranks | None = None, *, tol: float | None = None, tree: Any = None) -> Self:
+    def from_dense(
+        cls, A: Any, rank: Ranks | None = None, *, tol: float | None = None, tree: Any = None, weights: Any = None
+    ) -> Self:
         """An approximation of ``A`` within √(bonds) of the best. ``rank`` and ``tol`` are those of `truncate`."""
         tensor = checks.strided(checks.as_data(A, "A"))
         topology = cls._topology_for(tensor.ndim, tree, "A")
         checks.check_finite(checks.as_matrix(tensor, "A"), "A")
         rule = _rule(topology, tensor.shape, rank, _tolerance(tol, tensor.dtype))
+        metrics = check_weights(weights, tensor.shape)
+        scaling = Scaling.of(metrics, tensor.shape, tensor)
+        for mode, root in scaling.roots.items():
+            tensor = isometries.mode_product(tensor, mode, root.dense(tensor.dtype, tensor.device))
         y = cls.of_nodes(topology, approximation.from_dense(topology, tensor, rule))
-        return y._fitted(rank if tol is None else None)
+        y = y._fitted(rank if tol is None else None)
+        return y.along(scaling.inverses)._weigh(metrics) if metrics else y
 
     @classmethod
     @precise
@@ -152,6 +235,7 @@ class TreeTensor(State):
         seed: int = 0,
         device: torch.device | str | None = None,
         tree: Any = None,
+        weights: Any = None,
     ) -> Self:
         """Cross approximation of the tensor with entries ``f(i₀, i₁, …)``, from a few times as many as it stores.
 
@@ -163,8 +247,9 @@ class TreeTensor(State):
         topology = cls._topology_for(len(formula.shape), tree, "shape")
         tol = checks.rank_or_tolerance(rank, tol)
         limits = None if rank is None else _ranks(topology, formula.shape, rank)
+        metrics = check_weights(weights, formula.shape)
         y = cls.of_nodes(topology, approximation.cross(topology, formula, limits, tol, seed)[0])
-        y = y._fitted(rank) if tol is None else y.truncate(rank, tol / 2)
+        y = (y._fitted(rank) if tol is None else y.truncate(rank, tol / 2))._weigh(metrics)
         y.estimated_error = approximation.sampled_error(topology, y.nodes, formula, seed + 2**20)
         y._warn_if_inexact(tol)
         return y
@@ -190,12 +275,17 @@ class TreeTensor(State):
     @property
     def nodes(self) -> Nodes:
         """The tensors, with the axes that `Topology` describes."""
+        if self.batch:
+            raise ValueError(f"this needs a single tree, but got an ensemble of shape {self.batch}; pass y[k]")
         return self._to_nodes(self.parts())
+
+    def _first_nodes(self) -> Nodes:
+        return self._to_nodes([x[(0,) * len(self.batch)] for x in self.parts()] if self.batch else self.parts())
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The rank of each bond, in the order of the tensors below them."""
-        return tuple(x.shape[-1] for x in self.nodes[1:])
+        return tuple(x.shape[-1] for x in self._first_nodes()[1:])
 
     _bond_ranks = ranks
 
@@ -205,34 +295,48 @@ class TreeTensor(State):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        nodes = self.nodes
+        """The leading dimensions of an ensemble, and then the lengths of the modes."""
+        return *self.batch, *self._lengths
+
+    @property
+    def _lengths(self) -> tuple[int, ...]:
+        nodes = self._first_nodes()
         return tuple(len(nodes[node]) for node in self.topology.mode_nodes)
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self.topology.mode_nodes)
 
     _modes = ndim
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.node_0.dtype  # type: ignore[return-value]
+        return self.node_0.dtype
 
     @property
     def device(self) -> torch.device:
-        return self.node_0.device  # type: ignore[return-value]
+        return self.node_0.device
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A new state with ``function`` applied to each tensor."""
-        return self.unchecked(self.topology, [function(x) for x in self.parts()])
+        return self._with_parts([function(x) for x in self.parts()])
 
     def expand(self, *batch: int) -> Self:
-        raise ValueError("a tree makes no ensemble; loop over the members, or give the parameter a mode of its own")
+        """An ensemble of copies."""
+        return self.map(lambda part: part.expand(*batch, *part.shape[len(self.batch) :]))
+
+    def __getitem__(self, members: Any) -> Self:
+        index = members if isinstance(members, tuple) else (members,)
+        if sum(x is not Ellipsis and x is not None for x in index) > len(self.batch):
+            raise TypeError("indexing selects members of an ensemble; use .entries(i, j, …) for entries")
+        return self.map(lambda part: part[(*index, *[slice(None)] * (part.ndim - len(self.batch)))])
 
     def shard(self, *arguments: Any, **keywords: Any) -> Self:
         raise ValueError("a tree cannot be row-distributed; run it in one process")
 
     @precise
+    @for_each_member
     def dense(self) -> Tensor:
         instead = "Work with the network: .entries(…), .contract(vectors), .norm(), .inner(other) or .distance(other)."
         what = f"the dense {self.shape} tensor" if self.ndim < 20 else f"the dense tensor of {self.ndim} modes"
@@ -240,21 +344,27 @@ class TreeTensor(State):
         return algebra.dense(self.topology, self.nodes)
 
     @precise
+    @for_each_member
     def norm(self) -> Tensor:
-        return isometries.norm(self.topology, self.nodes)
+        return isometries.norm(self.topology, self._scaled().nodes)
 
     @precise
+    @for_each_member
     def singular_values(self) -> list[Tensor]:
         """Those of the unfolding at each bond, in the order of ``ranks``."""
         return [
             linalg.svdvals(x)
-            for x in isometries.bond_matrices(self.topology, isometries.rooted(self.topology, self.nodes))
+            for x in isometries.bond_matrices(self.topology, isometries.rooted(self.topology, self._scaled().nodes))
         ]
 
     @precise
+    @for_each_member
     def inner(self, other: TreeTensor) -> Tensor:
-        """Σ conj(self) · other."""
-        return algebra.inner(self.topology, *self._paired(other))
+        """Σ conj(self) · other, with the weights of the modes."""
+        pair, metrics = self._paired(other), share_weights(self._metrics, other._metrics)
+        if metrics:
+            pair = tuple(self._with_parts(self._to_parts(x), metrics)._scaled().nodes for x in pair)  # type: ignore[assignment]
+        return algebra.inner(self.topology, *pair)
 
     @precise
     def distance(self, other: Any) -> Tensor:
@@ -262,11 +372,15 @@ class TreeTensor(State):
         if isinstance(other, TreeTensor):
             return (self - other).norm()
         tensor = checks.as_data(other, "other")
-        if tensor.shape != self.shape:
+        if tensor.shape not in (self.shape, self._lengths):
             raise ValueError(f"other has shape {tuple(tensor.shape)}; it must match {self.shape}")
-        return tall.safe_norm((self.dense() - tensor.to(self.device)).flatten(), (0,))[0]
+        gap = self.dense() - tensor.to(self.device)
+        for mode, root in self._scaling.roots.items():
+            gap = isometries.mode_product(gap, len(self.batch) + mode, root.dense(gap.dtype, gap.device))
+        return tall.safe_norm(gap.flatten(len(self.batch)), (-1,))[..., 0]
 
     @precise
+    @for_each_member
     def truncate(self, rank: Ranks | None = None, tol: float | None = None) -> Self:
         """An approximation within √(bonds) of the best: of a ``rank``, or with a relative error of at most ``tol``.
 
@@ -275,12 +389,13 @@ class TreeTensor(State):
         """
         topology, shape = self.topology, self.shape
         rule = _rule(topology, shape, rank, None if tol is None else checks.positive(tol, "tol", zero=True))
-        nodes = isometries.truncated(topology, isometries.rooted(topology, self.nodes), rule)
+        nodes = isometries.truncated(topology, isometries.rooted(topology, self._scaled().nodes), rule)
         if rank is not None and tol is None:
             nodes = isometries.widened(topology, nodes, _ranks(topology, shape, rank))
-        return self.with_nodes(nodes)
+        return self._unscaled(self.of_nodes(topology, nodes))
 
     @precise
+    @for_each_member
     def entries(self, *indices: Any) -> Tensor:
         """The values at integer indices, one for each mode, that broadcast against each other."""
         if len(indices) != self.ndim:
@@ -291,6 +406,7 @@ class TreeTensor(State):
         given = list(torch.broadcast_tensors(*(index.to(self.device) for index in given)))
         return algebra.entries(self.topology, self.nodes, [index.flatten() for index in given]).view(given[0].shape)
 
+    @for_each_member
     def sample(self, size: int = 256) -> Tensor:
         """At most ``size`` × ``size`` entries of the plane of the first two modes, at the middle of the others."""
         points = [torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[:2]]
@@ -303,6 +419,10 @@ class TreeTensor(State):
     @precise
     def along(self, matrices: Mapping[int, Any]) -> Self:
         """With an operator or a matrix, which need not be square, applied along each of some modes."""
+        if self.batch:
+            members = members_of(self.batch)
+            results = [self[x.index].along({k: x.of_operator(A) for k, A in matrices.items()}) for x in members]
+            return stack_results(results, self.batch)
         nodes, shape = self.nodes, self.shape
         for mode, matrix in matrices.items():
             mode = self._checked_mode(mode)
@@ -319,6 +439,7 @@ class TreeTensor(State):
         return self.with_nodes(nodes)
 
     @precise
+    @for_each_member
     def contract(self, vectors: Mapping[int, Any] | Sequence[Any], keepdim: bool = False) -> Any:
         """The sum over some modes, each weighted by its vector: ``{mode: vector}``, or a list for all of them.
 
@@ -329,10 +450,13 @@ class TreeTensor(State):
         if keepdim:
             return y
         if len(named) < self.ndim - 1:
-            return self.of_nodes(*algebra.squeezed(self.topology, y.nodes, set(named)))
+            kept, metrics = [mode for mode in range(self.ndim) if mode not in named], y._metrics
+            smaller = self.of_nodes(*algebra.squeezed(self.topology, y.nodes, set(named)))
+            return smaller._weigh({k: metrics[mode] for k, mode in enumerate(kept) if mode in metrics})
         topology, nodes = algebra.squeezed(self.topology, y.nodes, set(list(named)[: self.ndim - 1]))
         return nodes[0][:, 0] if len(named) < self.ndim else nodes[0][0, 0]
 
+    @for_each_member
     def marginal(self, modes: int | Sequence[int]) -> Any:
         """The sum over all other modes: a plain vector for one mode, and else a tree with the modes in their order."""
         kept = {self._checked_mode(k) for k in (modes if isinstance(modes, Sequence) else [modes])}
@@ -340,6 +464,7 @@ class TreeTensor(State):
 
     @torch.no_grad()
     @precise
+    @for_each_member
     def draw(self, count: int, generator: torch.Generator | None = None, *, squared: bool = False) -> Tensor:
         """Random indices ``(count, modes)``, as likely as the entries, or their ``squared`` sizes, are large."""
         count = checks.integer(count, "count")
@@ -349,18 +474,21 @@ class TreeTensor(State):
             return measurements.draw_squared(self.topology, nodes, count, generator)
         return measurements.draw(self.topology, self.nodes, count, generator)
 
+    @for_each_member
     def entropy(self) -> Tensor:
         """The entanglement entropy −Σ p log p of each bond, for its squared singular values p of sum 1."""
         shares = [(x / x[0]).square() / (x / x[0]).square().sum() for x in self.singular_values()]
         return torch.stack([-(p * p.clamp_min(torch.finfo(p.dtype).tiny).log()).sum() for p in shares])
 
     @precise
+    @for_each_member
     def local(self, A: Any) -> Tensor:
         """⟨y, Aᵢ y⟩ / ⟨y, y⟩ for each mode i, in one sweep. ``A`` is a matrix, a diagonal or an operator."""
         values, (images,) = self._measure([A])
         return values.local(images)
 
     @precise
+    @for_each_member
     def correlations(self, A: Any, B: Any = None) -> Tensor:
         """The matrix of ⟨y, Aᵢ Bⱼ y⟩ / ⟨y, y⟩ for all pairs of modes, in one sweep. By default ``B`` is ``A``."""
         first, second = as_operator(A, "A"), as_operator(A if B is None else B, "B")
@@ -373,10 +501,15 @@ class TreeTensor(State):
         if any(x.size != n for x in operators for n in self.shape):
             raise ValueError(f"A has size {operators[0].size}, but the modes have {self.shape}; use expectation")
         is_complex = any(x.dense(torch.complex128).imag.any() for x in operators)
-        nodes = [x.to(x.dtype.to_complex()) if is_complex else x for x in self.nodes]
+        nodes = [x.to(x.dtype.to_complex()) if is_complex else x for x in self._scaled().nodes]
         values = measurements.Expectations(self.topology, isometries.rooted(self.topology, nodes))
-        own = [values.nodes[node] for node in self.topology.mode_nodes]
-        return values, [[op.multiply(x.flatten(1)).reshape(x.shape) for x in own] for op in operators]
+        own, (roots, inverses) = [values.nodes[node] for node in self.topology.mode_nodes], self._scaling
+
+        def image(operator: Operator, mode: int) -> Tensor:
+            operator = roots[mode] @ operator @ inverses[mode] if mode in roots else operator
+            return operator.multiply(own[mode].flatten(1)).reshape(own[mode].shape)
+
+        return values, [[image(operator, mode) for mode in range(self.ndim)] for operator in operators]
 
     def _checked_mode(self, mode: Any) -> int:
         if checks.integer(mode, "each mode", least=0) >= self.ndim:
@@ -395,26 +528,42 @@ class TreeTensor(State):
         dtype = torch.promote_types(self.dtype, other.dtype)
         return [x.to(dtype) for x in self.nodes], [x.to(dtype) for x in other.nodes]
 
+    def _beside(self, other: TreeTensor, nodes: Nodes) -> Self:
+        return self._with_parts(self._to_parts(nodes), share_weights(self._metrics, other._metrics))
+
+    @for_each_member
     def __add__(self, other: Any) -> Self:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
             return self
-        return self.with_nodes(algebra.summed(self.topology, *self._paired(other)))
+        return self._beside(other, algebra.summed(self.topology, *self._paired(other)))
 
     __radd__ = __add__
 
     def __mul__(self, other: Any) -> Self:
-        """Times a scalar; or a tree, entry by entry, where a mode of length 1 is broadcast."""
+        """Times a scalar, or ``(..., 1, 1)`` values for an ensemble; or times a tree, entry by entry.
+
+        A mode of length 1 is broadcast.
+        """
         if isinstance(other, TreeTensor):
-            return self.with_nodes(algebra.multiplied(self.topology, *self._paired(other, broadcast=True)))
+            return self._times_tree(other)
         scalar = other if isinstance(other, float | complex) else checks.as_tensor(other, "scalar")
         if isinstance(scalar, Tensor) and scalar.numel() != 1:
-            raise ValueError(f"scalar has shape {tuple(scalar.shape)}; use a number, or a tree for a value an entry")
-        root, *others = self.nodes
+            if scalar.shape[-2:] != (1, 1):
+                cure = "use a number, (..., 1, 1) for one value a member, or a tree for a value an entry"
+                raise ValueError(f"scalar has shape {tuple(scalar.shape)}; {cure}")
+            batch = self.batch or tuple(scalar.shape[:-2])
+            return stack_results([x.of_state(self) * x.of_tensor(scalar, 2) for x in members_of(batch)], batch)
+        root, *others = self.parts()
         root = root * (scalar.reshape(()) if isinstance(scalar, Tensor) else scalar)
-        return self.with_nodes([root, *(x.to(root.dtype) for x in others)])
+        return self._with_parts([root, *(x.to(root.dtype) for x in others)])
+
+    @for_each_member
+    def _times_tree(self, other: TreeTensor) -> Self:
+        return self._beside(other, algebra.multiplied(self.topology, *self._paired(other, broadcast=True)))
 
     __rmul__ = __mul__
 
+    @for_each_member
     def __sub__(self, other: TreeTensor) -> Self:
         self._paired(other)
         return self + -other
@@ -460,9 +609,9 @@ def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: flo
 
 @take_apart.register
 def _(value: TreeTensor) -> Parts | None:
-    kind, topology = type(value), value.topology
-    form = kind.__name__, topology, tuple((x.shape, x.dtype) for x in value.nodes)
-    return Parts(form, value.nodes, lambda nodes: kind.of_nodes(topology, list(nodes)))
+    kind, topology, metrics = type(value), value.topology, value._metrics
+    form = kind.__name__, topology, tuple((x.shape, x.dtype) for x in value.parts())
+    return None if metrics else Parts(form, value.parts(), lambda parts: kind.unchecked(topology, parts))
 
 
-default_collate_fn_map[TreeTensor] = lambda members, **_: list(members)
+default_collate_fn_map[TreeTensor] = lambda members, **_: TreeTensor.stack(members)

@@ -78,6 +78,14 @@ class Topology:
             counts[self.parents[node]] += counts[node]
         return min(range(1, len(self)), key=lambda node: abs(2 * counts[node] - counts[0]))
 
+    @cached_property
+    def levels(self) -> tuple[tuple[int, ...], ...]:
+        """The nodes by their height above the leaves. No node lies below another of its level."""
+        heights = [0] * len(self)
+        for node in range(len(self) - 1, 0, -1):
+            heights[self.parents[node]] = max(heights[self.parents[node]], heights[node] + 1)
+        return tuple(tuple(node for node, x in enumerate(heights) if x == height) for height in range(heights[0] + 1))
+
     def path(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The moves from one node to another."""
         descent = []
