@@ -45,8 +45,8 @@ class StepPlan:
     """Takes the steps of one run. It owns the sketches, the bound operators, the statistics and the monitor.
 
     What it has derived from the field is dropped when the field changes. No result depends on what it keeps. The plan
-    of a system or an ensemble has one for each part, which shares the sketches and the statistics of its ``parent``. ``duration``
-    is the length of the run in time, if that is known.
+    of a system or an ensemble has one for each part, which shares the sketches and the statistics of its ``parent``.
+    ``duration`` is the length of the run in time, if that is known.
     """
 
     def __init__(
