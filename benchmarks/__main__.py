@@ -14,7 +14,6 @@ SUITES = (
     "vlasov",
     "accuracy",
     "kernels",
-    "ensemble",
     "scaling",
     "anisotropic",
     "training",
@@ -48,6 +47,7 @@ def main() -> None:
     if options.ensign is not None and not options.ensign.is_file():
         parser.error(f"--ensign {options.ensign} is not a file")
     torch.set_num_threads(options.threads)
+    options.rounds = 1 if options.quick else options.rounds
     for suite in options.suites or SUITES:
         importlib.import_module(f"benchmarks.{suite}").run(Report(suite, options), options)
 

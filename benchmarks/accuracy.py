@@ -1,5 +1,6 @@
 """Error against time taken on 6D Landau damping, beside Ensign."""
 
+import statistics
 from argparse import Namespace
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch_sdlra as sd
 from sdlra_problems import LandauDamping
 
 from . import ensign
+from .measure import spread
 from .report import Report
 
 TIMES = 0.4 * np.arange(6)
@@ -30,21 +32,22 @@ def run(report: Report, options: Namespace) -> None:
     y0 = problem.initial_state(10)
     truth, _ = energies(problem, y0, 0.2 if options.quick else 0.025, sd.KSL(2))
 
-    def note(code: str, dt: float, rtol: Any, values: np.ndarray, seconds: float) -> None:
-        error = float(np.abs(values - truth).max() / truth[0])
-        rows.append({"code": code, "dt": dt, "rtol": rtol, "seconds": seconds, "error": error})
+    def note(code: str, dt: float, rtol: Any, runs: list[tuple[np.ndarray, float]]) -> None:
+        error, times = float(np.abs(runs[0][0] - truth).max() / truth[0]), [seconds for _, seconds in runs]
+        row = {"seconds": statistics.median(times), "range": spread(times), "error": error}
+        rows.append({"code": code, "dt": dt, "rtol": rtol, **row})
 
     with torch.no_grad():
         for dt, rtol in [(0.4, 1e-3), (0.2, 1e-3), (0.4, 1e-4), (0.4, 1e-5), (0.4, 1e-6), (0.2, 1e-8)]:
             runs = [energies(problem, y0, dt, sd.KSL(substeps=sd.RungeKutta(rtol))) for _ in range(options.rounds)]
-            note("torch-sdlra, KSL", dt, rtol, *min(runs, key=lambda run: run[1]))
-    for dt in (0.02, 0.01, 0.005, 0.0025) if options.ensign else ():
+            note("torch-sdlra, KSL", dt, rtol, runs)
+    for dt in (0.02, 0.01, 0.005) if options.ensign else ():
         count = round(TIMES[-1] / dt)
-        result = ensign.run(options.ensign, n, n, 10, count + 1, dt, options.threads)
-        note("Ensign, first order", dt, "", result["energies"][:: count // 5], count * result["s/step"])
+        results = [ensign.run(options.ensign, n, n, 10, count + 1, dt, options.threads) for _ in range(options.rounds)]
+        note("Ensign, first order", dt, "", [(x["energies"][:: count // 5], count * x["s/step"]) for x in results])
     report.table(f"Electric energy to t = 2 on {n}³ × {n}³ at rank 10, against KSL(2) at a small step", rows)
     curves = {x["code"]: [(y["seconds"], y["error"]) for y in rows if y["code"] == x["code"]] for x in rows}
     report.plot("accuracy", {f"Landau damping on {n}³ × {n}³": curves}, "seconds", "error of the electric energy")
     for code, points in curves.items():
         if reached := [seconds for seconds, error in points if error <= TARGET]:
-            report.text(f"{code}: the quickest run within {TARGET} took {min(reached):.3g} s.")
+            report.text(f"{code}: the quickest run within {TARGET} took a median of {min(reached):.3g} s.")

@@ -1,5 +1,6 @@
 """The basis update beside library QR, an equally tuned CholeskyQR2, and the machine's limit."""
 
+import statistics
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,20 +14,12 @@ import torch_sdlra as sd
 from torch_sdlra.backends import tall
 from torch_sdlra.support.memory import available_bytes
 
-from .measure import seconds, side_by_side
+from .measure import seconds, side_by_side, spread
 from .report import Report
 
-SHAPES = [
-    (10**4, 10),
-    (10**5, 10),
-    (10**6, 10),
-    (10**7, 10),
-    (10**4, 100),
-    (10**5, 100),
-    (10**6, 100),
-    (2**18, 64),
-    (2**20, 32),
-]
+SHAPES = [(10**4, 10), (10**5, 10), (10**6, 10), (10**7, 10), (10**4, 100), (10**5, 100), (10**6, 100)]
+# The slow methods are timed up to this many entries.
+_MOST_ENTRIES = 10**7
 _SKETCHES = {"gaussian": sd.GaussianSketch, "srht": sd.SRHTSketch, "sparse sign": sd.SparseSignSketch}
 
 
@@ -61,7 +54,7 @@ def measure(m: int, r: int, dtype: torch.dtype, device: torch.device) -> tuple[d
     times = side_by_side(fast, 3 if large else 15)
     times["limit"] = max(times.pop("copy"), times.pop("product"))
     times |= side_by_side({"torch QR": partial(torch.linalg.qr, block)}, 1 if large else 3)
-    for name, function in _baselines(block, sketch, out):
+    for name, function in _baselines(block, sketch, out) if m * r <= _MOST_ENTRIES else ():
         times |= side_by_side({name: function}, 1 if m * r > 5 * 10**6 else 3)
     sd.empty_cache()
     return times, first
@@ -70,25 +63,24 @@ def measure(m: int, r: int, dtype: torch.dtype, device: torch.device) -> tuple[d
 def run(report: Report, options: Namespace) -> None:
     first_calls = []
     for dtype in (torch.float64, torch.float32):
-        results = {}
-        for m, r in [(500, 10), (1000, 10)] if options.quick else SHAPES:
+        results: dict[tuple[int, int], list[dict[str, float]]] = {}
+        for m, r in ([(500, 10), (1000, 10)] if options.quick else SHAPES) * options.rounds:
             if 10 * m * r * dtype.itemsize < available_bytes(options.device):
                 with threadpool_limits(options.threads):
-                    results[m, r], first = measure(m, r, dtype, options.device)
-                first_calls.append(first - results[m, r]["default"])
+                    times, first = measure(m, r, dtype, options.device)
+                results.setdefault((m, r), []).append(times)
+                first_calls.append(first - times["default"])
         name = str(dtype).removeprefix("torch.")
         rows = [
-            {"rows": m, "rank": r, **{method: 1e3 * x for method, x in times.items()}}
-            | {f"{other} / default": times[other] / times["default"] for other in ("torch QR", "cholqr2")}
-            for (m, r), times in results.items()
+            {"rows": m, "rank": r, "default, ms": spread(1e3 * x["default"] for x in rounds)}
+            | {method: spread(x[method] / x["default"] for x in rounds) for method in list(rounds[0])[1:]}
+            for (m, r), rounds in results.items()
         ]
-        report.table(f"Milliseconds in {name}", rows)
-        panels = {
-            f"rank {rank}, {name}": {
-                method: [(m, x[method]) for (m, r), x in results.items() if r == rank] for method in times
-            }
-            for (_, rank), times in results.items()
-            if rank in (10, 100)
-        }
+        report.table(f"The time of each method divided by that of the default, in {name}", rows)
+        panels: dict[str, dict[str, list[tuple[float, float]]]] = {}
+        for (m, r), rounds in results.items():
+            for method in rounds[0]:
+                point = m, statistics.median(x[method] for x in rounds)
+                panels.setdefault(f"rank {r}, {name}", {}).setdefault(method, []).append(point)
         report.plot(f"basis-{name}", panels, "rows", "seconds")
     report.text(f"Compilation is excluded. It added at most {max(first_calls):.1f} s to a first call.")

@@ -38,6 +38,8 @@ def step_seconds(grid: tuple[int, ...], rank: int, dtype: torch.dtype) -> float:
 
 
 def run(report: Any, options: Namespace) -> None:
+    from .measure import spread  # As a script, this file stands alone, so that it runs under any release.
+
     codes = {"kernels": {}, "PyTorch alone": {"SDLRA_KERNELS": "0"}}
     codes |= {"baseline": {"PYTHONPATH": str(options.baseline)}} if options.baseline else {}
     rows = []
@@ -48,10 +50,8 @@ def run(report: Any, options: Namespace) -> None:
             {name: float(subprocess.check_output(command, env=os.environ | more)) for name, more in codes.items()}
             for _ in range(options.rounds)
         ]
-        best = {name: min(x[name] for x in rounds) for name in codes}
-        rows.append(
-            {"dtype": dtype, **best} | {f"{name} / kernels": best[name] / best["kernels"] for name in list(codes)[1:]}
-        )
+        ratios = {f"{name} / kernels": spread(x[name] / x["kernels"] for x in rounds) for name in list(codes)[1:]}
+        rows.append({"dtype": dtype, "kernels": spread(x["kernels"] for x in rounds), **ratios})
     report.table(f"Seconds a KSL step on two grids of {grid} points at rank 11", rows)
 
 

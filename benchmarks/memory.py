@@ -1,5 +1,6 @@
 """Memory over a long run, and in the backward pass."""
 
+import itertools
 from argparse import Namespace
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn
 
-from .measure import isolated, seconds
+from .measure import isolated, seconds, spread
 from .report import Report
 
 
@@ -48,8 +49,9 @@ def run(report: Report, options: Namespace) -> None:
         "Resident memory of a long run",
         [isolated(long_run, 100 if options.quick else 100_000, options.device)],
     )
-    counts = (4,) if options.quick else (100, 400, 1600)
-    rows = [
-        {"steps": k, "recompute": x, **isolated(backward, k, x, options.device)} for x in (False, True) for k in counts
-    ]
+    counts = (4,) if options.quick else (100, 400)
+    rows = []
+    for steps, recompute in itertools.product(counts, (False, True)):
+        rounds = [isolated(backward, steps, recompute, options.device) for _ in range(options.rounds)]
+        rows.append({"steps": steps, "recompute": recompute} | {k: spread(x[k] for x in rounds) for k in rounds[0]})
     report.table("Forward and backward pass on Allen–Cahn, n = 512, rank 4", rows)

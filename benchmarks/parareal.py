@@ -10,7 +10,7 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import Lyapunov
 
-from .measure import torchrun
+from .measure import spread, torchrun
 from .report import Report
 
 
@@ -30,17 +30,23 @@ def measured(slices: int, fine: int, batch: bool, device: torch.device) -> dict[
 
 
 def run(report: Report, options: Namespace) -> None:
-    slices, fine = (3, 2) if options.quick else (64, 64)
-    rows = []
-    for count, batch in ((1, False), (1, True), (2, True)):
-        if options.device.type == "cpu" or torch.cuda.device_count() >= count:
-            result = torchrun(count, __name__, slices, fine, int(batch), options.device.type)
-            rows.append({"processes": count, "batch": batch, **result})
-            rows[-1]["speed-up"] = rows[0]["solve"] / result["seconds"]
+    slices, fine = (3, 2) if options.quick else (32, 32)
+    cases = [(1, False), (1, True), (2, True)]
+    cases = [x for x in cases if options.device.type == "cpu" or torch.cuda.device_count() >= x[0]]
+    rounds = [
+        [torchrun(count, __name__, slices, fine, int(batch), options.device.type) for count, batch in cases]
+        for _ in range(options.rounds)
+    ]
+    rows = [
+        {"processes": count, "batch": batch, "iterations": rounds[0][k]["iterations"]}
+        | {"speed-up": spread(x[0]["solve"] / x[k]["seconds"] for x in rounds)}
+        for k, (count, batch) in enumerate(cases)
+    ]
     report.table(f"Lyapunov(200) at rank 16, {slices} slices of {fine} steps, one thread a process", rows)
-    ratio = rows[0]["solve"] / rows[0]["critical path"]
     report.text(
-        f"The measured critical path is {ratio:.3g} times shorter than solve. As a speed-up it is a PROJECTION."
+        f"solve takes {spread(x[0]['solve'] for x in rounds)} s, and ends {rounds[0][0]['distance']:.0e} away. The "
+        f"measured critical path is {spread(x[0]['solve'] / x[0]['critical path'] for x in rounds)} times shorter; "
+        "as a speed-up that is a PROJECTION."
     )
 
 

@@ -8,6 +8,7 @@ import torch
 
 import torch_sdlra as sd
 
+from .measure import spread
 from .report import Report
 
 RANK = 16
@@ -42,7 +43,7 @@ def run(report: Report, options: Namespace) -> None:
                 runs = [sd.solve(field, y0, [0, 1], 1 / steps, integrator) for integrator in integrators]
                 errors = torch.stack([x.states[-1].distance(truth) / truth.norm() for x in runs])
                 row[f"error / best, {steps} steps"] = f"{errors.median().item() / best:.4f}"
-                row[f"seconds, {steps} steps"] = min(x.stats["seconds"] for x in runs)
+                row[f"seconds, {steps} steps"] = spread(x.stats["seconds"] for x in runs)
             rows.append(row)
         title = (
             f"n = {n}, diffusion {diffusion:g}, rank {RANK}, whose best error is {best:.3g}: medians of {seeds} seeds"

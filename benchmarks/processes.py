@@ -1,4 +1,4 @@
-"""Row-distributed steps: one process against two, the collectives, and a projection to many."""
+"""Row-distributed steps: one process against two, and the collectives."""
 
 import json
 import sys
@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from math import log2
 from typing import Any
 from unittest import mock
 
@@ -17,10 +16,9 @@ import torch_sdlra as sd
 from sdlra_problems import FokkerPlanck, LandauDamping
 from torch_sdlra.orthogonalize import METHODS
 
-from .measure import peak_megabytes, timed_steps, torchrun
+from .measure import peak_megabytes, spread, timed_steps, torchrun
 from .report import Report
 
-LATENCY, BANDWIDTH = 5e-6, 10e9
 _KINDS = dict.fromkeys(("sum", "max", "stack"), "reductions") | {"halos": "halos"}
 _KINDS |= dict.fromkeys(("to_columns", "from_columns"), "transpositions")
 
@@ -85,21 +83,16 @@ def worker(n: int, device_name: str) -> None:
             print(json.dumps(result))
 
 
-def projected_seconds(serial: float, counts: dict[str, int], processes: int) -> float:
-    """Perfectly shared arithmetic, tree reductions, and transpositions that send to each process in turn."""
-    messages = 2 * log2(processes) * counts["reductions"] + (processes - 1) * counts["transpositions"]
-    return serial / processes + LATENCY * messages + 2 * counts["bytes"] / processes / BANDWIDTH
-
-
 def run(report: Report, options: Namespace) -> None:
     n = 4 if options.quick else 64
     if options.device.type == "cuda" and torch.cuda.device_count() < 2:
         return report.text("Skipped: this suite needs two GPUs.")
-    one, two = (torchrun(count, __name__, n, options.device.type) for count in (1, 2))
-    serial = one["times"]["s/step"]
+    rounds = [[torchrun(count, __name__, n, options.device.type) for count in (1, 2)] for _ in range(options.rounds)]
+    two = rounds[0][1]
     rows = [
-        {"processes": count, "speed-up": serial / x["times"]["s/step"], **x["times"]}
-        for count, x in ((1, one), (2, two))
+        {"processes": k + 1, "speed-up": spread(x[0]["times"]["s/step"] / x[k]["times"]["s/step"] for x in rounds)}
+        | {name: spread(x[k]["times"][name] for x in rounds) for name in ("s/step", "MB a process")}
+        for k in (0, 1)
     ]
     report.table(f"Landau damping on {n}³ × {n}³ at rank 10, one thread a process", rows)
     report.table("Collectives in one basis update", two["updates"])
@@ -107,14 +100,6 @@ def run(report: Report, options: Namespace) -> None:
         "Collectives in one step at rank 10",
         [{"step": name, **counts} for name, counts in two["steps"].items()],
     )
-    rows = [
-        {
-            "processes": count,
-            **{name: 1e3 * projected_seconds(serial, x, count) for name, x in two["steps"].items() if "Landau" in name},
-        }
-        for count in (8, 32, 64, 256, 1024)
-    ]
-    report.table(f"PROJECTION, not a measurement: ms per step at {LATENCY:g} s a message and {BANDWIDTH:g} B/s", rows)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,8 @@ def _growth(sites: int, options: Namespace) -> dict[str, Any]:
     chains = {n: Heisenberg(n).to(options.device) for n in (sites, 10 * sites)}
     states = {n: _entangled(problem, 16, 0.1 if options.quick else 1.5) for n, problem in chains.items()}
     rounds = [[_ours(chains[n], y, "Exponential()", 3) for n, y in states.items()] for _ in range(options.rounds)]
-    short, long = map(min, zip(*rounds, strict=True))
-    return {"sites": sites, "s/step": short, "at ten times the sites": long, "ratio": long / short}
+    ratio = spread(long / short for short, long in rounds)
+    return {"sites": sites, "s/step": spread(short for short, _ in rounds), "factor at ten times the sites": ratio}
 
 
 def _correlations(sites: int, options: Namespace) -> dict[str, Any]:
@@ -78,4 +78,4 @@ def run(report: Report, options: Namespace) -> None:
     report.table(f"Seconds per step on {sites} spins, on one thread", [_compare(sites, *x, options) for x in cases])
     torch.set_num_threads(options.threads)
     report.table("All pair correlations at rank 16", [_correlations(4 if options.quick else 24, options)])
-    report.table("At rank 16", [_growth(n, options) for n in ((sites,) if options.quick else (sites, 2 * sites))])
+    report.table("At rank 16", [_growth(4 if options.quick else 16, options)])

@@ -12,7 +12,7 @@ from .measure import isolated
 from .report import Report
 
 # From a dense spectral solution at n = 512.
-CONVERGED_RMS = {1: 0.0502027, 10: 0.908455}
+CONVERGED_RMS = {1: 0.0502027}
 
 
 def _end(problem: Problem, y0: sd.LowRank, t_end: float, dt: float) -> sd.LowRank:
@@ -28,7 +28,7 @@ def allen_cahn(n: int, t_end: int, device: torch.device) -> dict[str, float | st
 def run(report: Report, options: Namespace) -> None:
     rows = []
     for kind, t_end, rank in ((AllenCahn, 0.8, 8), (FokkerPlanck, 0.2, 24), (Lyapunov, 0.002, 6)):
-        for n in (32,) if options.quick else (256, 4096, 65536):
+        for n in (32,) if options.quick else (256, 65536):
             problem = kind(n).to(options.device)
             y0 = problem.initial_state(rank)
             ends = [_end(problem, y0, t_end, t_end / k) for k in (4, 8, 16, 32)]
@@ -38,7 +38,7 @@ def run(report: Report, options: Namespace) -> None:
             order = math.log2(errors[1] / errors[2])
             rows.append({"problem": kind.__name__, "t": t_end, "rank": rank, "n": n, **columns, "order": order})
     report.table("Relative error of BUG, against the closed form or a run at half the step", rows)
-    sizes = [(32, 1)] if options.quick else [(2**16, 10), (2**20, 1)]
+    sizes = [(32, 1)] if options.quick else [(2**16, 1)]
     report.table(
         "Allen–Cahn at rank 8 and Δt = 1/60",
         [{"n": n, "t": t, **isolated(allen_cahn, n, t, options.device)} for n, t in sizes],

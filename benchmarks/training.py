@@ -12,8 +12,8 @@ from .measure import isolated, peak_megabytes, seconds, spread
 from .report import Report
 
 
-def passes(n: int, dimensions: int, steps: int) -> dict[str, float]:
-    """Seconds and megabytes for each step, from a state that has left its padded start behind."""
+def passes(n: int, dimensions: int, steps: int, skipped: int) -> dict[str, float]:
+    """Seconds and megabytes for each step, from the state that the ``skipped`` steps of a plain run have reached."""
     problem = LandauDamping((n,) * 3, (n,) * 3) if dimensions == 3 else TwoStream(n, n)
     weight, dt = torch.ones((), dtype=torch.float64, requires_grad=True), problem.dt / (1 if dimensions == 3 else 2)
 
@@ -21,19 +21,22 @@ def passes(n: int, dimensions: int, steps: int) -> dict[str, float]:
         return sd.solve(weight * problem.field, y, [0, count * dt], dt, sd.KSL()).states[-1]
 
     with torch.no_grad():
-        y = run(problem.initial_state(min(n, 10)), 5 * steps)
+        y0 = problem.initial_state(min(n, 10))
+        later = run(y0, skipped or 20)  # This also loads the compiled code.
+        y = later if skipped else y0
         forward = seconds(lambda: run(y))
     before = peak_megabytes()
     both = seconds(lambda: problem.observables(run(y))["electric_energy"].backward())
     return {"forward": forward / steps, "both": both / steps, "MB a step": (peak_megabytes() - before) / steps}
 
 
-def _compare(case: tuple[int, int, int], options: Namespace) -> dict[str, Any]:
+def _compare(case: tuple[int, int, int, int], options: Namespace) -> dict[str, Any]:
     releases, count = [None, *([options.baseline] if options.baseline else [])], 1 if options.quick else options.rounds
     rounds = [[isolated(passes, *case, release=x) for x in releases] for _ in range(count)]
     return {
         "points": case[0],
         "dimensions": 2 * case[1],
+        "steps": f"{case[3]} to {case[3] + case[2]}",
         "s a step": spread(x[0]["both"] for x in rounds),
         "/ forward": spread(x[0]["both"] / x[0]["forward"] for x in rounds),
         "MB a step": spread(x[0]["MB a step"] for x in rounds),
@@ -43,5 +46,5 @@ def _compare(case: tuple[int, int, int], options: Namespace) -> dict[str, Any]:
 
 
 def run(report: Report, options: Namespace) -> None:
-    cases = [(8, 1, 1)] if options.quick else [(64, 1, 200), (32, 3, 10)]
+    cases = [(8, 1, 1, 1)] if options.quick else [(64, 1, 200, 1000), (64, 1, 1200, 0), (32, 3, 10, 50)]
     report.table("Forward and backward with KSL() at rank 10", [_compare(case, options) for case in cases])

@@ -14,8 +14,7 @@ from .accuracy import energies
 from .measure import WARM_STEPS, isolated, spread, timed_steps
 from .report import Report
 
-CASES = [("matrix", rank, dt) for rank in (3, 5) for dt in (0.4, 0.1)]
-CASES += [("train", rank, dt) for rank in (6, 10, 16) for dt in (0.05, 0.01)]
+CASES = [("matrix", 3, 0.4), ("matrix", 5, 0.4), ("train", 6, 0.05), ("train", 10, 0.05), ("train", 10, 0.01)]
 
 
 class ObliqueWave(LandauDamping):
@@ -59,7 +58,8 @@ def _hard(options: Namespace) -> list[dict[str, Any]]:
     rows = []
     for name, rank, dt in cases:
         y0 = problems[name].initial_state(rank)
-        values, seconds = energies(problems[name], y0, dt, sd.KSL(2))
+        runs = [energies(problems[name], y0, dt, sd.KSL(2)) for _ in range(options.rounds)]
+        values, seconds = runs[0][0], spread(x for _, x in runs)
         error, size = float(np.abs(values - truth).max() / truth[0]), sum(x.numel() for x in y0.parts())
         rows.append({"format": name, "rank": rank, "dt": dt, "error": error, "seconds": seconds, "numbers": size})
     return rows

@@ -8,7 +8,7 @@ import torch
 
 import torch_sdlra as sd
 
-from .measure import isolated, timed_steps
+from .measure import isolated, spread, timed_steps
 from .report import Report
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -33,10 +33,11 @@ def steps(n: int, rank: int, method: str, device: torch.device) -> dict[str, flo
 
 def run(report: Report, options: Namespace) -> None:
     rows = []
-    for n, rank in [(50, 3)] if options.quick else [(10**5, 16), (10**5, 32), (10**6, 16)]:
+    for n, rank in [(50, 3)] if options.quick else [(10**5, 16), (10**5, 32)]:
         count = 1 if options.quick else options.rounds
         rounds = [{name: isolated(steps, n, rank, name, options.device) for name in METHODS} for _ in range(count)]
-        best = {name: min((x[name] for x in rounds), key=lambda x: x["s/step"]) for name in METHODS}
-        for name, x in best.items():
-            rows.append({"n": n, "rank": rank, "bases": name, "ratio": x["s/step"] / best["sketched"]["s/step"], **x})
+        for name in METHODS:
+            own = {key: spread(x[name][key] for x in rounds) for key in ("s/step", "basis update")}
+            ratios = {f"{key} / sketched": spread(x[name][key] / x["sketched"][key] for x in rounds) for key in own}
+            rows.append({"n": n, "rank": rank, "bases": name, **own, **ratios})
     report.table('Seconds per step of KSL(substeps=Odeint("rk4")) on n × n × n', rows)

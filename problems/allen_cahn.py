@@ -11,7 +11,12 @@ from .base import Problem, grid, points
 
 
 class AllenCahn(Problem):
-    """uₜ = ε Δu + u − u³ on the periodic square [0, 2π]², with n × n cell-centred points."""
+    """uₜ = ε Δu + u − u³ on the periodic square [0, 2π]², with n × n cell-centred points.
+
+    Args:
+        n: the number of points along each side.
+        epsilon: the diffusion coefficient ε.
+    """
 
     dt, t_end = 1 / 60, 10.0
     extent = (0, 2 * math.pi, 0, 2 * math.pi)

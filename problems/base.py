@@ -54,6 +54,11 @@ class Problem(nn.Module):
     """An equation with its initial state and observables. It is float64 on the CPU until ``.to()`` moves it.
 
     ``dt`` and ``t_end`` are the usual settings at the usual size.
+
+    Args:
+        rows: the number of rows of the state, or the length of its first mode.
+        columns: the number of columns, or the length of the second mode.
+        *further: the lengths of further modes.
     """
 
     dt: ClassVar[float]

@@ -14,6 +14,10 @@ class FokkerPlanck(Problem):
     """fₜ = (σ²/2) Δf − ∇·(μ f) on the periodic square [0, 2π]², with n × n points.
 
     The drift is μ₁(x, y) = (sin y − sin x) cos y − exp(sin x) − 1, of rank 3, and μ₂(x, y) = μ₁(y, x).
+
+    Args:
+        n: the number of points along each side.
+        sigma: the strength σ of the noise.
     """
 
     dt, t_end = 1 / 600, 1.0

@@ -15,6 +15,9 @@ class Heisenberg(Problem):
     """i ψₜ = Σₖ Sₖ·Sₖ₊₁ ψ for ``sites`` spins ½ with open ends, from ↑↓↑↓…, as a complex `TensorTrain`.
 
     Index 0 of a mode is ↑. The norm, the energy and the total Sᶻ are conserved.
+
+    Args:
+        sites: the number of spins.
     """
 
     dt, t_end, axes = 0.05, 2.0, ("bond", "number of the singular value")

@@ -14,7 +14,10 @@ from .vlasov import Points, VlasovPoisson
 
 
 class LandauDamping(VlasovPoisson):
-    """A Maxwellian perturbed by 0.01 Σₖ cos 0.5xₖ on [0, 4π]ᵈ. In linear theory E decays at the rate 0.1533."""
+    """A Maxwellian perturbed by 0.01 Σₖ cos 0.5xₖ on [0, 4π]ᵈ. In linear theory E decays at the rate 0.1533.
+
+    It takes the arguments of `VlasovPoisson`.
+    """
 
     dt, t_end, length = 1 / 100, 10.0, 4 * math.pi
     linear_rate = 0.1533

@@ -16,9 +16,12 @@ _SIDE, _ABSORPTION = 7, 10.0
 class Lattice(Problem):
     """fₜ + Ω·∇f = σₛ φ − σₜ f + Q with the scalar flux φ = ⟨f⟩, on [0, 7]² and from f = 0.
 
-    A source in the middle square shines through a checkerboard of absorbing squares into a vacuum. The rows are the
-    ``n`` × ``n`` cells, with upwind differences. The columns are ``directions`` = (polar, azimuthal) on the upper
-    half-sphere, whose quadrature weights are the state's.
+    A source in the middle square shines through a checkerboard of absorbing squares into a vacuum.
+
+    Args:
+        n: the cells along each side. The rows are the n² cells, with upwind differences.
+        directions: the numbers of polar and azimuthal directions on the upper half-sphere. They are the columns, and
+            their quadrature weights are the state's.
     """
 
     dt, t_end, extent = 0.08, 3.2, (0, _SIDE, 0, _SIDE)

@@ -17,6 +17,9 @@ class Lyapunov(Problem):
     """Ẋ = A X + X Aᵀ + q qᵀ, with A the sparse Dirichlet Laplacian on n interior points of [0, 1].
 
     q and the initial value are sums of 24 sine modes, in which `exact_state` solves the equation.
+
+    Args:
+        n: the number of interior points.
     """
 
     dt, t_end = 1 / 500, 0.1

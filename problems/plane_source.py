@@ -14,9 +14,11 @@ _HALF_WIDTH, _PULSE = 6.0, 0.03
 
 
 class PlaneSource(Problem):
-    """fₜ + μ fₓ = φ/2 − f with φ = ∫f dμ, on [−6, 6] and from an isotropic pulse.
+    """fₜ + μ fₓ = φ/2 − f with φ = ∫f dμ, on [−6, 6] and from an isotropic pulse. The rank grows quickly from 1.
 
-    The columns are Gauss–Legendre ``directions``, whose weights are the state's. The rank grows quickly from 1.
+    Args:
+        nx: the number of points in x, which are the rows.
+        directions: the number of Gauss–Legendre directions, which are the columns. Their weights are the state's.
     """
 
     dt, t_end, axes = 0.01, 2.0, ("x", "μ")

@@ -18,6 +18,9 @@ class Riccati(Problem):
     ``M`` and ``A`` are the mass matrix and the Dirichlet Laplacian of linear finite elements on the n inner nodes
     ``x`` of a graded mesh of [0, 1]. ``b`` holds the loads of a smooth heater, and ``c`` a smooth sensor's values.
     The state's weights are M on both sides, so its norm is that of L².
+
+    Args:
+        n: the number of inner nodes.
     """
 
     dt, t_end = 1 / 500, 0.5

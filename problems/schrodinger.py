@@ -17,6 +17,9 @@ class Schrodinger(Problem):
 
     The state is complex, and starts as a unit Gaussian centred at (0, 1). The potential is quadratic, so
     the mean position follows Newton's equations exactly.
+
+    Args:
+        n: the number of points along each side.
     """
 
     dt, t_end = 1 / 100, 5.0

@@ -9,7 +9,10 @@ from .vlasov import Points, VlasovPoisson
 
 
 class TwoStream(VlasovPoisson):
-    """Two Maxwellian beams at v = ±2.4 in each dimension, perturbed by 0.001 cos 0.2x on [0, 10π]."""
+    """Two Maxwellian beams at v = ±2.4 in each dimension, perturbed by 0.001 cos 0.2x on [0, 10π].
+
+    It takes the arguments of `VlasovPoisson`.
+    """
 
     dt, t_end, length = 1 / 20, 60.0, 10 * math.pi
 

@@ -21,11 +21,14 @@ Points = int | Sequence[int]
 class VlasovPoisson(Problem):
     """fₜ + v·∇ₓf − E·∇ᵥf = 0 with ∇·E = 1 − ∫f dv, periodic on [0, length]ᵈ × [−6, 6]ᵈ.
 
-    The rows are the flattened x grid ``nx`` and the columns the flattened, cell-centred v grid ``nv``.
-    ``derivative`` is ``"centered"`` or ``"spectral"``. A subclass gives ``length`` and the two profiles
-    whose product is the initial value.
+    A subclass gives ``length`` and the two profiles whose product is the initial value.
 
-    With ``format="train"`` or ``"tucker"`` the state is a tensor with the modes x₁ … x_d, v₁ … v_d.
+    Args:
+        nx: the points in x, as one number or one for each of d ≤ 3 dimensions. The flattened grid makes the rows.
+        nv: the cell-centred points in v, whose flattened grid makes the columns.
+        derivative: ``"centered"`` or ``"spectral"``.
+        format: ``"matrix"``; or ``"train"`` or ``"tucker"``, for a tensor with the modes x₁ … x_d, v₁ … v_d. Poisson's
+            equation is then solved in that format too.
     """
 
     length: ClassVar[float]

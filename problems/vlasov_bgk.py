@@ -57,6 +57,11 @@ class VlasovBGK(Problem):
 
     M[f] is the Maxwellian of unit temperature with the density and momentum of f. The initial value is one at rest,
     with the density 1 + 0.05 cos(x/2). With `IMEX`, one step size serves every Knudsen number.
+
+    Args:
+        nx: the number of points in x, which are the rows.
+        nv: the number of points in v, which are the columns.
+        knudsen: the Knudsen number. A small one gives the fluid limit.
     """
 
     dt, t_end, axes, extent = 0.02, 2.0, ("x", "v"), (0, _LENGTH, -_V_MAX, _V_MAX)

@@ -20,8 +20,12 @@ _EXTENT = 7
 class Weibel(Problem):
     """Vlasov–Maxwell in x, v₁ and v₂, from a Maxwellian that is twelve times hotter in v₂.
 
-    The unknowns are ``f``, with the flattened velocity grid ``nv`` as columns, and the vectors ``E1``, ``E2`` and
-    ``B``. In linear theory B grows at the rate 0.027837.
+    The unknowns are the matrix ``f``, and the vectors ``E1``, ``E2`` and ``B``. In linear theory B grows at the rate
+    0.027837.
+
+    Args:
+        nx: the number of points in x, which are the rows of ``f``.
+        nv: the points along v₁ and v₂. The flattened grid makes the columns of ``f``.
     """
 
     dt, t_end, axes = 0.1, 200.0, ("x", "v₂")

@@ -1,5 +1,6 @@
 """Every example, every Python block of the docs, and the benchmark command run."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -124,6 +125,20 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if f"::: {name}" not in entries] == []
 
 
+def test_the_reference_names_every_argument():
+    missing = []
+    for package in (sd, sdlra_problems):
+        for name in set(package.__all__) - {"Run", "Field"}:  # Users make no Run, and a Field takes what a module does.
+            value = getattr(package, name)
+            if callable(value) and not (isinstance(value, type) and issubclass(value, BaseException)):
+                text = inspect.getdoc(value)
+                if other := re.search(r"takes the arguments of `(\w+)`", text):
+                    text += inspect.getdoc(getattr(package, other[1]))
+                arguments = set(inspect.signature(value).parameters) - {"settings"}
+                missing += [f"{name}: {x}" for x in arguments if not re.search(rf"\b{x}(:|``|\[)", text)]
+    assert missing == []
+
+
 def test_the_table_of_formats_is_current():
     assert runpy.run_path(ROOT / "docs/hooks.py")["table_of_formats"]() in (ROOT / "docs/formats.md").read_text()
 
@@ -141,7 +156,6 @@ def test_the_benchmark_command_writes_its_tables(tmp_path):
         "-m",
         "benchmarks",
         "basis",
-        "ensemble",
         "integrators",
         "power",
         "spins",

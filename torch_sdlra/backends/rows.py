@@ -26,6 +26,11 @@ class Rows:
     """A partition into contiguous ranges: process ``i`` holds the rows ``bounds[i]:bounds[i + 1]``.
 
     With one process every method is free, so serial and distributed runs share their code.
+
+    Args:
+        bounds: the first row of each process, and then the number of all rows. `whole` and `split` make them.
+        index: the number of this process.
+        group: the process group; by default that of all processes.
     """
 
     bounds: tuple[int, ...]

@@ -103,6 +103,13 @@ class Basis(Projection):
     ``coordinates(Z)`` is (testᴴP)⁻¹ testᴴZ. The orthogonal projection has test = P, and classical DLRA is its case
     PᴴP = I. The oblique projection has test = ΘᵀΘP. With an inner product W of diagonal D, the two tests are W P and
     W D^(-1/2) ΘᵀΘ D^(1/2) P.
+
+    The library makes bases, and hands them to `Field.restrict_factor`. `coordinates` costs O(m r) for each column.
+
+    Args:
+        vectors: P, of shape ``(..., m, r)``.
+        space: the side of the state, with its sketch and its inner product.
+        gram: PᴴP, if it is known.
     """
 
     def __init__(self, vectors: Tensor, space: Space, gram: Tensor | None = None) -> None:

@@ -27,10 +27,14 @@ def first_column_mode(columns: int, shape: Sequence[int]) -> int:
 
 
 class Closure(Field):
-    """X ↦ fn(t, X · weights, rows), which is a `LowRank`: a local Maxwellian, say.
+    """X ↦ fn(t, X · weights, rows), a low-rank source that is built from moments, such as a local Maxwellian.
 
-    With ``weights`` ``(n, k)``, ``fn`` gets the moments ``(..., m, k)``; with a vector, ``(..., m)``. In a distributed
-    run those are the local ``rows``, and so are the rows of the left factor that it returns.
+    With a result of rank k, an evaluation costs a call of ``fn`` and O(k (m + n) r).
+
+    Args:
+        fn: gets the time, the moments ``(..., m, j)`` and the `Rows` that this process holds, and returns a `LowRank`.
+            In a distributed run, the moments and the left factor of the result have only those rows.
+        weights: ``(n, j)`` for j moments. With a vector ``(n,)``, ``fn`` gets one moment ``(..., m)``.
     """
 
     weights: Tensor

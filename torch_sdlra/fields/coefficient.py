@@ -39,9 +39,10 @@ class LowRankTerm(Field):
 
 
 class Hadamard(LowRankTerm):
-    """X ↦ M * X, for a `LowRank` M of rank k or a function from t to one. Costs k (m + n) r².
+    """X ↦ M * X, entry by entry. With M of rank k, an evaluation costs O(k (m + n) r²).
 
-    On a tree, M is a tree of the same kind, whose modes of length 1 are broadcast.
+    Args:
+        M: a state in the format of X, or a function from t to one. Its sides or modes of length 1 are broadcast.
     """
 
     def __init__(self, M: State | Callable[[Tensor], Any]) -> None:

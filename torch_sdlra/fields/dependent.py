@@ -16,11 +16,15 @@ from .terms import Term, replace_rules
 class Dependent(Field):
     """The field that ``rule(t, y)`` returns for the state y, such as a `Hadamard` term with its mean field.
 
-    The rule is asked for the middle of each step, and its field is then held. A second-order integrator takes a half
-    step to predict y there. ``predict(y, lag)`` spares it that, and gives a first-order one the midpoint too: from
-    the state it estimates, at the time ``lag`` later, whatever ``rule`` is to get in place of y.
+    The rule is asked once for each step, for the middle of that step, and its field is then held. A first-order
+    integrator gives it the state at the start. A second-order one predicts the state at the middle, which costs half a
+    step.
 
-    Called on a dense tensor, the term hands the rule a state of the class ``kind``.
+    Args:
+        rule: a function of the time and the state that returns a field.
+        predict: a function ``(y, lag)`` that estimates whatever ``rule`` is to get in place of y, at the time ``lag``
+            later. It spares the half step, and gives a first-order integrator the midpoint too.
+        kind: the class of the state that the rule gets when the term is called on a dense tensor.
     """
 
     def __init__(

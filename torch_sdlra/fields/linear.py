@@ -95,6 +95,8 @@ class Kronecker(Field):
     ``Hadamard(M) @ Kronecker(…)`` and ``Kronecker(…) @ Hadamard(M)``
     stay in the format.
 
+    On a train, a sweep costs O(n r³) for each mode and for each term that crosses it.
+
     Args:
         operators: for each mode, counted from 0, a square operator of that mode's length.
     """

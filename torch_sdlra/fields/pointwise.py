@@ -20,10 +20,15 @@ _NOT_ENTRYWISE = (
 class Pointwise(Field):
     """X ↦ fn(X), entry by entry; or with ``of=[f, g, …]``, X ↦ fn(f(X), g(X), …) for some fields.
 
-    By default it is exact: it visits all m·n entries, a tile of bounded size at a time. With ``samples``
-    it interpolates (DEIM) from r + samples rows or columns, at a cost of O(m + n). That is accurate when
-    fn(X) is close to a matrix of rank ``samples``; twice the rank of X is a good start. With ``of``, every entry
-    of a matrix is visited. On a large tree the value is found by cross approximation, and ``samples`` has no effect.
+    By default it is exact: it visits all entries of a matrix, a tile of bounded size at a time, at a cost of O(m n r).
+    On a large tree the value is found by cross approximation.
+
+    Args:
+        fn: a function of tensors that acts on each entry alone, and keeps the shape.
+        samples: interpolate (DEIM) from r + samples rows or columns, at a cost of O((m + n) r (r + samples)). That is
+            accurate when fn(X) is close to a matrix of this rank; twice the rank of X is a good start. It has no effect
+            on a tree, and does not work together with ``of``.
+        of: one field for each argument of ``fn``.
     """
 
     def __init__(

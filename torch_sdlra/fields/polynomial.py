@@ -21,10 +21,13 @@ class Powers(NamedTuple):
 
 
 class Polynomial(Field):
-    """X ↦ Σₖ c[k] · X^{*k}, with entrywise powers. ``c`` lists numbers, or is a tensor that can be trained.
+    """X ↦ Σₖ c[k] · X^{*k}, with entrywise powers.
 
-    It is exact and linear in m + n: a row of (K Vᵀ)^{*k} is a combination of the C(r + k − 1, k)
-    monomials of degree k in that row of K. Where those outnumber the columns, the entries are cheaper.
+    It is exact, and its cost is linear in m + n: a row of (K Vᵀ)^{*k} is a combination of the C(r + k − 1, k) monomials
+    of degree k in that row of K. Where those outnumber the columns, it evaluates the entries instead.
+
+    Args:
+        c: the coefficients from the constant one up, as numbers or as a vector that can be trained.
     """
 
     def __init__(self, c: Any) -> None:

@@ -14,7 +14,11 @@ from .terms import Term
 
 
 class Quadratic(Field):
-    """X ↦ X B X, for an n × m `LowRank` B, or on a square state an operator. Costs (m + n) r² and B's product."""
+    """X ↦ X B X. An evaluation costs O((m + n) r²) and one product with B.
+
+    Args:
+        B: an n × m `LowRank`, or for a square state an operator.
+    """
 
     def __init__(self, B: Any) -> None:
         super().__init__()

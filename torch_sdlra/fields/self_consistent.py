@@ -19,12 +19,16 @@ Response = Callable[[Tensor, Tensor, Rows], Tensor]
 
 
 class SelfConsistent(Field):
-    """X ↦ Σₖ diag(eₖ) · X · Bₖᵀ, where e = response(t, X · weights, rows).
+    """X ↦ Σₖ diag(eₖ) · X · Bₖᵀ, where e = response(t, X · weights, rows), as for the electric field of a plasma.
 
-    ``response`` maps the moment ``(..., m)`` to one vector for each of the ``operators`` Bₖ, as
-    ``(..., k, m)``. With ``weights`` ``(n, j)`` it gets j moments, as ``(..., m, j)``. ``rows`` tells it which rows
-    this process holds. It is called at every evaluation of the inner solver,
-    so the coupling does not limit the order of an integrator.
+    On a matrix, ``response`` is called at every evaluation of the inner solver, so the coupling does not limit the
+    order of an integrator. An evaluation costs that call, and O((m + n) r²) for each operator.
+
+    Args:
+        response: gets the time, the moment ``(..., m)`` and the `Rows` that this process holds. It returns one vector
+            for each operator, as ``(..., k, m)``.
+        weights: ``(n,)``. With ``(n, j)``, ``response`` gets j moments as ``(..., m, j)``.
+        operators: the k operators Bₖ, each of size n.
     """
 
     weights: Tensor

@@ -17,6 +17,11 @@ class Implicit(Field):
     It holds `Linear`, `Kronecker`, `Hadamard`, `TrainOperator` and `Source` terms. Mark together all terms that are
     stable only together, such as a diffusion and its mixed derivative. If a field has no `Implicit` and no
     `Relaxation`, `IMEX` takes all its linear terms implicitly. Other integrators ignore the mark.
+
+    The mark itself costs nothing.
+
+    Args:
+        field: the stiff terms.
     """
 
     def __init__(self, field: Any) -> None:
@@ -41,6 +46,8 @@ class Relaxation(Field):
 
     The equilibrium must have the moments that it was made from. Then the term leaves them as they are, and `IMEX`
     takes it implicitly by a formula, at any rate.
+
+    It costs as much as a `Closure`.
 
     Args:
         fn: gives the equilibrium, as for `Closure`.

@@ -59,7 +59,16 @@ def _(y: Any, field: Field, t: Any, tol: float | None = None) -> Any:
 
 @precise
 def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
-    """⟨y, field(t, y)⟩, such as the energy for a Hamiltonian, from the factors alone."""
+    """⟨y, field(t, y)⟩, such as the energy for a Hamiltonian, from the factors alone. It costs about one evaluation.
+
+    Args:
+        field: a `Field`, or a function ``f(t, A)``.
+        y: a matrix or a tree. The inner product has its weights.
+        t: the time.
+
+    Returns:
+        A scalar tensor, or one number for each member of an ensemble.
+    """
     field, t, y = as_field(field), checks.real(t, "t"), as_state(y, "y")
     require("expectation", y, "y")
     with assume_unchanged():

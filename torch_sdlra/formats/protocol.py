@@ -84,8 +84,13 @@ class Plan(Protocol):
 class StepInterval(NamedTuple):
     """The interval of a step, and the ``plan`` of its run.
 
-    ``number`` counts the steps before it, ``active`` marks the members of an ensemble that have not failed, and the
-    field has no jump within ``smooth``. The times are numbers, or scalar tensors while the step is recorded.
+    It lasts from ``start`` to ``end``. ``number`` counts the steps before it, ``active`` marks the members of an
+    ensemble that have not failed, and the field has no jump within ``smooth``.
+    The times are numbers, or scalar tensors while the step is recorded.
+
+    Args:
+        start: the time at which the step begins.
+        end: the time at which it ends.
     """
 
     start: Time

@@ -12,6 +12,8 @@ class AugmentedBUG(RankAdaptive):
 
     The old bases stay in the new ones, so the Galerkin step starts from the state exactly.
 
+    A step costs about as much as one of `BUG` at twice the rank.
+
     Args:
         tol: the truncation error per unit time, relative to the norm of the state; by default 1e-6 in double precision
             and 1e-4 in single.

@@ -25,9 +25,13 @@ def _has_faint_directions(y: Any) -> bool:
 class BUG(Integrator):
     """Ceruti and Lubich's basis-update and Galerkin integrator: first order, fixed rank, no backward substep.
 
-    ``devices`` runs the K and L branches at the same time: on two streams of one device, or on a pair of
-    devices, one for each side. On a tree the branches are the nodes of one level.
-    The other keywords are those of `Integrator`.
+    The K and L substeps give new bases, and the S substep evolves the core in them. A step costs these three substeps
+    and two basis updates, which is O((m + n) r²) besides the products with the field's operators.
+
+    Args:
+        devices: runs the K and L substeps at the same time: on two streams of one device, or on a pair of devices, one
+            for each side. On a tree, the nodes of one level run at the same time.
+        **settings: the keywords of `Integrator`.
     """
 
     _method, _monitors_waves = "BUG", True

@@ -18,11 +18,14 @@ from .truncating import Truncating
 class DynamicalRandomized(Truncating):
     """Carrel's dynamical randomized SVD: a range finder for the solution at the end of the step. First order.
 
-    A K substep in a Gaussian basis with ``oversampling`` more columns than the rank estimates that range. Each of
-    the ``power_iterations`` refines it by an L and a K substep. An L substep in that range, joined with the old one,
-    and a truncation end the step. No substep runs backward, so with `Exponential` it serves stiff fields, given at
-    least one power iteration: in a Gaussian basis a stiff operator damps the whole state. The other keywords are
-    those of `Integrator`.
+    A K substep in a Gaussian basis estimates that range. An L substep in that range, joined with the old one, and a
+    truncation end the step. No substep runs backward, so with `Exponential` it serves stiff fields. That needs at least
+    one power iteration, since in a Gaussian basis a stiff operator damps the whole state.
+
+    Args:
+        power_iterations: how often the range is refined. Each time costs an L and a K substep.
+        oversampling: how many more columns than the rank the Gaussian basis has.
+        **settings: the keywords of `Integrator`.
     """
 
     _method, _replays = "DynamicalRandomized", False

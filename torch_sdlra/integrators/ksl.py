@@ -23,10 +23,16 @@ _USE_BUG = (
 
 
 class KSL(Integrator):
-    """Lubich and Oseledets' projector splitting at fixed rank: Lie (``order=1``) or Strang (``order=2``).
+    """Lubich and Oseledets' projector splitting at fixed rank: a K substep, an S substep backward in time, and an L
+    substep.
 
-    It conserves the norm where the field does, and suits transport and Schrödinger problems. It is
-    unstable for stiff diffusion. The keywords are those of `Integrator`.
+    It conserves the norm where the field does, and suits transport and Schrödinger problems. It is unstable for stiff
+    diffusion. A step of first order costs three substeps and two basis updates, which is O((m + n) r²) besides the
+    products with the field's operators.
+
+    Args:
+        order: 1 for Lie splitting, or 2 for Strang splitting, which takes five substeps.
+        **settings: the keywords of `Integrator`.
     """
 
     _method = "KSL"

@@ -11,8 +11,9 @@ from .augmented import AugmentedBUG
 class MidpointBUG(AugmentedBUG):
     """Ceruti, Einkemmer, Kusch and Lubich's second-order BUG, with a Galerkin step in bases of width 4r.
 
-    An augmented half step gives the midpoint. Its bases, joined with the field's directions there, carry
-    the whole step. The arguments are those of `AugmentedBUG`.
+    An augmented half step gives the midpoint. Its bases, joined with the field's directions there, carry the whole
+    step. So a step costs one of `AugmentedBUG`, two evaluations and a wide S substep. It takes the arguments of
+    `AugmentedBUG`.
     """
 
     order = 2

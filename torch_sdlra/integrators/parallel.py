@@ -11,7 +11,8 @@ from .adaptive import RankAdaptive
 class ParallelBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's parallel integrator: K, L and S at once, all at rank r. First order.
 
-    On a tree, all nodes evolve at once. The arguments are those of `AugmentedBUG`.
+    On a tree, all nodes evolve at once. A step costs the substeps of `BUG`, and a truncation from twice the rank. It
+    takes the arguments of `AugmentedBUG`.
     """
 
     _method, _monitors_waves = "ParallelBUG", False

@@ -18,11 +18,14 @@ Tangent = tuple[MatrixFactors, Tensor, Tensor]
 
 
 class ProjectedRungeKutta(Explicit):
-    """Kieri and Vandereycken's projected Runge–Kutta methods of ``order`` 1, 2 or 3, at fixed rank.
+    """Kieri and Vandereycken's projected Runge–Kutta methods, at fixed rank.
 
-    Each stage projects the field onto its tangent space, and each sum of stages is truncated. A step evaluates
-    the field 2·order times and has no inner solver, so it is cheap where the field is not stiff. The keywords are
-    those of `Integrator`, but for ``substeps``.
+    Each stage projects the field onto its tangent space, and each sum of stages is truncated. A step costs 2·order
+    evaluations and has no inner solver, so it is cheap where the field is not stiff.
+
+    Args:
+        order: 1, 2 or 3.
+        **settings: the keywords of `Integrator`, except ``substeps``.
     """
 
     orders, _method = (1, 2, 3), "ProjectedRungeKutta"

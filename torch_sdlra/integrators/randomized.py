@@ -16,12 +16,16 @@ from .truncating import Explicit
 
 
 class RandomizedRungeKutta(Explicit):
-    """Lam, Ceruti and Kressner's randomized Runge–Kutta methods of ``order`` 1, 2 or 4, at fixed rank.
+    """Lam, Ceruti and Kressner's randomized Runge–Kutta methods, at fixed rank.
 
-    A stage Z exists only as its sketches Z Ω and Ψᴴ Z, which are linear in the field, and is recovered from them
-    by the generalized Nyström formula. No tangent space is involved, so the order holds even where the field points
-    out of it. Ω has ``oversampling`` more columns than the rank and Ψ twice as many more; both are drawn afresh for
-    each stage from ``seed``. The other keywords are those of `Integrator`, but for ``substeps``.
+    A stage Z exists only as its sketches Z Ω and Ψᴴ Z, which are linear in the field, and is recovered from them by the
+    generalized Nyström formula. No tangent space is involved, so the order holds even where the field points out of it.
+    Each stage costs products of the field with the tall blocks Ω and Ψ, which are drawn afresh from ``seed``.
+
+    Args:
+        order: 1, 2 or 4.
+        oversampling: how many more columns than the rank Ω has. Ψ has twice as many more.
+        **settings: the keywords of `Integrator`, except ``substeps``.
     """
 
     orders, _method, _replays = (1, 2, 4), "RandomizedRungeKutta", False

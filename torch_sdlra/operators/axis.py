@@ -17,7 +17,13 @@ from .convert import as_operator
 class Axis(Operator):
     """I ⊗ ``operator`` ⊗ I, where the rows are the points of ``grid`` in C order.
 
-    Processes hold whole slabs of the first axis, so only an operator along that axis communicates.
+    A product costs that of ``operator`` on every line of the grid. Processes hold whole slabs of the first axis, so
+    only an operator along that axis communicates.
+
+    Args:
+        operator: an operator or a matrix of the size ``grid[axis]``.
+        grid: the number of points along each axis. Their product is the size of the result.
+        axis: the axis along which it acts, counted from 0.
     """
 
     _defined_by_tensors = True

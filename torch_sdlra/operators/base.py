@@ -58,6 +58,9 @@ class Operator(ExactConstants):
 
     A subclass implements `action` and `adjoint`. It may offer `symbol`, `diagonal` or `sparse`, by which
     `Exponential` treats it exactly. Operators add, scale and compose with ``+``, ``*`` and ``@``.
+
+    Args:
+        size: the number of its rows and columns.
     """
 
     __array_ufunc__ = None

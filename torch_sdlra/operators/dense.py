@@ -16,7 +16,12 @@ from .base import Action, Operator
 
 
 class Dense(Operator):
-    """A square matrix, or a batch with one for each member of an ensemble. Costs size² flops a column."""
+    """A dense square matrix. A product costs 2·size² flops for each column.
+
+    Args:
+        matrix: ``(size, size)``, or ``(..., size, size)`` with one for each member of an ensemble. An `nn.Parameter` is
+            trained.
+    """
 
     _defined_by_tensors = True
     matrix: Tensor

@@ -14,7 +14,12 @@ from .base import Action, Operator
 
 
 class Diagonal(Operator):
-    """Multiplication of row i by ``values[i]``. Leading dimensions belong to an ensemble."""
+    """A diagonal matrix, which multiplies row i by ``values[i]``. A product costs one flop for each entry.
+
+    Args:
+        values: ``(size,)``, or ``(..., size)`` with one vector for each member of an ensemble. An `nn.Parameter` is
+            trained.
+    """
 
     _defined_by_tensors = True
     values: Tensor

@@ -16,10 +16,13 @@ from .base import Action, Operator, Symbol
 
 
 class Fourier(Operator):
-    """Multiplication by ``values`` in Fourier space, with the frequencies in `torch.fft.fftfreq` order.
+    """A Fourier multiplier: x ↦ ifft(values · fft(x)).
 
-    The values are constants, kept in double precision; the operator suits a state of any dtype and
-    device. Across processes it trades rows for columns.
+    It suits a state of any dtype and device. A product costs two FFTs for each column, or up to the size 256 one matrix
+    product. Across processes it trades rows for columns.
+
+    Args:
+        values: ``(size,)`` constants, with the frequencies in the order of `torch.fft.fftfreq`.
     """
 
     _defined_by_tensors = True

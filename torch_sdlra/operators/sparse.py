@@ -16,10 +16,12 @@ from .base import Action, Operator
 
 
 class Sparse(Operator):
-    """A square SciPy or torch sparse matrix, with any boundary condition.
+    """A sparse square matrix, with any boundary condition. A product costs two flops for each nonzero and column.
 
-    A sparse `nn.Parameter` is trained on its own pattern. Across processes a banded matrix exchanges halos, and any
-    other trades rows for columns.
+    Across processes a banded matrix exchanges halos, and any other trades rows for columns.
+
+    Args:
+        matrix: a SciPy or PyTorch sparse matrix. A sparse `nn.Parameter` is trained on its own pattern.
     """
 
     _defined_by_tensors = True

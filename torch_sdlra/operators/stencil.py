@@ -25,10 +25,14 @@ _BIASES: dict[Any, Any] = {"backward": -1, "centred": 0, "centered": 0, None: 0,
 
 
 class Stencil(Operator):
-    """(A x)[i] = Σ weights[k] · x[(i + k) mod size].
+    """A periodic finite-difference stencil: (A x)[i] = Σ weights[k] · x[(i + k) mod size].
 
-    ``weights`` maps offsets to numbers, or lists an odd number of them around the centre. Constant ones suit a
-    state of any dtype and device, and an `nn.Parameter` is trained. Across processes it exchanges halos.
+    A product costs two flops for each weight and entry. Across processes it exchanges halos.
+
+    Args:
+        size: the number of grid points.
+        weights: a dict from offsets to numbers, or an odd number of them around the centre. Constant ones suit a state
+            of any dtype and device, and an `nn.Parameter` is trained.
     """
 
     _defined_by_tensors = True

@@ -26,17 +26,26 @@ def orthogonalize(
     update_dtype: torch.dtype | None = None,
     rows: Rows | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """``(P, R)`` with K = P R and R upper triangular, for a block K ``(..., m, r)`` with r ≤ m.
+    """Factor a tall block as K = P R. With a sketch Θ, ΘP is orthonormal, and without one P is.
 
-    With a sketch ΘP is orthonormal, and without one P is. Null directions of K are replaced by fixed ones,
-    so P always has full rank. ``"auto"`` is rCholQR if there is a sketch; it verifies that cond(P) < 100,
-    and otherwise recovers with a second pass or an unsketched algorithm. A named method is not verified.
+    Null directions of K are replaced by fixed ones, so P always has full rank. The default method costs two passes over
+    K, and m r² flops.
 
-    Inside `torch.compile`, ``"rcholqr"`` with a sketch and no ``out`` is one graph. It then cannot look at values,
-    so null directions are left as they come, and not replaced.
+    Inside `torch.compile`, ``"rcholqr"`` with a sketch and no ``out`` is one graph. It then cannot look at values, so
+    null directions are left as they come, and not replaced.
 
-    ``out`` receives P. ``update_dtype`` lowers the precision of the long updates of ``"rgs"``. ``rows``
-    describes a block that is shared among processes; it defaults to the sketch's.
+    Args:
+        K: a block ``(..., m, r)`` with r ≤ m.
+        sketch: a `Sketch` for m rows, or None.
+        method: ``"auto"``, ``"rcholqr"``, ``"rgs"``, ``"householder"``, ``"cholqr2"``, ``"tsqr"``, ``"cgs"`` or
+            ``"mgs"``. ``"auto"`` is rCholQR if there is a sketch. It verifies that cond(P) < 100, and otherwise
+            recovers with a second pass or an unsketched algorithm. A named method is not verified.
+        out: a tensor like K that receives P.
+        update_dtype: a lower precision for the long updates of ``"rgs"``.
+        rows: describes a block that is shared among processes; by default the sketch's.
+
+    Returns:
+        P ``(..., m, r)``, and the upper triangular R ``(..., r, r)``.
     """
     if torch.compiler.is_dynamo_compiling() and method == "rcholqr" and sketch is not None and out is None:
         return traceable_rcholqr(K, sketch)

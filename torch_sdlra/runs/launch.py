@@ -14,11 +14,17 @@ from ..support import checks
 
 @contextmanager
 def process_group(device: str | torch.device = "cpu", timeout: float = 300.0) -> Iterator[torch.device]:
-    """Join the group that `torchrun` describes, and yield this process's device.
+    """Join the group of processes that `torchrun` describes, for a ``with`` block.
 
-    ``"cpu"`` uses gloo; ``"cuda"`` uses NCCL, with one GPU a process. If a process dies or hangs, the
-    others stop within ``timeout`` seconds: gloo raises, and NCCL ends the process. Started without `torchrun`,
-    the process is a group of one.
+    Without it, the group is this process.
+
+    Args:
+        device: ``"cpu"`` uses gloo, and ``"cuda"`` uses NCCL with one GPU a process.
+        timeout: if a process dies or hangs, the others stop within so many seconds. Gloo raises, and NCCL ends the
+            process.
+
+    Returns:
+        A context manager, which gives this process's device.
     """
     limit = timedelta(seconds=checks.positive(timeout, "timeout"))
     if str(device) == "cuda":

@@ -56,6 +56,9 @@ def solve(
 
     A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
     carries what was computed as ``.solution``.
+
+    Returns:
+        A `Solution`, with one state for each time in ``t``.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     integrator.check(field, y0, "y0")

@@ -55,10 +55,16 @@ def track(
     t: Any = None,
     integrator: Integrator | None = None,
 ) -> Solution:
-    """Low-rank approximations of ``A(t)`` at the times ``t``, or of each snapshot that ``A`` yields.
+    """Low-rank approximations of a given matrix that changes, each at the cost of a few products with the snapshot.
 
-    ``y0`` is the approximation of the first matrix, or the rank at which to make one. Snapshots without
-    ``t`` are one unit of time apart.
+    Args:
+        A: a function of t, or an iterable of snapshots: dense or sparse m × n matrices, or `LowRank` states.
+        y0: the approximation of the first matrix, or the rank at which to make one.
+        t: the times. Snapshots without times are one unit apart.
+        integrator: as for `Tracker`.
+
+    Returns:
+        A `Solution` with one state for each snapshot.
     """
     if callable(A) and t is None:
         raise ValueError("t is missing; a function A needs the times at which to track it")

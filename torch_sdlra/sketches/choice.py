@@ -44,9 +44,19 @@ def default_sketch(
     device: torch.device | str | None = None,
     rows: Rows | None = None,
 ) -> Sketch:
-    """The sketch that the integrators choose for blocks of ``dim`` rows and ``rank`` columns.
+    """The sketch that the integrators choose: a `MultiSketch` from 8192 rows, a `GaussianSketch` below, or the
+    identity.
 
-    The other arguments are those of `Sketch`.
+    Args:
+        dim: the number of rows of the blocks.
+        rank: the number of their columns.
+        seed: as for `Sketch`.
+        dtype: as for `Sketch`.
+        device: as for `Sketch`.
+        rows: as for `Sketch`.
+
+    Returns:
+        A `Sketch` with about four times as many rows as ``rank``.
     """
     dim, rank = checks.integer(dim, "dim"), checks.integer(rank, "rank")
     if rank > dim:

@@ -32,14 +32,19 @@ _MOST_CROSS_RANK = 512
 
 
 class LowRank(State):
-    """Y = left · core · rightᴴ, with factors ``(..., m, r)``, ``(..., r, r)`` and ``(..., n, r)``.
+    """The matrix Y = left · core · rightᴴ. It stores (m + n + r) r numbers, and most of its methods cost O((m + n) r²).
 
-    The factors need not be orthogonal or of full rank. Leading dimensions make an ensemble, and are
-    broadcast. A factor that is an `nn.Parameter` is trainable. With ``partition``, ``left`` and ``right``
-    are this process's rows, and every method that sums over rows must be called by all processes.
+    The factors need not be orthogonal or of full rank. Leading dimensions make an ensemble, and are broadcast. A factor
+    that is an `nn.Parameter` is trainable.
 
-    ``weights=(w, u)`` gives each side an inner product: None, a positive vector or a sparse positive definite
-    matrix. Projections, norms and truncation use it; the entries and the equation do not depend on it.
+    Args:
+        left: ``(..., m, r)``.
+        core: ``(..., r, r)``.
+        right: ``(..., n, r)``.
+        partition: the `Rows` of the two sides, if ``left`` and ``right`` hold only this process's rows. Every process
+            must then call each method that sums over rows.
+        weights: an inner product for each side: None, a positive vector or a sparse positive definite matrix.
+            Projections, norms and truncation use it; the entries and the equation do not depend on it.
     """
 
     left: Tensor

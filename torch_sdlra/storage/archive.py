@@ -42,9 +42,14 @@ def save(path: files.PathLike, value: Any) -> None:
 
 
 def load(path: files.PathLike, device: torch.device | str = "cpu") -> Any:
-    """Read the state or the `Solution` that `save` wrote onto ``device``.
+    """Read what `save`, `Checkpoint` or ``solve(store=…)`` wrote. Reading runs no code.
 
-    A checkpoint, or a folder that ``solve(store=…)`` filled, loads as the solution so far.
+    Args:
+        path: the file, or the folder of ``store=``.
+        device: where the tensors go.
+
+    Returns:
+        The state or the `Solution`. A checkpoint or a folder gives the solution so far.
     """
     device = checks.present_device(device, "device")
     if checks.as_path(path).is_dir():

@@ -23,11 +23,17 @@ _ONE_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
 
 
 class Odeint(InnerSolver):
-    """Any method of `torchdiffeq.odeint`.
+    """An inner solver that uses any method of `torchdiffeq.odeint`.
 
-    Adaptive methods use ``rtol`` and ``atol`` and give up after ``max_steps``. By default ``rtol`` suits
-    the dtype and ``atol`` is ``rtol`` times a typical entry. Fixed-step methods take ``steps`` equal steps
-    in each substep. ``options`` go to torchdiffeq.
+    It costs the method's evaluations, such as four for a step of ``"rk4"`` and seven for one of ``"dopri5"``.
+
+    Args:
+        method: the name of the method in torchdiffeq.
+        rtol: the relative tolerance of an adaptive method; by default 1e-8 in double precision and 1e-5 in single.
+        atol: its absolute tolerance; by default ``rtol`` times a typical entry.
+        steps: the number of equal steps that a fixed-step method takes in each substep.
+        max_steps: the number of steps after which an adaptive method gives up.
+        options: further options for torchdiffeq.
     """
 
     def __init__(

@@ -60,10 +60,13 @@ class Attempt(NamedTuple):
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
-    It tries the whole substep at once, by the fourth-order 3/8 rule in five evaluations, or on a large state by
-    a third-order method in three. If that fails, the error tells how many equal steps of the 3/8 rule will do.
-    ``rtol`` bounds each step's error estimate relative to the norm of the state; it defaults to 1e-8 in double
-    precision and 1e-5 in single.
+    It tries the whole substep at once, by the fourth-order 3/8 rule at a cost of five evaluations, or on a large state
+    by a third-order method in three. If that fails, the error tells how many equal steps of the 3/8 rule will do.
+
+    Args:
+        rtol: bounds each step's error estimate, relative to the norm of the state. It defaults to 1e-8 in double
+            precision and 1e-5 in single.
+        max_steps: the number of steps in one substep after which it gives up.
     """
 
     def __init__(self, rtol: float | None = None, max_steps: int = 2000) -> None:

@@ -43,7 +43,11 @@ class StabilityWarning(RuntimeWarning):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Parareal has stalled, or has stopped short of its tolerance."""
+    """An iteration or an approximation has not met its tolerance, and its best result is used.
+
+    That can be Parareal, the steps of `Exponential`, a cross approximation, or the interpolation of an operator in
+    time.
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

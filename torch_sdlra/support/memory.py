@@ -64,9 +64,14 @@ def format_bytes(count: float) -> str:
 
 
 def require_memory(entries: int, dtype: torch.dtype, device: torch.device, what: str, instead: str) -> None:
-    """Raise `TooLargeError` unless this process can hold ``entries`` more numbers of ``dtype`` on ``device``.
+    """Raise `TooLargeError` unless this process can hold an array more.
 
-    The message says that ``what`` needs so much memory, and ends with the sentence ``instead``.
+    Args:
+        entries: the number of its entries.
+        dtype: their dtype.
+        device: where it would lie.
+        what: its name in the message.
+        instead: the sentence that ends the message, and names the cure.
     """
     needed = entries * dtype.itemsize
     if needed > _NEVER_REFUSED and needed > (free := available_bytes(device)):

@@ -15,11 +15,16 @@ _DUE = 1  # Signal numbers lie above it, so the largest value among the processe
 
 
 class Checkpoint(Callback):
-    """Writes ``path`` for ``solve(resume=path)``: at the start and the end, and in between.
+    """Writes a file for ``solve(resume=path)``: at the start and the end of a run, and in between.
 
-    That is every ``every`` steps if given, and else every ``seconds`` of wall time. On Ctrl-C or SIGTERM
-    the step in progress is finished and saved before the run stops; a second Ctrl-C stops it at once.
-    ``notes`` is any JSON data; it is saved as it stands at each write, and `read_notes` returns it.
+    On Ctrl-C or SIGTERM, the step in progress is finished and saved before the run stops. A second Ctrl-C stops it at
+    once. A write costs a copy of the state, and of the outputs that the run keeps in memory.
+
+    Args:
+        path: the file, which each write replaces atomically.
+        every: the number of steps between two writes. If it is None, ``seconds`` decides.
+        seconds: the wall time between two writes.
+        notes: any JSON data. It is saved as it stands at each write, and `read_notes` returns it.
     """
 
     def __init__(self, path: PathLike, every: int | None = None, seconds: float = 60.0, notes: Any = None) -> None:

@@ -16,14 +16,17 @@ from .tensorboard import TensorBoardLogger
 
 
 class ObliqueMonitor(Callback):
-    """Measures the perpendicular and the oblique residual every ``every`` steps, relative to ‖Y‖.
+    """Measures the perpendicular and the oblique residual, relative to ‖Y‖. That costs a few evaluations of the field.
 
-    The oblique residual is the rate at which the oblique projection departs from the orthogonal one. Its
-    integral over time, the ``departure``, estimates the relative distance between the two runs if errors
-    neither grow nor decay. An oblique run warns once when that passes ``threshold``. On an orthogonal
-    run the figures tell what the oblique projection would do.
+    The oblique residual is the rate at which the oblique projection departs from the orthogonal one. Its integral over
+    time, the ``departure``, estimates the relative distance between the two runs if errors neither grow nor decay. On
+    an orthogonal run the figures tell what the oblique projection would do. ``history`` lists the measurements, and
+    ``warned_at`` is the time of the warning.
 
-    ``history`` lists the measurements, and ``logger`` gets them too. ``warned_at`` is the warning's time.
+    Args:
+        logger: a `TensorBoardLogger` that gets the measurements too.
+        threshold: the departure at which an oblique run warns, once.
+        every: the number of steps between two measurements.
     """
 
     def __init__(self, logger: TensorBoardLogger | None = None, threshold: float = 0.05, every: int = 5) -> None:

@@ -64,6 +64,10 @@ def parareal(
     they change the field, the iteration starts afresh from there. If a member of an ensemble fails, slices are run one
     after the other until it is frozen. ``stats`` gains
     ``iterations``, their ``changes``, and ``critical_path_seconds``, the time with a process for each slice.
+
+    Returns:
+        A `Solution` as from `solve`, whose ``stats`` also hold ``iterations``, ``changes`` and
+        ``critical_path_seconds``.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     require("parareal", y0, "y0")

@@ -55,7 +55,15 @@ class TensorTrain(TreeTensor):
 
 
 class Tucker(TreeTensor):
-    """Y = ``core`` with ``factors[k]`` ``(n, r)`` applied along each mode k. It stores rᵈ + d n r numbers."""
+    """Y = ``core`` with ``factors[k]`` applied along each mode k.
+
+    It stores rᵈ + d n r numbers, and a step costs O(d n r² + d rᵈ⁺¹) for each term.
+
+    Args:
+        core: ``(r₀, r₁, …)``.
+        factors: one matrix ``(n, r)`` for each mode.
+        weights: an inner product for each mode, as for `TreeTensor`.
+    """
 
     _layout = "(r₀, r₁, …) for the core and (n, r) for each factor"
 

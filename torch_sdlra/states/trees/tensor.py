@@ -32,17 +32,18 @@ Ranks = int | Sequence[int]
 
 
 class TreeTensor(State):
-    """A tensor as a network of small ones. ``tree`` nests the modes, as in ``((0, 1), (2, 3))``.
+    """A tensor as a network of small ones. With d modes of length n on a binary tree, it stores d n r + d r³ numbers.
 
-    ``tensors`` come in the order in which their tuples open and their modes stand. A mode has an ``(n, r)`` matrix. A
-    tuple has one axis for each of its parts and, unless it is the outermost, a last one for the tuple around it. They
-    need not be orthogonal or of full rank, and one that is an `nn.Parameter` is trainable.
+    Its methods cost O(d n r² + d r⁴). The constructors that take no ``tensors`` default to a balanced binary ``tree``.
 
-    The constructors that take no ``tensors`` default to a balanced binary ``tree``.
-
-    Leading dimensions of the tensors make an ensemble. ``weights`` lists an inner product for each mode, as for
-    `LowRank`, and ``y.weights`` gives it back. Projections, norms and truncation use it. The entries,
-    their sums and the equation do not depend on it.
+    Args:
+        tensors: one for each node, in the order in which the tuples of ``tree`` open and its modes stand. A mode has an
+            ``(n, r)`` matrix. A tuple has one axis for each of its parts and, unless it is the outermost, a last one
+            for the tuple around it. They need not be orthogonal or of full rank, and one that is an `nn.Parameter` is
+            trainable. Leading dimensions make an ensemble.
+        tree: nests the modes, as in ``((0, 1), (2, 3))``.
+        weights: an inner product for each mode, as for `LowRank`; ``y.weights`` gives it back. Projections, norms and
+            truncation use it. The entries, their sums and the equation do not depend on it.
     """
 
     batch: tuple[int, ...] = ()
