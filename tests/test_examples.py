@@ -132,7 +132,7 @@ def test_the_reference_names_every_argument():
             value = getattr(package, name)
             if callable(value) and not (isinstance(value, type) and issubclass(value, BaseException)):
                 text = inspect.getdoc(value)
-                if other := re.search(r"takes the arguments of `(\w+)`", text):
+                if other := re.search(r"takes the arguments of `(\w+)`", " ".join(text.split())):
                     text += inspect.getdoc(getattr(package, other[1]))
                 arguments = set(inspect.signature(value).parameters) - {"settings"}
                 missing += [f"{name}: {x}" for x in arguments if not re.search(rf"\b{x}(:|``|\[)", text)]

@@ -60,6 +60,8 @@ class LocalEquation:
     The linear products are kept apart so that `Exponential` can treat them exactly.
 
     Args:
+        products: the linear terms, each with a matrix or an operator on either side.
+        terms: all other terms, as functions ``(t, Z)``.
         frozen: the bases to which the small matrices on the left and on the right were restricted.
         moving: the basis whose side the block lies on, which keeps that side's bound operators.
         large: whether an evaluation passes over large blocks.

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class Symbol(NamedTuple):
-    """The eigenvalues of an operator that the FFT over ``grid`` diagonalizes, broadcastable to the grid."""
+    """The eigenvalues of an operator that the FFT over ``grid`` diagonalizes. The ``values`` broadcast to the grid."""
 
     grid: tuple[int, ...]
     values: Tensor

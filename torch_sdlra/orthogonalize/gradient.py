@@ -11,7 +11,7 @@ from torch import Tensor
 from ..backends import tall
 from ..sketches import Sketch
 from ..support import linalg
-from ..support.first_order import final_gradient, zero_with_gradient
+from ..support.first_order import VisibleFunction, final_gradient, zero_with_gradient
 from .factorize import Factors
 
 
@@ -34,10 +34,10 @@ def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Ten
     """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
     assert factors.gram is not None
     inverse_gram = torch.linalg.inv_ex(factors.gram).inverse
-    return _SubspaceFactors.apply(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors))
+    return _SubspaceFactors.run(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors))
 
 
-class _SubspaceFactors(torch.autograd.Function):
+class _SubspaceFactors(VisibleFunction):
     """dR = G⁻¹ Pᴴ dK and dP = (dK − P dR) T, for the Gram matrix G and the `_preimage` T."""
 
     generate_vmap_rule = True

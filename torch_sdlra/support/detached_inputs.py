@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from .first_order import VisibleFunction
 from .modes import function_mode
 
 _MARK = "_sdlra_step"
@@ -25,6 +26,12 @@ def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
             leaves += [node.variable] if hasattr(node, "variable") else []
             pending += [following for following, _ in node.next_functions]
     return leaves
+
+
+def _may_be_unseen(tensor: Tensor) -> bool:
+    """No mode sees a user's custom function being applied, so its results may well be the step's own."""
+    node: Any = tensor.grad_fn
+    return isinstance(node, BackwardCFunction) and not issubclass(node._forward_cls, VisibleFunction)  # type: ignore[attr-defined]
 
 
 class DetachedInputs(TorchFunctionMode):
@@ -83,8 +90,7 @@ class DetachedInputs(TorchFunctionMode):
 
     def _swapped(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            # No mode sees a custom function being applied, so its results may well be the step's own.
-            foreign = value.requires_grad and not self.made(value) and not isinstance(value.grad_fn, BackwardCFunction)
+            foreign = value.requires_grad and not self.made(value) and not _may_be_unseen(value)
             return self.of(value) if foreign else value
         return type(value)(map(self._swapped, value)) if type(value) in (list, tuple) else value
 

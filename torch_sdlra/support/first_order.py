@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import get_gradient_edge
+from torch.overrides import handle_torch_function, has_torch_function
 
 
 def zero_with_gradient(tensor: Tensor) -> Tensor:
@@ -56,6 +57,19 @@ def refuse_tangent(tensor: Tensor, what: str) -> None:
     if has_tangent(tensor):
         raise NotImplementedError(
             f"forward-mode derivatives do not pass through {what}; use backward() or torch.autograd.grad"
+        )
+
+
+class VisibleFunction(torch.autograd.Function):
+    """A custom function that a function mode sees as one operation, if it is called by `run`."""
+
+    @classmethod
+    def run(cls, *arguments: Any) -> Any:
+        tensors = [x for x in arguments if isinstance(x, Tensor)]
+        return (
+            handle_torch_function(cls.run, tensors, *arguments)
+            if has_torch_function(tensors)
+            else cls.apply(*arguments)
         )
 
 

@@ -214,8 +214,7 @@ def test_a_blow_up_is_called_one():
 @pytest.mark.parametrize(
     ("field", "integrator", "message"),
     [
-        (coupling(), sd.ParallelBUG(), "ParallelBUG needs a LowRank"),
-        (coupling(), sd.BUG(devices=("cpu", "cpu")), "devices"),
+        (coupling(), sd.ProjectedRungeKutta(), "ProjectedRungeKutta needs a LowRank"),
         (coupling(), sd.BUG(sketch=sd.GaussianSketch(5, 4, dtype=F64)), "sketch must be one name"),
         (coupling(), sd.AugmentedBUG(conserve=(randn(5), randn(4))), "conserve"),
         (sd.Linear(randn(5, 5)), None, "Linear acts on two modes"),

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.first_order import VisibleFunction
 from .. import buffers, pieces
 from ..buffers import recording
 from . import calls
@@ -35,7 +36,7 @@ def sum_of_images(
         return calls.sum_of_images(block, images, smalls, combinations, total, adds=total is not None)
     out = None if total is None else buffers.empty(total.shape, total).copy_(total.detach())
     out, kept, squares = calls.sum_of_images(block, images, smalls, combinations, out, adds=total is not None)
-    out = _SumOfImages.apply([out], images, block, total, torch.stack([x.to(block.dtype) for x in smalls]), *data)
+    out = _SumOfImages.run([out], images, block, total, torch.stack([x.to(block.dtype) for x in smalls]), *data)
     return out, _with_gradients(kept, combinations, out), squares
 
 
@@ -43,7 +44,7 @@ def pairings(test: Tensor, block: Tensor, images: Sequence[OperatorAction]) -> T
     """testᴴ · imageₖ as ``(k, s, r)``."""
     if not recording(test, block, *(data := _data(images))):
         return calls.pairings(test, block, images)
-    return _Pairings.apply(images, block, None if test is block else test, *data)
+    return _Pairings.run(images, block, None if test is block else test, *data)
 
 
 def combine_blocks(own: Tensor, combinations: Sequence[LinearCombination]) -> tuple[list[Tensor], np.ndarray]:
@@ -56,7 +57,7 @@ def _with_gradients(results: list[Tensor], combinations: Sequence[LinearCombinat
     for k, each in enumerate(x for x in combinations if x.kept):
         weights, blocks = zip(*((weight, own if x is None else x) for weight, x in each.parts), strict=True)
         if recording(*blocks):
-            results[k] = _Combination.apply([results[k]], weights, *blocks)
+            results[k] = _Combination.run([results[k]], weights, *blocks)
     return results
 
 
@@ -109,7 +110,7 @@ def _restore(context: Any) -> tuple[Any, ...]:
     return images, *saved[: context.count]
 
 
-class _SumOfImages(torch.autograd.Function):
+class _SumOfImages(VisibleFunction):
     """Gives a ``result`` that has been computed the derivative of the sum."""
 
     @staticmethod
@@ -137,7 +138,7 @@ class _SumOfImages(torch.autograd.Function):
         )
 
 
-class _Pairings(torch.autograd.Function):
+class _Pairings(VisibleFunction):
     """A ``test`` of None is the block itself."""
 
     @staticmethod
@@ -162,7 +163,7 @@ class _Pairings(torch.autograd.Function):
         return None, _apply(test, backward) if of_block else None, _apply(block, forward) if of_test else None, *others
 
 
-class _Combination(torch.autograd.Function):
+class _Combination(VisibleFunction):
     """Gives a ``result`` that has been computed the derivative of Σ weight · block."""
 
     @staticmethod

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...support.detached_inputs import DetachedInputs, leaves_of
-from ...support.first_order import final_gradient, pull_back
+from ...support.first_order import VisibleFunction, final_gradient, pull_back
 from ...support.modes import full_precision
 from ...support.recording import Unrecordable
 from .calls import CallLog, UserFailure
@@ -83,10 +83,10 @@ class Adjoint:
     ) -> list[Tensor]:
         """The ``outputs`` of a replay, with their gradient."""
         sources = *inputs, *self.parameters, *log.trained_results()
-        return list(_ReplayedStep.apply(self, outputs, len(inputs), numbers, log, *sources))
+        return list(_ReplayedStep.run(self, outputs, len(inputs), numbers, log, *sources))
 
 
-class _ReplayedStep(torch.autograd.Function):
+class _ReplayedStep(VisibleFunction):
     @staticmethod
     def forward(
         context: Any, adjoint: Adjoint, outputs: list[Tensor], count: int, numbers: Any, log: CallLog, *sources: Tensor

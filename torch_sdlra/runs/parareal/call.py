@@ -50,6 +50,10 @@ def parareal(
     one after the other by a coarse run. After k iterations the first k slices are those of `solve`. It pays for
     dissipative fields; on waves it stalls, warns, and takes as many iterations as there are slices.
 
+    ``field``, ``y0``, ``callbacks``, ``store``, ``resume`` and ``jumps`` are as for `solve`. Callbacks see each output
+    time once its state is final, and if they change the field, the iteration starts afresh from there. If a member of
+    an ensemble fails, slices are run one after the other until it is frozen.
+
     Args:
         coarse_rank: the rank of the coarse run.
         coarse_dt: its longest step; by default one step a slice.
@@ -60,14 +64,9 @@ def parareal(
         batch: run the slices as one ensemble, where that gives the same states and saves time.
         share: in a process group, share the slices among the processes, which must all make the same call.
 
-    The other arguments are those of `solve`. Callbacks see each output time once its state is final, and if
-    they change the field, the iteration starts afresh from there. If a member of an ensemble fails, slices are run one
-    after the other until it is frozen. ``stats`` gains
-    ``iterations``, their ``changes``, and ``critical_path_seconds``, the time with a process for each slice.
-
     Returns:
-        A `Solution` as from `solve`, whose ``stats`` also hold ``iterations``, ``changes`` and
-        ``critical_path_seconds``.
+        A `Solution` as from `solve`. Its ``stats`` gain ``iterations``, their ``changes``, and
+        ``critical_path_seconds``, the time with a process for each slice.
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     require("parareal", y0, "y0")
