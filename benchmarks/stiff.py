@@ -6,7 +6,7 @@ from argparse import Namespace
 import torch
 
 import torch_sdlra as sd
-from sdlra_problems import AllenCahn, FokkerPlanck, Lyapunov, Problem
+from sdlra_problems import AllenCahn, Lyapunov, Problem
 
 from .measure import isolated
 from .report import Report
@@ -27,7 +27,7 @@ def allen_cahn(n: int, t_end: int, device: torch.device) -> dict[str, float | st
 
 def run(report: Report, options: Namespace) -> None:
     rows = []
-    for kind, t_end, rank in ((AllenCahn, 0.8, 8), (FokkerPlanck, 0.2, 24), (Lyapunov, 0.002, 6)):
+    for kind, t_end, rank in ((AllenCahn, 0.8, 8), (Lyapunov, 0.002, 6)):
         for n in (32,) if options.quick else (256, 65536):
             problem = kind(n).to(options.device)
             y0 = problem.initial_state(rank)

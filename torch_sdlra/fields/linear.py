@@ -60,6 +60,16 @@ class Linear(Field):
             if isinstance(operator, Operator):
                 check_size(f"Linear's {'AB'[side]}", operator.size, shape, side)
 
+    def _check_grids(self, lengths: tuple[int, ...]) -> None:
+        """Raise ValueError unless each `Axis` has the grid of the first or the last modes of a tree."""
+        for side, operator in enumerate(self.sides):
+            for grid in (x.grid for x in (operator.modules() if operator else ()) if isinstance(x, Axis)):
+                if grid != (lengths[-len(grid) :] if side else lengths[: len(grid)]):
+                    raise ValueError(
+                        f"field: Linear's {'AB'[side]} has the grid {grid}, unlike the {('first', 'last')[side]} modes "
+                        f"of {lengths}; give each axis a mode, or use Kronecker"
+                    )
+
     def __matmul__(self, inner: Any) -> Field:
         if isinstance(inner, Linear) and not any(x._lower_to_terms(2)[0].varying for x in (self, inner)):
             pairs = zip(self.sides, inner.sides, strict=True)

@@ -102,7 +102,7 @@ def refused(format, method, feature):
 
 @pytest.mark.filterwarnings("ignore::torch_sdlra.StabilityWarning")
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("format", SHAPES)
+@pytest.mark.parametrize("format", [pytest.param(x, marks=[pytest.mark.slow] * ("pair" in x)) for x in SHAPES])
 def test_each_feature_works_or_is_refused_by_name(format, method):
     start, times = randn(*SHAPES[format]) / 2, torch.tensor([0.3, 0.31], dtype=F64)
     for feature, (term, formula, settings) in features(format).items():

@@ -63,8 +63,8 @@ def test_sums_and_products_of_axes_act_along_the_modes():
     term = sd.Linear(sd.Axis(a, (2, 3), 1), first @ (second - 2 * sd.Axis(b.mT, (4, 5), 0)))
     for field in (term, term @ sd.Polynomial([0, 0, 1])):
         assert error(field(0.0, sd.TensorTrain.from_dense(x)), field(0.0, x.view(6, 20)).view(x.shape)) < 1e-12
-    with pytest.raises(ValueError, match="Axis|size"):
-        term(0.0, sd.TensorTrain.from_dense(randn(6, 4, 5)))
+    with pytest.raises(ValueError, match=r"grid \(2, 3\), unlike the first modes"):
+        sd.solve(term, sd.TensorTrain.from_dense(randn(7, 3, 4, 5)), [0, 1], 0.1)
 
 
 class Flawed(sd.Operator):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...backends import tall
 from ...backends.placement import transfer
 from ...bases.factors import MatrixFactors
-from ...fields import Field, Pointwise
+from ...fields import Field, Linear, Pointwise
 from ...fields.base import lower
 from ...fields.members import field_of_member
 from ...fields.terms import Term
@@ -41,6 +41,8 @@ class TreeFormat(Format[CanonicalTree]):
         plan.check_sketches(0, None, y.rank, y.parts()[0])
         for module in field.modules():
             check_data(module, y, name, placed=plan.devices is not None)
+            if isinstance(module, Linear) and y.ndim > 2:
+                module._check_grids(y._lengths)
         if y.ndim == 2:
             first = field_of_member(field, 2, members_of(y.batch)[0]) if y.batch else field
             MATRIX.check(plan, first, as_matrix(y.topology, y._first_nodes()), name)

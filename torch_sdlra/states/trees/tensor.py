@@ -186,10 +186,8 @@ class TreeTensor(State):
     @classmethod
     def stack(cls, members: Sequence[TreeTensor]) -> Self:
         """An ensemble of trees of one shape. Lower ranks are filled up with zeros."""
-        if (
-            len({(type(y), y.topology, y.shape) if isinstance(y, TreeTensor) else k for k, y in enumerate(members)})
-            != 1
-        ):
+        forms = {(type(y), y.topology, y.shape) if isinstance(y, TreeTensor) else None for y in members}
+        if len(forms) != 1 or None in forms:
             raise ValueError("members must be trees of one class, tree and shape")
         y = stack_results(members, (len(members),))
         return y._with_parts(y.parts(), functools.reduce(share_weights, (x._metrics for x in members)))
@@ -218,9 +216,7 @@ class TreeTensor(State):
         rule = _rule(topology, tensor.shape, rank, _tolerance(tol, tensor.dtype))
         metrics = check_weights(weights, tensor.shape)
         scaling = Scaling.of(metrics, tensor.shape, tensor)
-        for mode, root in scaling.roots.items():
-            tensor = isometries.mode_product(tensor, mode, root.dense(tensor.dtype, tensor.device))
-        y = cls.of_nodes(topology, approximation.from_dense(topology, tensor, rule))
+        y = cls.of_nodes(topology, approximation.from_dense(topology, scaling.scale_dense(tensor), rule))
         y = y._fitted(rank if tol is None else None)
         return y.along(scaling.inverses)._weigh(metrics) if metrics else y
 
@@ -375,9 +371,7 @@ class TreeTensor(State):
         tensor = checks.as_data(other, "other")
         if tensor.shape not in (self.shape, self._lengths):
             raise ValueError(f"other has shape {tuple(tensor.shape)}; it must match {self.shape}")
-        gap = self.dense() - tensor.to(self.device)
-        for mode, root in self._scaling.roots.items():
-            gap = isometries.mode_product(gap, len(self.batch) + mode, root.dense(gap.dtype, gap.device))
+        gap = self._scaling.scale_dense(self.dense() - tensor.to(self.device), len(self.batch))
         return tall.safe_norm(gap.flatten(len(self.batch)), (-1,))[..., 0]
 
     @precise

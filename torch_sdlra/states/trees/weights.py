@@ -26,6 +26,13 @@ class Scaling(NamedTuple):
         pairs = {mode: metric.roots(shape[mode], like) for mode, metric in metrics.items()}
         return cls({mode: x[0] for mode, x in pairs.items()}, {mode: x[1] for mode, x in pairs.items()})
 
+    def scale_dense(self, array: Tensor, leading: int = 0) -> Tensor:
+        """R·Y for a dense array, whose modes follow so many ``leading`` dimensions."""
+        for mode, root in self.roots.items():
+            moved = array.movedim(leading + mode, 0)
+            array = root.multiply(moved.flatten(1)).reshape(moved.shape).movedim(0, leading + mode)
+        return array
+
 
 def check_weights(weights: Any, shape: Sequence[int]) -> Metrics:
     """From what a user gives for ``weights=``."""
