@@ -166,4 +166,4 @@ def test_the_benchmark_command_writes_its_tables(tmp_path):
         tmp_path,
     ]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
-    assert "torch QR / default" in (tmp_path / "basis.md").read_text() and (tmp_path / "integrators.png").exists()
+    assert "| torch QR |" in (tmp_path / "basis.md").read_text() and (tmp_path / "integrators.png").exists()
