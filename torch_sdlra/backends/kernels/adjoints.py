@@ -33,9 +33,9 @@ def sum_of_images(
     """
     others = [x for each in combinations for _, x in each.parts]
     if not recording(block, total, *smalls, *others, *(data := _data(images))):
-        return calls.sum_of_images(block, images, smalls, combinations, total, adds=total is not None)
+        return calls.sum_of_images(block, images, smalls, combinations, total)
     out = None if total is None else buffers.empty(total.shape, total).copy_(total.detach())
-    out, kept, squares = calls.sum_of_images(block, images, smalls, combinations, out, adds=total is not None)
+    out, kept, squares = calls.sum_of_images(block, images, smalls, combinations, out)
     out = _SumOfImages.run([out], images, block, total, torch.stack([x.to(block.dtype) for x in smalls]), *data)
     return out, _with_gradients(kept, combinations, out), squares
 

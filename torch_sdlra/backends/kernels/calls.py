@@ -60,14 +60,13 @@ def sum_of_images(
     images: Sequence[OperatorAction],
     smalls: Sequence[Tensor],
     combinations: Sequence[LinearCombination] = (),
-    out: Tensor | None = None,
-    adds: bool = False,
+    total: Tensor | None = None,
 ) -> tuple[Tensor, list[Tensor], np.ndarray]:
-    """Σ imageₖ · smallₖ, written or added to a contiguous ``out``; the kept blends; and the squared norms of all."""
+    """Σ imageₖ · smallₖ, added in place to a contiguous ``total``; the kept blends; and the squared norms of all."""
     z = real_view(block)
     local, along = tables.lowered(images, z)
-    out = buffers.empty((len(block), smalls[0].shape[-1]), block) if out is None else out
-    target = real_view(out)
+    out = buffers.empty((len(block), smalls[0].shape[-1]), block) if total is None else total
+    target, adds = real_view(out), total is not None
     if not (local or along or adds):
         target.zero_()
     table = tables.aligned((1, len(local) + len(along), z.shape[1], tables.padded(target.shape[1])), z.numpy().dtype)
