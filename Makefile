@@ -30,10 +30,9 @@ pytest: $(INSTALLED)
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
-test-gpu: $(INSTALLED)
-	mkdir -p runs/report
-	$(BIN)/python -m torch.utils.collect_env > runs/report/environment.txt
-	$(BIN)/pytest -m "cuda or multi_gpu" -v > runs/report/tests.txt 2>&1; status=$$?; cat runs/report/tests.txt; exit $$status
+# It installs nothing, so that it works on a node without a network.
+test-gpu:
+	$(if $(wildcard $(INSTALLED)),$(BIN)/python,$(PYTHON)) -m tests.gpu_check $(ARGS)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ARGS)

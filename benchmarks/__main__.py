@@ -10,6 +10,8 @@ from .report import Report
 
 SUITES = (
     "small",
+    "calls",
+    "learning",
     "basis",
     "vlasov",
     "accuracy",

@@ -1,4 +1,4 @@
-"""Anisotropic diffusion by IMEX, beside the same implicit rule on the whole grid with SciPy's sparse LU."""
+"""Anisotropic diffusion by IMEX, beside the same implicit rule on the whole grid with SciPy's sparse LU on the CPU."""
 
 from argparse import Namespace
 
@@ -21,13 +21,14 @@ def setup(n: int) -> tuple[sd.Operator, sd.Operator, sd.LowRank]:
     return first, second, sd.LowRank(torch.exp(-60 * (x - 0.4) ** 2), [[1.0]], torch.exp(-60 * (x - 0.55) ** 2))
 
 
-def low_rank(n: int, steps: int = _STEPS, tol: float = 0.05) -> dict[str, object]:
+def low_rank(n: int, device: torch.device, steps: int = _STEPS, tol: float = 0.05) -> dict[str, object]:
     first, second, y0 = setup(n)
     field = sd.Linear(second, None) + sd.Linear(None, second) + _MIXED * sd.Linear(first, first)
-    sd.orthogonalize(torch.randn(2**15, 8, dtype=torch.float64))  # It loads the kernels, which no suite counts.
+    field, y0 = field.to(device), y0.to(device)
+    sd.orthogonalize(torch.randn(2**15, 8).to(y0.core))  # It loads the kernels, which no suite counts.
     start = now()
     y = sd.solve(field, y0, [0, _END], _END / steps, sd.IMEX(2, tol)).states[-1]
-    return {"s": now() - start, "rank": y.rank, "u": y.dense().numpy()}
+    return {"s": now() - start, "rank": y.rank, "u": y.dense().numpy(force=True)}
 
 
 def full_grid(n: int) -> dict[str, object]:
@@ -45,8 +46,10 @@ def full_grid(n: int) -> dict[str, object]:
 def run(report: Report, options: Namespace) -> None:
     rows = []
     for n in (24,) if options.quick else (256, 1024):
-        reference = isolated(low_rank, n, 8 * _STEPS, 1e-4)["u"]
-        rounds = [(isolated(low_rank, n), isolated(full_grid, n)) for _ in range(1 if options.quick else 3)]
+        reference = isolated(low_rank, n, options.device, 8 * _STEPS, 1e-4)["u"]
+        rounds = [
+            (isolated(low_rank, n, options.device), isolated(full_grid, n)) for _ in range(1 if options.quick else 3)
+        ]
         errors = [float(np.linalg.norm(x["u"] - reference) / np.linalg.norm(reference)) for x in rounds[0]]
         rows.append(
             {

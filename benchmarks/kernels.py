@@ -40,6 +40,8 @@ def step_seconds(grid: tuple[int, ...], rank: int, dtype: torch.dtype) -> float:
 def run(report: Any, options: Namespace) -> None:
     from .measure import spread  # As a script, this file stands alone, so that it runs under any release.
 
+    if options.device.type != "cpu":
+        return report.text("Skipped: this suite measures the kernels of the CPU.")
     codes = {"kernels": {}, "PyTorch alone": {"SDLRA_KERNELS": "0"}}
     codes |= {"baseline": {"PYTHONPATH": str(options.baseline)}} if options.baseline else {}
     rows = []

@@ -22,7 +22,7 @@ import torch
 
 import torch_sdlra as sd
 
-# The steps that a small run takes before it replays them: eager ones, and the recording.
+# The steps in which a run from a padded state finds its directions, and makes and proves its recordings.
 WARM_STEPS = 12
 
 
@@ -49,6 +49,11 @@ def peak_megabytes(pid: int | None = None) -> float:
     status = Path(f"/proc/{pid or 'self'}/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(found[1]) * 1.024e-3 if found else psutil.Process(pid).memory_info().rss / 1e6
+
+
+def used_megabytes(device: torch.device) -> float:
+    """The peak memory of this process on ``device``."""
+    return torch.cuda.max_memory_allocated(device) / 1e6 if device.type == "cuda" else peak_megabytes()
 
 
 def _measured(function: Callable[..., dict[str, Any]], threads: int, arguments: tuple[Any, ...]) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def long_run(steps: int, device: torch.device) -> dict[str, float]:
     problem, resident = AllenCahn(32).to(device), {}
 
     def record(t: float, _: sd.LowRank) -> None:
-        resident[f"MB at step {round(t / 1e-4)}"] = f"{psutil.Process().memory_info().rss / 1e6:.1f}"
+        resident[f"MB at step {round(t / 1e-4)}"] = _resident()
 
     integrator = sd.BUG(resample=True, substeps=sd.Odeint("euler"))
     sd.solve(
@@ -30,6 +30,40 @@ def long_run(steps: int, device: torch.device) -> dict[str, float]:
         [record],
     )
     return resident
+
+
+def _resident() -> str:
+    return f"{psutil.Process().memory_info().rss / 1e6:.1f}"
+
+
+def many_calls(count: int, device: torch.device) -> dict[str, str]:
+    """Each call builds its field and its integrator anew. Every fiftieth field has a structure of its own."""
+    y0, resident = AllenCahn(32).to(device).initial_state(4), {}
+    for call in range(1, count + 1):
+        diffusion = sd.Stencil.derivative(32, 6.0 + (call if call % 50 == 0 else 0), order=2)
+        field = (0.01 + 1e-6 * call) * sd.Linear(diffusion, None) + (lambda t: 1.0) * sd.Linear(torch.rand(32).double())
+        sd.solve(field.to(device), y0, [0, 2e-3], 1e-3, sd.KSL())
+        if call in (count // 10, count // 2, count):
+            resident[f"MB after call {call}"] = _resident()
+    return resident
+
+
+def changing_rank(steps: int, device: torch.device) -> dict[str, str]:
+    """A source of rank 12 comes and goes, and the rank follows it."""
+    problem, resident, ranks = AllenCahn(32).to(device), {}, []
+    source = sd.LowRank.from_dense(torch.rand(32, 32, dtype=torch.float64).cumsum(0).cumsum(1) / 256, 12).to(device)
+    field = (
+        sd.Source(problem.initial_state(1)) - 10 * sd.Linear() + sd.pure(lambda t: t.sin() ** 20) * sd.Source(source)
+    )
+
+    class Watch(sd.Callback):
+        def on_step(self, run: sd.Run) -> None:
+            ranks.append(run.state.rank)
+            if run.steps in (steps // 10, steps // 2, steps):
+                resident[f"MB at step {run.steps}"] = _resident()
+
+    sd.solve(field, problem.initial_state(1), [0, 0.01 * steps], 0.01, sd.AugmentedBUG(1e-3), [Watch()])
+    return resident | {"changes of rank": str(np.count_nonzero(np.diff(ranks)))}
 
 
 def backward(steps: int, recompute: bool, device: torch.device) -> dict[str, float]:
@@ -49,6 +83,9 @@ def run(report: Report, options: Namespace) -> None:
         "Resident memory of a long run",
         [isolated(long_run, 100 if options.quick else 100_000, options.device)],
     )
+    count = 10 if options.quick else 10_000
+    report.table("Resident memory over many calls", [isolated(many_calls, count, options.device)])
+    report.table("Resident memory under a changing rank", [isolated(changing_rank, count, options.device)])
     counts = (4,) if options.quick else (100, 400)
     rows = []
     for steps, recompute in itertools.product(counts, (False, True)):

@@ -32,7 +32,8 @@ def measured(slices: int, fine: int, batch: bool, device: torch.device) -> dict[
 def run(report: Report, options: Namespace) -> None:
     slices, fine = (3, 2) if options.quick else (32, 32)
     cases = [(1, False), (1, True), (2, True)]
-    cases = [x for x in cases if options.device.type == "cpu" or torch.cuda.device_count() >= x[0]]
+    if options.device.type == "cuda" and torch.cuda.device_count() < 2:
+        report.text(f"Skipped: the run on {cases.pop()[0]} processes, which needs as many GPUs.")
     rounds = [
         [torchrun(count, __name__, slices, fine, int(batch), options.device.type) for count, batch in cases]
         for _ in range(options.rounds)

@@ -137,3 +137,45 @@ class FokkerPlanck(_Symmetric):
         left = (U.T @ (self.near @ U)).transpose(1, 0, 2).reshape(U.shape[1], -1)
         right = (V.T @ (self.far @ V)).transpose(0, 2, 1)
         return lambda S: left @ (S @ right).reshape(-1, S.shape[1])
+
+
+def truncate(U: Array, S: Array, V: Array, allowed: float) -> Factors:
+    """For orthonormal U and V: the least rank with the relative error ``allowed``."""
+    P, s, Qh = np.linalg.svd(S, full_matrices=False)
+    rank = max(1, int((np.sqrt(np.cumsum(s[::-1] ** 2)) > allowed * np.linalg.norm(s)).sum()))
+    return U @ P[:, :rank], np.diag(s[:rank]), V @ Qh[:rank].T
+
+
+class VlasovBGK:
+    """On 32 × 48 points, with the equilibrium expanded to second order in the velocity, by the rule of `IMEX(2)`."""
+
+    def __init__(self, knudsen: float, h: float, tol: float) -> None:
+        self.v = v = (np.arange(48) + 0.5) / 3 - 8
+        self.h, self.allowed, self.gamma = h, tol * h, 1 - 0.5**0.5
+        self.c, self.weights = self.gamma * h / knudsen, np.stack([v**0, v], 1) / 3
+        self.shapes = np.stack([v**0, v, (v**2 - 1) / 2], 1) * np.exp(-(v**2) / 2)[:, None] / math.sqrt(2 * math.pi)
+        self.start = np.outer(1 + 0.05 * np.cos(np.arange(32) * math.pi / 16), self.shapes[:, 0])
+        kx, kv = (2j * math.pi / length * np.r_[np.arange(n // 2), 0] for n, length in ((32, 4 * math.pi), (48, 16)))
+        self.Dx, self.Dv, self.poisson = (
+            np.fft.irfft(k[:, None] * np.fft.rfft(np.eye(2 * len(k) - 2), axis=0), axis=0)
+            for k in (kx, kv, np.r_[0, 1 / kx[1:-1], 0])
+        )
+
+    def _explicit(self, U: Array, S: Array, V: Array) -> tuple[Array, Array]:
+        K = U @ S
+        electric = self.poisson @ (K @ (self.weights[:, 0] @ V))
+        return np.hstack([-self.Dx @ K, -electric[:, None] * K]), np.hstack([self.v[:, None] * V, self.Dv @ V])
+
+    def _stage(self, *parts: tuple[float, tuple[Array, Array]]) -> Factors:
+        left, right = np.hstack([a * K for a, (K, _) in parts]), np.hstack([V for _, (_, V) in parts])
+        rho, current = (left @ (right.T @ self.weights)).T
+        left = np.hstack([left, self.c * np.stack([rho, current, current**2 / rho], 1)]) / (1 + self.c)
+        (U, a), (V, b) = np.linalg.qr(left), np.linalg.qr(np.hstack([right, self.shapes]))
+        return truncate(U, a @ b.T, V, self.allowed)
+
+    def step(self, U: Array, S: Array, V: Array) -> Factors:
+        h, gamma, y, first = self.h, self.gamma, (U @ S, V), self._explicit(U, S, V)
+        delta, k = 1 - 1 / (2 * gamma), 1 / gamma - 1
+        U, S, V = self._stage((1, y), (gamma * h, first))
+        slopes = (h * (delta - k * gamma), first), (h * (1 - delta), self._explicit(U, S, V))
+        return self._stage((1 - k, y), *slopes, (k, (U @ S, V)))

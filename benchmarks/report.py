@@ -4,13 +4,16 @@ import platform
 import re
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy
 import psutil
+import scipy
 import torch
 from matplotlib.figure import Figure
+
+import torch_sdlra
 
 Curves = Mapping[str, Sequence[tuple[float, float]]]
 
@@ -27,7 +30,7 @@ class Report:
         self.folder.mkdir(parents=True, exist_ok=True)
         self.path.write_text("")
         device = torch.cuda.get_device_name(options.device) if options.device.type == "cuda" else "CPU"
-        versions = ", ".join(f"{name} {version(name)}" for name in ("torch-sdlra", "torch", "numpy", "scipy"))
+        versions = ", ".join(f"{x.__name__} {x.__version__}" for x in (torch_sdlra, torch, numpy, scipy))
         self.text(
             f"# {suite}\n\n{device}; {_processor()} ({torch.backends.cpu.get_cpu_capability()}), {options.threads} "
             f"threads, {psutil.virtual_memory().total / 2**30:.0f} GiB; Python {platform.python_version()}, {versions}."

@@ -18,7 +18,7 @@ import sdlra_problems
 import torch_sdlra as sd
 
 from . import plain
-from .measure import isolated, seconds, spread
+from .measure import isolated, now, seconds, spread
 from .report import Report
 
 
@@ -54,7 +54,7 @@ CASES = [
 ADAPTIVE = [case._replace(integrator="AugmentedBUG") for case in (CASES[0], *CASES[-2:])]
 _FIRST_STEPS = """
 import time, torch_sdlra as sd, sdlra_problems
-problem = sdlra_problems.TwoStream()
+problem = sdlra_problems.TwoStream().to("{device}")
 y, began = problem.initial_state(10), time.perf_counter()
 sd.solve(problem.field, y, [0, {steps} * problem.dt], problem.dt, sd.KSL())
 print(time.perf_counter() - began)
@@ -63,15 +63,15 @@ print(time.perf_counter() - began)
 
 class _Stamps(sd.Callback):
     def on_start(self, run: sd.Run) -> None:
-        self.times = [time.perf_counter()]
+        self.times = [now()]
 
     def on_step(self, run: sd.Run) -> None:
-        self.times.append(time.perf_counter())
+        self.times.append(now())
 
 
-def ours(case: Case) -> dict[str, Any]:
+def ours(case: Case, device: torch.device) -> dict[str, Any]:
     """The mean time of the case's steps, and of all steps of the run, which include its recordings."""
-    problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1))
+    problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1)).to(device)
     if case.unmarked:
         term = next(x for x in problem.field.modules() if isinstance(x, sd.SelfConsistent))
         matrix = term.response.matrix
@@ -80,7 +80,7 @@ def ours(case: Case) -> dict[str, Any]:
     y, stamps, integrator = problem.initial_state(case.rank), _Stamps(), getattr(sd, case.integrator)()
     solution = sd.solve(problem.field, y, [0, case.start, case.end], case.dt, integrator, [stamps])
     steps = np.diff(stamps.times)
-    factors = [[x.numpy() for x in y.factors()] for y in solution.states[1:]]
+    factors = [[x.numpy(force=True) for x in y.factors()] for y in solution.states[1:]]
     timed = steps[round(case.start / case.dt) :]
     return {"step": timed.mean(), "median": np.median(timed), "run": steps.mean(), "factors": factors}
 
@@ -104,8 +104,8 @@ def _plain(case: Case, start: list[Any], end: list[Any]) -> dict[str, float]:
     return {"step": min(times), "dense": min(dense, default=np.nan), "gap": gap}
 
 
-def _beside_numpy(case: Case, rounds: int) -> dict[str, Any]:
-    pairs = [(own := ours(case), _plain(case, *own["factors"])) for _ in range(rounds)]
+def _beside_numpy(case: Case, options: Namespace) -> dict[str, Any]:
+    pairs = [(own := ours(case, options.device), _plain(case, *own["factors"])) for _ in range(options.rounds)]
     return {
         "case": case.title,
         "rank": case.rank,
@@ -120,14 +120,17 @@ def _beside_numpy(case: Case, rounds: int) -> dict[str, Any]:
 
 
 def _beside_baseline(case: Case, options: Namespace) -> dict[str, Any]:
-    pairs = [[isolated(ours, case, release=x)["step"] for x in (None, options.baseline)] for _ in range(options.rounds)]
+    pairs = [
+        [isolated(ours, case, options.device, release=x)["step"] for x in (None, options.baseline)]
+        for _ in range(options.rounds)
+    ]
     ratios = spread(old / new for new, old in pairs)
     return {"case": case.title, "ms/step": spread(1e3 * new for new, _ in pairs), "baseline / ours": ratios}
 
 
-def _first_steps(steps: int, release: Path | None, cache: str | None = None) -> float:
+def _first_steps(steps: int, device: torch.device, release: Path | None, cache: str | None = None) -> float:
     environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-    command = [sys.executable, "-c", _FIRST_STEPS.format(steps=steps)]
+    command = [sys.executable, "-c", _FIRST_STEPS.format(steps=steps, device=device)]
     return float(subprocess.run(command, cwd=release, env=environment, check=True, capture_output=True).stdout)
 
 
@@ -137,7 +140,9 @@ def _starts(options: Namespace) -> list[dict[str, Any]]:
         pairs = []
         for _ in range(options.rounds):
             with tempfile.TemporaryDirectory() as cache:
-                pairs.append([_first_steps(steps, x, cache if cold else None) for x in (None, options.baseline)])
+                pairs.append(
+                    [_first_steps(steps, options.device, x, cache if cold else None) for x in (None, options.baseline)]
+                )
         ours_, theirs = map(spread, zip(*pairs, strict=True))
         rows.append({"steps": steps, "cache": "empty" if cold else "filled", "seconds": ours_, "baseline": theirs})
     return rows
@@ -145,8 +150,8 @@ def _starts(options: Namespace) -> list[dict[str, Any]]:
 
 def run(report: Report, options: Namespace) -> None:
     cases = [case._replace(n=16, rank=4, start=case.dt, end=3 * case.dt) for case in CASES] if options.quick else CASES
-    ours(cases[0])  # It loads the interpreter.
-    report.table("Beside NumPy", [_beside_numpy(case, 1 if options.quick else options.rounds) for case in cases])
+    ours(cases[0], options.device)  # It loads the interpreter.
+    report.table("Beside NumPy on the CPU", [_beside_numpy(case, options) for case in cases])
     if options.baseline:
         report.table("Rank-adaptive steps beside the baseline", [_beside_baseline(case, options) for case in ADAPTIVE])
         report.table("The first steps of a fresh process", _starts(options))

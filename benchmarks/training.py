@@ -8,14 +8,15 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import LandauDamping, TwoStream
 
-from .measure import isolated, peak_megabytes, seconds, spread
+from .measure import isolated, seconds, spread, used_megabytes
 from .report import Report
 
 
-def passes(n: int, dimensions: int, steps: int, skipped: int) -> dict[str, float]:
+def passes(n: int, dimensions: int, steps: int, skipped: int, device: torch.device) -> dict[str, float]:
     """Seconds and megabytes for each step, from the state that the ``skipped`` steps of a plain run have reached."""
-    problem = LandauDamping((n,) * 3, (n,) * 3) if dimensions == 3 else TwoStream(n, n)
-    weight, dt = torch.ones((), dtype=torch.float64, requires_grad=True), problem.dt / (1 if dimensions == 3 else 2)
+    problem = (LandauDamping((n,) * 3, (n,) * 3) if dimensions == 3 else TwoStream(n, n)).to(device)
+    weight = torch.ones((), dtype=torch.float64, device=device, requires_grad=True)
+    dt = problem.dt / (1 if dimensions == 3 else 2)
 
     def run(y: sd.LowRank, count: int = steps) -> sd.LowRank:
         return sd.solve(weight * problem.field, y, [0, count * dt], dt, sd.KSL()).states[-1]
@@ -25,14 +26,14 @@ def passes(n: int, dimensions: int, steps: int, skipped: int) -> dict[str, float
         later = run(y0, skipped or 20)  # This also loads the compiled code.
         y = later if skipped else y0
         forward = seconds(lambda: run(y))
-    before = peak_megabytes()
+    before = used_megabytes(device)
     both = seconds(lambda: problem.observables(run(y))["electric_energy"].backward())
-    return {"forward": forward / steps, "both": both / steps, "MB a step": (peak_megabytes() - before) / steps}
+    return {"forward": forward / steps, "both": both / steps, "MB a step": (used_megabytes(device) - before) / steps}
 
 
 def _compare(case: tuple[int, int, int, int], options: Namespace) -> dict[str, Any]:
     releases, count = [None, *([options.baseline] if options.baseline else [])], 1 if options.quick else options.rounds
-    rounds = [[isolated(passes, *case, release=x) for x in releases] for _ in range(count)]
+    rounds = [[isolated(passes, *case, options.device, release=x) for x in releases] for _ in range(count)]
     return {
         "points": case[0],
         "dimensions": 2 * case[1],

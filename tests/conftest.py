@@ -31,3 +31,11 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # Spare every later collection the objects that importing torch made.
+
+
+@pytest.fixture(autouse=True)
+def replay_where_it_is_the_subject(request, monkeypatch):
+    """A recording takes longer than the few steps of a test of the mathematics. SDLRA_REPLAY=1 replays those too."""
+    is_mathematics = "library" in request.path.parts and request.path.parent.name != "replay"
+    if is_mathematics and "SDLRA_REPLAY" not in os.environ and not request.node.get_closest_marker("replay"):
+        monkeypatch.setenv("SDLRA_REPLAY", "0")

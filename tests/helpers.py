@@ -14,6 +14,9 @@ from torch.overrides import TorchFunctionMode
 import torch_sdlra as sd
 from torch_sdlra.backends import buffers
 from torch_sdlra.backends.kernels.loader import loader
+from torch_sdlra.backends.replay.calls import CallLog
+from torch_sdlra.backends.replay.constants import Values
+from torch_sdlra.backends.replay.recordings import Work
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -109,6 +112,11 @@ def everything_large(kernels=True):
     """Send even the smallest blocks down the paths of large ones: the kernels, or PyTorch with pooled buffers."""
     with mock.patch.object(buffers, "LARGE_ENTRIES", 1), mock.patch.object(loader, "available", kernels):
         yield
+
+
+def run_work(recordings, function, inputs, numbers=(0.0,)):
+    """Record or replay ``function(inputs, numbers)``, which reads no field."""
+    return recordings.run(Work("key", function, inputs, numbers, Values([], recordings.mirrors), None), CallLog([]))
 
 
 class LargestTensor(TorchFunctionMode):

@@ -10,8 +10,10 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_sdlra.backends.replay import recordings
-from torch_sdlra.support import modes
+from torch_sdlra.backends.compiler import Kernel
+from torch_sdlra.backends.replay import capture, recordings
+from torch_sdlra.backends.replay.cache import cache
+from torch_sdlra.support.control import modes
 
 HOST = torch.device("cpu")
 READS = {"item", "tolist", "numpy", "__bool__", "__float__", "__int__", "__index__", "__array__", "equal", "allclose"}
@@ -100,7 +102,7 @@ class Graph(TorchDispatchMode):
         for target, before in kept:
             target.copy_(before)
         for x in () if mutates else tensors_in(result):
-            x.zero_()
+            x.fill_(int(x.dtype == torch.int32))  # LAPACK's pivots count from 1.
         self.nodes.append((function, arguments, keywords, [] if mutates else tensors_in(result)))
         self.streams.add(stream)
         self.accesses.note(function.__name__, stream, tensors_in(arguments, keywords), tensors_in(result))
@@ -115,9 +117,12 @@ class Graph(TorchDispatchMode):
 
 @contextmanager
 def _capture(graph, pool, stream, capture_error_mode):
-    with on_stream(stream), graph:
-        yield
-    if not all(stream.follows((x, x.seen[x])) for x in graph.streams):
+    try:
+        with on_stream(stream), graph:
+            yield
+    finally:
+        graph.is_joined = all(stream.follows((x, x.seen[x])) for x in graph.streams)
+    if not graph.is_joined:
         raise RuntimeError("capturing stream has unjoined work")
 
 
@@ -125,7 +130,12 @@ def _capture(graph, pool, stream, capture_error_mode):
 def graphs_on_the_cpu():
     """Replay steps on the CPU as on a GPU. It gives the list of the graphs that get captured."""
     cuda = {"CUDAGraph": Graph, "graph": _capture, "Stream": Stream, "stream": on_stream, "graph_pool_handle": object}
-    with mock.patch.multiple(torch.cuda, **cuda), mock.patch.object(recordings, "GRAPH_DEVICES", ("cpu",)):
+    with (
+        mock.patch.multiple(torch.cuda, **cuda),
+        mock.patch.object(recordings, "GRAPH_DEVICES", ("cpu",)),
+        mock.patch.object(capture, "captures", capture.Captures()),
+        mock.patch.object(cache, "structures", {}),
+    ):
         Graph.made = []
         yield Graph.made
 
@@ -190,7 +200,7 @@ class TwoGPUs(TorchFunctionMode):
         in_place = (
             name == "__setitem__" or name.endswith("_") != name.endswith("__") or name in ("__iadd__", "__imul__")
         )
-        written = made + tensors_in(keywords.get("out"), given[:1] if in_place and target != HOST else ())
+        written = made + (tensors_in(keywords.get("out"), given[:1] if in_place else ()) if target != HOST else [])
         waits = bool(homes) and (name in READS or target == HOST)
         if written or waits:
             self._launch(name, homes | {target} - {HOST}, on_gpus, written, waits)
@@ -218,6 +228,8 @@ class TwoGPUs(TorchFunctionMode):
             "current_device": lambda: 0,
             "synchronize": lambda device="cuda": self._finished.wait_stream(self.stream(device)),
             "mem_get_info": lambda _: (2**35, 2**35),
+            "get_rng_state": lambda _: torch.get_rng_state(),
+            "set_rng_state": lambda *_: None,
             "memory_reserved": lambda _: 0,
             "memory_allocated": lambda _: 0,
         }
@@ -228,5 +240,6 @@ class TwoGPUs(TorchFunctionMode):
                 mock.patch.object(Stream, "synchronize", lambda x: self._finished.wait_stream(x), create=True)
             )
             stack.enter_context(mock.patch.dict("os.environ", SDLRA_REPLAY="0"))
+            stack.enter_context(mock.patch.object(Kernel, "available", False))  # Compiled code would lose the labels.
             stack.callback(modes.function_mode.reset, modes.function_mode.set(self))  # The branches' threads enter it.
             yield stack.enter_context(self)

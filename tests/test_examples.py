@@ -12,6 +12,7 @@ import torch
 
 import sdlra_problems.cli
 import torch_sdlra as sd
+from benchmarks.__main__ import SUITES
 from sdlra_problems import LandauDamping
 from tests.helpers import ROOT, final, torchrun
 
@@ -128,7 +129,7 @@ def test_the_reference_lists_every_public_name():
 def test_the_reference_names_every_argument():
     missing = []
     for package in (sd, sdlra_problems):
-        for name in set(package.__all__) - {"Run", "Field"}:  # Users make no Run, and a Field takes what a module does.
+        for name in set(package.__all__) - {"Run", "Sweep", "Field"}:  # Users make none of these themselves.
             value = getattr(package, name)
             if callable(value) and not (isinstance(value, type) and issubclass(value, BaseException)):
                 text = inspect.getdoc(value)
@@ -150,6 +151,11 @@ def test_the_control_suppresses_the_instability(example):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("suite", SUITES)
+def test_each_benchmark_suite_looks_at_the_device(suite):
+    assert "options.device" in (ROOT / "benchmarks" / f"{suite}.py").read_text()
+
+
 def test_the_benchmark_command_writes_its_tables(tmp_path):
     command = [
         sys.executable,

@@ -27,7 +27,9 @@ def test_pickled_integrators_open_with_their_settings():
         assert torch.equal(*(x.step(sd.Polynomial([0, 1, 1]), 0, y0, 0.1).dense() for x in (old, new)))
 
 
-def test_a_subclass_may_write_its_step_with_the_released_substeps():
+def test_a_subclass_may_write_its_step_with_the_released_substeps(monkeypatch):
+    monkeypatch.setenv("SDLRA_REPLAY", "0")  # Only `BUG` would be replayed, which rounds differently.
+
     class Own(sd.Integrator):
         def advance(self, field, y, span):
             left, right = (self.update_basis(field, y, side, span)[0] for side in (0, 1))

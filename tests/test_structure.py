@@ -28,6 +28,16 @@ def test_only_three_folders_ask_which_format_a_state_has():
     assert asking == []
 
 
+def test_only_the_execution_and_the_back_ends_ask_whether_a_step_is_recorded():
+    asking = {
+        path.relative_to(LIBRARY).parts[:2]
+        for path, tree in MODULES.items()
+        if any(getattr(node, "id", "") in ("active_recorder", "is_recording") for node in ast.walk(tree))
+    }
+    # The folder support/control holds the words behind which the question is hidden.
+    assert {x for x in asking if x[0] not in ("execution", "backends")} == {("support", "control")}
+
+
 def imports(path):
     for node in ast.walk(MODULES[path]):
         if isinstance(node, ast.ImportFrom) and node.level:

@@ -1,9 +1,9 @@
 """Sketched dynamical low-rank approximation of matrix differential equations."""
 
 from . import compat, geometry
-from .backends.buffers import empty_cache
 from .backends.compiler import compiled_calls
 from .backends.kernels import kernel_calls
+from .backends.replay.cache import empty_cache
 from .backends.rows import Rows
 from .bases.basis import Basis
 from .equations.local import LocalEquation
@@ -24,7 +24,7 @@ from .fields import (
     System,
     TrainOperator,
 )
-from .formats import StepInterval
+from .formats import Site, StepInterval, Sweep, format_of
 from .formats.expectation import expectation
 from .formats.verification import check_field
 from .integrators import (
@@ -39,6 +39,7 @@ from .integrators import (
     ProjectedRungeKutta,
     RandomizedRungeKutta,
 )
+from .integrators.base import solve_substep
 from .operators import Axis, Dense, Diagonal, Fourier, Inverse, Operator, Sparse, Stencil
 from .operators.base import Symbol
 from .orthogonalize import orthogonalize
@@ -56,6 +57,7 @@ from .states.trees import TensorTrain, TreeTensor, Tucker
 from .storage.archive import load, save
 from .substeps import Exponential, Odeint, RungeKutta
 from .substeps.base import InnerSolver
+from .support.control.purity import pure
 from .support.errors import (
     CheckpointError,
     ConvergenceWarning,
@@ -66,7 +68,6 @@ from .support.errors import (
     TooLargeError,
 )
 from .support.memory import require_memory
-from .support.recording import pure
 
 __version__ = "0.2.0"
 
@@ -100,6 +101,10 @@ __all__ = [
     "InnerSolver",
     "LocalEquation",
     "StepInterval",
+    "Site",
+    "Sweep",
+    "format_of",
+    "solve_substep",
     "Symbol",
     "Inverse",
     "KSL",

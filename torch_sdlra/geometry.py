@@ -29,7 +29,7 @@ from .formats.matrix.tangent import (
 from .sketches import Sketch
 from .states.lowrank import LowRank
 from .support import checks, linalg
-from .support.modes import precise
+from .support.control.modes import precise
 
 
 class Velocities(NamedTuple):

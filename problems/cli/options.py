@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_sdlra as sd
 
@@ -85,6 +84,15 @@ FREE_ON_RESUME = ("t_end", "device", "devices", "log_dir", "resume", "checkpoint
 Options = dict[str, Any]
 
 
+def inner_solver(name: str) -> str:
+    if name not in ("runge-kutta", "exponential"):
+        try:
+            sd.Odeint(name)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(f"it is neither runge-kutta nor exponential, and {error}") from None
+    return name
+
+
 def number(text: str) -> float:
     """A decimal or a fraction such as 1/60."""
     above, divided, below = text.partition("/")
@@ -123,7 +131,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--orthogonalizer", help="auto, rcholqr, rgs, householder, cholqr2, tsqr, cgs or mgs")
     add("--resample", action="store_true", help="draw new sketches at each step")
     add("--seed", type=int, help="seed of the sketches (default 0)")
-    add("--substeps", choices=["runge-kutta", "exponential", *SOLVERS], metavar="SOLVER",
+    add("--substeps", type=inner_solver, metavar="SOLVER",
         help="runge-kutta (the default), exponential (that of stiff problems), or a torchdiffeq method")  # fmt: skip
     add("--rtol", type=number, help="tolerance of the inner solver")
     add("--tol", type=number, help="adaptive rank: truncation error per unit time")

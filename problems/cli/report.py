@@ -26,7 +26,9 @@ def summary(
     stats, first, last = solution.stats, history[0], history[-1]
     steps, shape = max(1, stats["steps"]), problem.shape
     sizes = f"{shape[0]}^{len(shape)}" if len(shape) > 2 and len(set(shape)) == 1 else " × ".join(map(str, shape))
-    phases = ", ".join(f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items())
+    phases = ", ".join(
+        f"{phase} {1e3 * seconds / steps:.3g}" for phase, seconds in stats["phase_seconds"].items() if seconds
+    )
     lines = {
         "problem": f"{name}, {sizes} = {math.prod(map(float, shape)):.3g} unknowns",
         "integrator": repr(integrator),

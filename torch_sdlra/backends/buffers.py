@@ -15,10 +15,10 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ..support.first_order import has_tangent
-from ..support.recording import active_recorder
+from ..support.autodiff.first_order import has_tangent
+from ..support.control.recording import is_recording
+from ..support.internals import in_forward_mode
 
 LARGE_ENTRIES = 2**17
 _ALIGNMENT = 64
@@ -34,14 +34,19 @@ _requests = _frugal = 0
 def is_large(entries: int) -> bool:
     """Whether a block of this size costs more in passes over memory than in calls.
 
-    Never under a compiler or a recorder, which plan the memory themselves.
+    Never under a compiler, which plans the memory itself.
     """
-    return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling() and active_recorder.get() is None
+    return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
-def recording(*tensors: object) -> bool:
+def rewards_branching(entries: int) -> bool:
+    """Whether work on so many entries is worth a branch on values. Never in a recording, where each makes a path."""
+    return is_large(entries) and not is_recording()
+
+
+def needs_grad(*tensors: object) -> bool:
     """Whether an operation on these arguments has a derivative, in either mode. Then no buffer may be reused."""
-    if forward_ad._current_level >= 0 and any(isinstance(x, Tensor) and has_tangent(x) for x in tensors):
+    if in_forward_mode() and any(isinstance(x, Tensor) and has_tangent(x) for x in tensors):
         return True
     for x in tensors:
         if isinstance(x, Tensor) and x.requires_grad:
@@ -52,7 +57,7 @@ def recording(*tensors: object) -> bool:
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     """An uninitialized contiguous tensor with the dtype and device of ``like``."""
     entries = math.prod(shape)
-    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor:
+    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor or is_recording():
         return like.new_empty(shape)
     size = entries * like.element_size()
     backing = _take(size + _ALIGNMENT)
@@ -65,7 +70,7 @@ def empty(shape: Sequence[int], like: Tensor) -> Tensor:
 
 def output(shape: Sequence[int], like: Tensor, *others: object) -> Tensor | None:
     """The ``out=`` of an operation on ``like`` and ``others``: a pooled buffer where that pays."""
-    if not is_large(math.prod(shape)) or recording(like, *others):
+    if not is_large(math.prod(shape)) or needs_grad(like, *others):
         return None
     return empty(shape, like)
 
@@ -97,10 +102,10 @@ def frugal() -> Iterator[None]:
     finally:
         with _lock:
             _frugal -= 1
-        empty_cache()
+        release_idle()
 
 
-def empty_cache() -> None:
+def release_idle() -> None:
     """Give the idle CPU work buffers back to the system. `solve` does so when it ends."""
     with _lock:
         _returned.clear()

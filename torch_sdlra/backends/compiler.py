@@ -1,5 +1,7 @@
 """`torch.compile` with a way back to eager execution."""
 
+import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -11,7 +13,8 @@ from torch import Tensor
 
 from ..support.checks import has_values
 from ..support.errors import warn
-from .buffers import recording
+from .buffers import needs_grad
+from .launches import Operands, can_launch
 
 COMPILED_ENTRIES = 2**18
 
@@ -32,23 +35,38 @@ class Kernel:
 
     @classmethod
     def pays_on(cls, block: Tensor) -> bool:
+        """Whether to `launch` it on ``block``. On a GPU it pays also where it is not compiled."""
         return (
             # is_compiling() would also be true while another thread compiles.
             not torch.compiler.is_dynamo_compiling()
-            and cls.available
             and block.numel() >= COMPILED_ENTRIES
             and has_values(block)
-            and not recording(block)
-            and not _switched_off()
+            and not needs_grad(block)
+            and (cls._compiles() or not block.is_cpu or not can_launch())
         )
 
-    def launch(self, shared: Sequence[Tensor], launches: Sequence[Sequence[Tensor]]) -> None:
-        """Call the function, which writes to its arguments, with ``shared`` and each of ``launches`` in turn."""
-        # Detached inputs drop their view ancestry, on which the compiled code would otherwise be guarded.
-        shared = [x.detach() for x in shared]
-        with torch.no_grad(), _distinct_sizes():
+    @classmethod
+    def _compiles(cls) -> bool:
+        """Within a CUDA graph's recording, Dynamo would skip the function and trace the recorder."""
+        return cls.available and can_launch() and not _switched_off()
+
+    def launch(self, written: Sequence[Tensor], block: Tensor, launches: Sequence[Sequence[Tensor]]) -> None:
+        """Call the function with the tensors that are ``written``, the ``block``, and each of ``launches`` in turn."""
+        if not self._compiles():
             for arguments in launches:
-                self._call(*shared, *arguments)
+                self._function(*written, block.detach(), *arguments)
+            return
+        operands, count, width = Operands(), len(written) + 1, len(launches[0])
+        for position, tensor in enumerate([*written, block, *itertools.chain(*launches)]):
+            operands.add(tensor, written=position < len(written))
+
+        def run(tensors: list[Tensor]) -> None:
+            with torch.no_grad(), _distinct_sizes():
+                for start in range(count, len(tensors), width):
+                    self._call(*tensors[:count], *tensors[start : start + width])
+
+        # Detached inputs drop their view ancestry, on which the compiled code would otherwise be guarded.
+        operands.launch(lambda tensors: functools.partial(run, [x.detach() for x in tensors]), is_traced=True)
 
     def _call(self, *arguments: Tensor) -> None:
         if Kernel.available:

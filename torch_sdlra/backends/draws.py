@@ -1,5 +1,6 @@
 """Seeded random numbers that depend neither on the global state nor on how rows are shared."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ def generator(*key: int) -> np.random.Generator:
     return np.random.default_rng([len(key), *key])
 
 
+@functools.lru_cache(maxsize=64)
 def child_seed(*key: int) -> int:
     return int(generator(*key).integers(2**62))
 

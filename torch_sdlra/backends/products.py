@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..support import streams
+from ..support.cache import entries_of
+from ..support.control import streams
 from . import buffers, kernels, pieces, tall
 from .kernels import LinearCombination, OperatorAction
 from .rows import Rows
@@ -60,9 +61,13 @@ class BoundOperators:
 
     def reset(self, constant: Container[RowMap]) -> None:
         self._constant = constant
-        self._bound: dict[RowMap, Bound] = {}
+        self._bound: dict[object, Bound] = {}
 
     def get(self, operator: RowMap, like: Tensor, rows: Rows) -> Bound:
+        if (private := entries_of(self._bound)) is not self._bound:  # No operator changes within one recording.
+            if (key := (operator, torch.is_grad_enabled())) not in private:
+                private[key] = Bound(operator, like.new_empty(0, 0), rows)
+            return private[key]
         if operator in self._bound:
             return self._bound[operator]
         if operator not in self._constant:
@@ -137,14 +142,15 @@ def _fused_stage(
         return None
     out = None if total is None else total.resolve_conj().contiguous()
     out, kept, squares = kernels.sum_of_images(block, images, smalls, combinations, out)
-    return Stage(out, kept, torch.from_numpy(squares[[not each.kept for each in combinations]]))
+    measured = [squares[k] for k, each in enumerate(combinations) if not each.kept]
+    return Stage(out, kept, torch.stack(measured) if measured else None)
 
 
 def stage(
     block: Tensor, summands: Sequence[Summand], total: Tensor | None, combinations: Sequence[LinearCombination]
 ) -> Stage:
     """`sum_products`, and ``combinations`` of the sum with other blocks, which the kernels make in the same pass."""
-    if fused := _fused_stage(block, summands, total, combinations):
+    if block.numel() >= buffers.LARGE_ENTRIES and (fused := _fused_stage(block, summands, total, combinations)):
         return fused
     total = sum_products(block, summands, total)
     return Stage(total, [evaluate_combination(each, total) for each in combinations if each.kept])
@@ -174,10 +180,10 @@ def sum_products(block: Tensor, summands: Sequence[Summand], total: Tensor | Non
     return torch.zeros_like(block) if total is None else total
 
 
-def evaluate_combination(combine_blocks: LinearCombination, own: Tensor) -> Tensor:
+def evaluate_combination(combination: LinearCombination, own: Tensor) -> Tensor:
     """The value of a combination, in which ``own`` stands for None."""
-    (weight, first), *rest = [(weight, own if x is None else x) for weight, x in combine_blocks.parts]
-    first = first if weight == 1 else tall.scaled(first, weight)
+    (weight, first), *rest = [(weight, own if x is None else x) for weight, x in combination.parts]
+    first = first if not isinstance(weight, Tensor) and weight == 1 else tall.scaled(first, weight)
     return tall.combine(first, *rest) if rest else first
 
 

@@ -3,15 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support import deferred
-from ..support.first_order import has_derivative
+from ..support.autodiff.first_order import has_derivative
+from ..support.control import deferred
 from ..support.memory import require_memory
 from . import buffers, kernels
-from .buffers import is_large, recording
+from .buffers import is_large, needs_grad
 from .rows import Rows
 
 _PANEL, _WIDEST = 2048, 256
@@ -44,7 +45,7 @@ def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = No
     if not is_large(block.numel()):
         return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
     out = buffers.empty(block.shape, block) if out is None else out
-    if _fused(block, upper) and out.is_contiguous() and not recording(block, upper):
+    if _fused(block, upper) and out.is_contiguous() and not needs_grad(block, upper):
         return kernels.divide(block, upper, out)
     return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
@@ -55,7 +56,7 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
         return times(block, small)
     if not total.ndim == block.ndim == small.ndim == 2:
         return total + block @ small
-    if total.numel() < buffers.LARGE_ENTRIES or recording(total, block, small):
+    if total.numel() < buffers.LARGE_ENTRIES or needs_grad(total, block, small):
         return torch.addmm(total, block, small)
     return total.addmm_(block, small)
 
@@ -82,8 +83,8 @@ def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
     """``base + Σ weight · block`` as a new tensor. A weight is a real number or a scalar tensor."""
     out = None
     if base.numel() >= buffers.LARGE_ENTRIES:
-        if alike(base, *(block for _, block in terms)) and not recording(*(weight for weight, _ in terms)):
-            parts = [(1.0, base), *((float(weight), block) for weight, block in terms)]
+        if alike(base, *(block for _, block in terms)) and not needs_grad(*(weight for weight, _ in terms)):
+            parts: Any = [(1.0, base), *terms]
             return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
         out = buffers.output(base.shape, base, *(block for _, block in terms))
     for weight, block in terms:
@@ -216,7 +217,7 @@ def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1)
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:
         return scaled(block, weight)
-    reuse = is_large(total.numel()) and total.shape == block.shape and not recording(total, block, weight)
+    reuse = is_large(total.numel()) and total.shape == block.shape and not needs_grad(total, block, weight)
     if isinstance(weight, Tensor):
         return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
     return torch.add(total, block, alpha=weight, out=total if reuse else None)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
 from ..backends.products import BoundOperators
 from ..backends.rows import Rows
 from ..orthogonalize import conditioning
@@ -20,10 +19,13 @@ from ..orthogonalize.factorize import factorize
 from ..orthogonalize.gradient import with_subspace_gradient
 from ..orthogonalize.padding import directions
 from ..sketches import Sketch
-from ..support import checks, deferred, linalg
+from ..support import checks, linalg
+from ..support.autodiff.first_order import has_tangent
+from ..support.cache import digest
+from ..support.control import deferred
+from ..support.control.modes import full_precision, function_mode
 from ..support.errors import Breakdown
-from ..support.first_order import has_tangent, transforms
-from ..support.modes import full_precision, function_mode
+from ..support.internals import transforms
 from .metric import Metric
 from .projection import Projection
 
@@ -46,6 +48,13 @@ class Space:
     metric: Metric | None = None
     operators: BoundOperators = field(default_factory=BoundOperators)
 
+    @property
+    def form(self) -> tuple[object, ...]:
+        """All that it is, without its tensors."""
+        sketch = None if self.sketch is None else (type(self.sketch), self.sketch.size, self.sketch.seed)
+        conserved = None if self.conserved is None else digest(self.conserved)
+        return self.rows.total, sketch, self.method, self.oblique, conserved, self.metric and self.metric.form
+
     def weighted(self, block: Tensor) -> Tensor:
         """W · block, for the inner product xᴴ W y."""
         return block if self.metric is None else self.metric.multiply(block, self.rows)
@@ -64,7 +73,7 @@ class Space:
             every = self.rows.take(tall.identity(self.rows.total, block))
             return self._basis(every.expand(*block.shape[:-2], -1, -1).contiguous(), self.rows.gather(block))
         factors = factorize(block, self.rows, self.sketch, self.method, columnwise=columnwise)
-        vectors, coefficients = with_subspace_gradient(block, factors) if recording(block) else factors[:2]
+        vectors, coefficients = with_subspace_gradient(block, factors) if needs_grad(block) else factors[:2]
         return self._basis(vectors, coefficients, factors.gram)
 
     def _basis(self, vectors: Tensor, coefficients: Tensor, gram: Tensor | None = None) -> tuple[Basis, Tensor]:
@@ -84,7 +93,7 @@ class Space:
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
         factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()
-        vectors = with_subspace_gradient(joined, factors)[0] if recording(joined) else factors.basis
+        vectors = with_subspace_gradient(joined, factors)[0] if needs_grad(joined) else factors.basis
         return self._basis(vectors, factors.coefficients)[0]
 
     def as_basis(self, block: Tensor) -> tuple[Basis, Tensor | None]:
@@ -93,7 +102,7 @@ class Space:
             block = block.resolve_conj().contiguous()
             gram = self.gram(block.detach())
             if conditioning.acceptable(gram):
-                return Basis(block, self, None if recording(block) else gram), None
+                return Basis(block, self, None if needs_grad(block) else gram), None
         return self.factor(block, columnwise=True)
 
 
@@ -136,10 +145,11 @@ class Basis(Projection):
             return cls(vectors, space)
         basis = cls.__new__(cls)
         basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}
+        basis.side, basis.rows, basis.width = space.side, space.rows, vectors.shape[-1]
         return basis
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or "side" in vars(self) or "space" not in vars(self):
+        if name.startswith("__") or "gram" in vars(self) or "space" not in vars(self):
             raise AttributeError(f"a Basis has no attribute {name!r}")
         with ExitStack() as modes:
             if self.vectors.requires_grad:  # Whoever asks first, a later step needs the gradient.
@@ -181,8 +191,8 @@ class Basis(Projection):
         """The same vectors with the sketch of ``space``."""
         if space.oblique and space.sketch is not self.space.sketch:
             return Basis(self.vectors, space, self.gram)
-        other = copy.copy(self)
-        other.space = space
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), space=space)
         return other
 
     def widened(self, count: int) -> Basis:

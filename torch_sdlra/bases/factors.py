@@ -1,13 +1,12 @@
 """The working form of a matrix: two bases and a core."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..backends import tall
 from ..backends.placement import transfer
-from ..support.cache import version
 from .basis import Basis, Space
 
 
@@ -47,9 +46,8 @@ class MatrixFactors(NamedTuple):
         """A state like this one from other `parts`."""
         return MatrixFactors(Basis.lazy(parts[0], self.left.space), parts[1], Basis.lazy(parts[2], self.right.space))
 
-    def form(self) -> object:
-        metrics = self.left.space.metric, self.right.space.metric
-        return [x and (x.values.data_ptr(), version(x.values), id(x.pattern)) for x in metrics]
+    def form(self) -> Hashable:
+        return self.left.space.form, self.right.space.form
 
     def forget(self) -> None:
         self.left.forget()

@@ -1,5 +1,6 @@
 """The inner product of one side of a state: quadrature weights, or a mass matrix."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -9,8 +10,8 @@ from ..backends import tall
 from ..backends.rows import Rows
 from ..operators import Dense, Diagonal, Inverse, Operator, Sparse
 from ..support import checks, linalg
-from ..support.cache import TensorCache
-from ..support.first_order import has_derivative
+from ..support.autodiff.first_order import has_derivative
+from ..support.cache import TensorCache, digest
 from ..support.memory import require_memory
 
 _cache = TensorCache(256)
@@ -43,6 +44,11 @@ class Metric:
         if not linalg.positive_definite(operator.sparse().astype(float), torch.finfo(tensor.dtype).eps):
             raise ValueError(f"{name} must be a symmetric positive definite matrix, such as a mass matrix")
         return cls(operator.values, operator.indices)
+
+    @property
+    def form(self) -> Hashable:
+        """Equal for equal inner products."""
+        return digest(self.values), None if self.pattern is None else digest(self.pattern)
 
     def tensor(self, size: int) -> Tensor:
         """The vector, or the sparse matrix."""

@@ -13,7 +13,7 @@ from ..backends import buffers, tall
 from ..backends.products import BoundOperators, joint_pairings, pairings
 from ..backends.rows import Rows
 from ..operators import Operator
-from ..support.streams import Shared, share
+from ..support.control.streams import Shared, share
 
 
 class Side(Protocol):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
 from ..backends.placement import transfer
 from ..backends.rows import Rows
 from ..support import linalg
-from ..support.first_order import zero_with_gradient
+from ..support.autodiff.first_order import zero_with_gradient
 from .basis import Basis, Space
 from .factors import MatrixFactors
 
@@ -69,7 +69,7 @@ def truncated_svd(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tens
     """
     left, values, right = linalg.svd(matrix.detach())
     right, rank = right.mH, choose(values)
-    if recording(matrix) and rank:
+    if needs_grad(matrix) and rank:
         (m, n), size = matrix.shape[-2:], max(matrix.shape[-2:])
         peak = tall.peaks(values, dim=(-1,))
         change = left.mH @ zero_with_gradient(matrix) @ right / peak[..., None]

@@ -16,6 +16,7 @@ from ..formats.matrix.coefficients import CoefficientRestriction
 from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES, S
 from ..integrators import Integrator
+from ..integrators.truncating import STABILITY_LIMITS
 from ..operators import Combination, Fourier, Stencil
 from ..support import checks
 from ..support.cache import TensorCache
@@ -72,7 +73,7 @@ def _unpickle_integrator(self: Integrator, state: dict[str, Any]) -> None:
     if self.__dict__.get("_functionals") is not None:
         vars(self._functionals).setdefault("_plain", [True] * len(state["_functionals"].weights))
     if hasattr(self, "tableau"):
-        self._stability_limit = self.tableau.limit
+        self._stability_limit = STABILITY_LIMITS[self.order]
 
 
 def _unpickle_rows(self: Rows, state: dict[str, Any]) -> None:

@@ -7,22 +7,29 @@ from types import ModuleType
 _PACKAGE = "torch_sdlra"
 _BACKENDS = "buffers compiler draws kernels pieces pivots placement products rows tall"
 _CALLBACKS = "base checkpoint event_file oblique progress tensorboard"
-_FLOWS = "flows long_fourier pade phi rational series shifted spectra splitting"
+_FLOWS = "flows long_fourier pade phi rational series spectra splitting"
 # The modules that kept their name, by their old and their new folder.
 _SAME_NAME = {
-    ("", "support"): "checks errors first_order memory",
+    ("", "support"): "checks errors memory",
+    ("", "support.autodiff"): "first_order",
     ("", "backends"): "buffers compiler draws pivots tall",
     ("", "states"): "approximation lowrank solution",
     ("", "bases"): "basis truncation",
     ("", "runs"): "callbacks run solve stepping tracking",
     ("parallel.", "backends"): "placement rows",
-    ("parallel.", "integrators"): "branches",
+    ("parallel.", "execution"): "branches",
     ("parallel.", "runs"): "launch",
-    ("parallel.", "support"): "modes",
+    ("parallel.", "support.control"): "modes",
     ("callbacks.", "runs.callbacks"): _CALLBACKS,
     ("blocks.", "backends"): _BACKENDS,
     ("states.", "bases"): "basis metric truncation",
-    ("substeps.", "equations"): _FLOWS,
+    ("substeps.", "equations.exponential"): _FLOWS,
+    ("substeps.", "equations.linear"): "shifted",
+    ("equations.", "equations.exponential"): f"{_FLOWS} krylov",
+    ("equations.", "equations.linear"): "gmres implicit preconditioners shifted sparse_sums",
+    ("support.", "support.autodiff"): "detached_inputs first_order",
+    ("support.", "support.control"): "clock deferred modes precision recording streams",
+    ("integrators.", "execution"): "branches monitors plan settings sketching stats zero_parameters",
     ("fields.", "formats.matrix"): "constant tangent",
     ("fields.", "formats"): "expectation verification",
     ("fields.trees.", "fields"): "dependent",
@@ -33,34 +40,38 @@ _RENAMED = {
     "backends.kernels.loader": "blocks.kernels.loader",
     "bases.factors": "factored states.factored",
     "equations.local": "restricted fields.restricted",
+    "execution.recorded": "integrators.replay",
     "fields": "fields.trees",
     "fields.base": "fields.algebra",
     "fields.coefficient": "fields.hadamard fields.source",
     "fields.linear": "fields.trees.kronecker",
-    "integrators.monitors": "integrators.watch",
-    "integrators.stats": "integrators.tally",
+    "execution.monitors": "integrators.watch",
+    "execution.stats": "integrators.tally",
     "runs.recomputation": "replay runs.replay",
     "runs.resumption": "storage.checkpoint",
     "states.system": "states.bundle",
     "support.cache": "derived support.derived",
-    "support.deferred": "support.ahead",
+    "support.control.deferred": "support.ahead",
 }
 MOVED = {old + name: f"{new}.{name}" for (old, new), names in _SAME_NAME.items() for name in names.split()}
 MOVED |= {old: new for new, names in _RENAMED.items() for old in names.split()}
 # For each module, the classes' old names with their present places.
 _CLASSES = {
+    "backends.buffers": {"empty_cache": "release_idle"},
     "bases.factors": {"Factored": "MatrixFactors"},
     "equations.local": {"Restricted": "LocalEquation"},
     "fields.linear": dict.fromkeys(("Composed", "Precomposed", "Sequential"), "Composition")
     | {"Varying": "fields.terms:Varying"},
-    "integrators.branches": {"Branches": "BranchExecutor"},
-    "integrators.monitors": {"Watch": "StabilityMonitor"},
-    "integrators.stats": {"Tally": "Stats"},
+    "execution.branches": {"Branches": "BranchExecutor"},
+    "execution.monitors": {"Watch": "StabilityMonitor"},
+    "execution.stats": {"Tally": "Stats"},
+    "fields.system": {"_Rule": "NamedRule"},
     "states.system": {"Bundle": "SystemState"},
     "substeps": {"Span": "StepInterval"},
     "substeps.base": {"Span": "StepInterval"},
+    "support.control.recording": {"pure": "support.control.purity:pure", "is_pure": "support.control.purity:is_pure"},
     "support.cache": {"Derived": "TensorCache"},
-    "support.deferred": {"Runner": "Speculation"},
+    "support.control.deferred": {"Runner": "Speculation"},
 }
 
 

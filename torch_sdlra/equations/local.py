@@ -19,8 +19,7 @@ from ..backends.rows import Rows
 from ..bases.basis import Basis
 from ..fields.terms import Schedule, Weight, fitted
 from ..operators import Operator
-from ..support.clock import Time
-from ..support.recording import is_variable
+from ..support.control.clock import Time, clamp_time
 
 Window = tuple[Time, Time]
 
@@ -126,17 +125,13 @@ class LocalEquation:
         return sum_products(block, *self._evaluate_parts(t, block))
 
     def stage(self, t: Time, block: Tensor, *combinations: LinearCombination) -> Stage:
-        """The slope at a large ``block``, and ``combinations`` of it with other blocks from the same pass."""
+        """The slope at ``block``, and ``combinations`` of it with other blocks, if possible from the same pass."""
         return stage(block, *self._evaluate_parts(t, block), combinations)
 
     def _evaluate_parts(self, t: Time, block: Tensor) -> tuple[list[Summand], Tensor | None]:
         """The products that are still to be applied to ``block``, and the sum of the other terms."""
-        self.evaluations += 1
-        first, last = self.window
-        if type(t) is Tensor and (type(first) is Tensor or is_variable(t)):
-            t = t.clamp(first, last)
-        else:
-            t = first if t < first else last if t > last else t
+        self.evaluations = self.evaluations + 1  # It may be a tensor, which a recorded loop must not add to.
+        t = clamp_time(t, *self.window)
         if self._constant is None:
             products = [x for x in self.products if x.schedule is None]
             right = right_only_sum(products, block)

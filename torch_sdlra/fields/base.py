@@ -16,10 +16,11 @@ from ..bases.basis import Basis
 from ..operators.base import plain_number
 from ..states.base import State
 from ..support import checks
-from ..support.clock import Time, as_time
 from ..support.constants import ExactConstants
+from ..support.control.clock import Time, as_time
+from ..support.control.modes import call_user
+from ..support.control.purity import pure
 from ..support.errors import TooLargeError
-from ..support.modes import call_user
 from .terms import EntrywiseProduct, Opaque, Term, Weight, evaluate
 
 Equation = Callable[[float, Tensor], Tensor]
@@ -212,6 +213,11 @@ class DenseFunction(Field):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.function(t, A)
 
+    @property
+    def _forwards_to(self) -> Any:
+        """What a recording calls in its place, or leaves out if that is pure."""
+        return self if self._forward_hooks or self._forward_pre_hooks else self.function
+
     def _formula(self, x: str) -> str:
         return f"{name_of(self.function)}(t, {x})"
 
@@ -281,9 +287,8 @@ class Scaled(Field):
 
     def weight_at(self, t: Time) -> Weight:
         if not callable(self.weight):
-            return (
-                self._list_constants("weight") if self._depths and self._constants("weight").ndim == 0 else self.weight
-            )
+            is_number = self._depths and self._constants("weight").ndim == 0
+            return self._constant_number("weight") if is_number else self.weight
         weight = call_user(self.weight, as_time(t))
         if isinstance(weight, numbers.Complex):
             return float(weight) if isinstance(weight, numbers.Real) else complex(weight)
@@ -302,11 +307,6 @@ class Scaled(Field):
         return Scaled(self.field @ inner, self.weight_at(0.0) if constant else self.weight)
 
 
-def tensor_weights(modules: Sequence[nn.Module]) -> list[Tensor]:
-    """The weights that a user has given to `Scaled` fields as tensors."""
-    return [x.weight for x in modules if isinstance(x, Scaled) and isinstance(x.weight, Tensor) and not x._built]
-
-
 class _Schedule:
     """The weight of a `Scaled` field as a function of time. Fields with one function have equal schedules."""
 
@@ -323,6 +323,7 @@ class _Schedule:
         return isinstance(other, _Schedule) and other.field.weight is self.field.weight
 
 
+@pure
 class Reciprocal(ExactConstants):
     """A weight that follows its parameter through training."""
 

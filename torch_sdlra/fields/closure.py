@@ -10,10 +10,11 @@ from torch import Tensor
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..states.lowrank import LowRank, as_low_rank
-from ..support import checks, deferred
+from ..support import checks
 from ..support.cache import TensorCache
-from ..support.clock import as_time
-from ..support.modes import call_user
+from ..support.control import deferred
+from ..support.control.clock import as_time
+from ..support.control.modes import call_user
 from .base import Field, check_size
 from .terms import Term
 

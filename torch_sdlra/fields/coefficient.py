@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..states.base import State
 from ..support.cache import TensorCache
-from ..support.clock import Time, as_time
-from ..support.modes import call_user
+from ..support.control.clock import Time, as_time
+from ..support.control.modes import call_user
 from .base import Field
 from .terms import Term
 

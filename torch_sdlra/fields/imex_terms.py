@@ -25,7 +25,7 @@ class SplitTerms:
     """
 
     def __init__(self, terms: list[Term], shape: Sequence[int], held: bool = True) -> None:
-        self.modes, marked = len(shape), any(term.stiff for term in terms)
+        self.shape, self.modes, marked = shape, len(shape), any(term.stiff for term in terms)
         self.explicit: list[Term] = []
         self.linear: list[Term] = []
         self.sources: list[Term] = []

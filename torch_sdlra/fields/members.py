@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 from torch import Tensor
 
 from ..states.trees.members import Member
 from ..support import checks
-from ..support.clock import Time
-from ..support.modes import call_user
-from ..support.recording import pure
+from ..support.control.clock import Time
+from ..support.control.modes import call_user
+from ..support.control.purity import pure
 from .base import DenseFunction, Field, Lowered, lower, overrides
 from .closure import Closure
 from .coefficient import Hadamard, Source
@@ -65,28 +66,48 @@ def _operators(operators: ModeOperators, member: Member) -> ModeOperators:
     return {mode: select(x) for mode, x in operators.items()}
 
 
+@singledispatch
 def _rule(rule: Any, modes: int, member: Member) -> Any:
-    if isinstance(rule, Source | Hadamard):
-        kind = Source if isinstance(rule, Source) else Hadamard
-        return kind(member.of_state(rule.matrix) if rule._is_constant else pure(lambda t: member.of_state(rule.at(t))))
-    if isinstance(rule, EntrywiseProduct):
-        return EntrywiseProduct(_terms(rule.first, modes, member), _terms(rule.second, modes, member), modes)
-    if isinstance(rule, EntrywiseFunction):
-        return EntrywiseFunction(_entrywise(rule.fn, member), [_terms(x, modes, member) for x in rule.arguments], modes)
-    if isinstance(rule, Pointwise):
-        return Pointwise(_entrywise(rule.fn, member), rule.samples)
-    if isinstance(rule, SelfConsistent):
-        weights, operators = rule._column(), list(map(member.of_operator, rule._operators))
-        return SelfConsistent(
-            _selecting(rule.response, 2, member), weights if rule.several else weights[:, 0], operators
-        )
-    if isinstance(rule, Closure):
-        return Closure(pure(lambda *arguments: member.of_state(call_user(rule.fn, *arguments))), rule.weights)
-    if isinstance(rule, Dependent):  # It is replaced before a step, with the whole ensemble as its argument.
-        return rule
-    if isinstance(rule, Quadratic):
-        return Quadratic(member.of_operator(member.of_state(rule.B)))
+    """The member's form of ``rule``. Unless its class has registered one, it is called on the member's dense array."""
     return DenseFunction(_selecting(rule, modes, member)) if isinstance(rule, Field | Opaque) else rule
+
+
+@_rule.register
+def _(rule: Source | Hadamard, modes: int, member: Member) -> Any:
+    kind = Source if isinstance(rule, Source) else Hadamard
+    return kind(member.of_state(rule.matrix) if rule._is_constant else pure(lambda t: member.of_state(rule.at(t))))
+
+
+@_rule.register
+def _(rule: EntrywiseProduct | EntrywiseFunction, modes: int, member: Member) -> Any:
+    rule = rule.with_arguments([_terms(x, modes, member) for x in rule.arguments])
+    return rule._replace(fn=_entrywise(rule.fn, member)) if isinstance(rule, EntrywiseFunction) else rule
+
+
+@_rule.register
+def _(rule: Pointwise, modes: int, member: Member) -> Any:
+    return Pointwise(_entrywise(rule.fn, member), rule.samples)
+
+
+@_rule.register
+def _(rule: SelfConsistent, modes: int, member: Member) -> Any:
+    weights, operators = rule._column(), list(map(member.of_operator, rule._operators))
+    return SelfConsistent(_selecting(rule.response, 2, member), weights if rule.several else weights[:, 0], operators)
+
+
+@_rule.register
+def _(rule: Closure, modes: int, member: Member) -> Any:
+    return Closure(pure(lambda *arguments: member.of_state(call_user(rule.fn, *arguments))), rule.weights)
+
+
+@_rule.register
+def _(rule: Dependent, modes: int, member: Member) -> Any:
+    return rule  # It is replaced before a step, with the whole ensemble as its argument.
+
+
+@_rule.register
+def _(rule: Quadratic, modes: int, member: Member) -> Any:
+    return Quadratic(member.of_operator(member.of_state(rule.B)))
 
 
 def _selecting(function: Any, dimensions: int, member: Member) -> Callable[..., Any]:

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support import checks, deferred
-from ..support.modes import call_user
+from ..support import checks
+from ..support.control import deferred
+from ..support.control.modes import call_user
 from .base import Field, as_field, checked_result, lower, name_of
 from .terms import EntrywiseFunction, Term
 

@@ -10,8 +10,8 @@ from ..backends.rows import Rows
 from ..operators import as_operator
 from ..support import checks
 from ..support.cache import TensorCache
-from ..support.clock import as_time
-from ..support.modes import call_user
+from ..support.control.clock import as_time
+from ..support.control.modes import call_user
 from .base import Field, check_size
 from .terms import Term
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from ..states.base import State
 from ..states.system import SystemState
 from ..support import checks
-from ..support.clock import Time, as_time
-from ..support.modes import call_user
+from ..support.control.clock import Time, as_time
+from ..support.control.modes import call_user
 from .base import Field, as_field
 
 
@@ -31,7 +31,7 @@ class System(nn.Module):
         if not rules:
             raise ValueError("System needs at least one unknown, as in System(f=rule)")
         self.names = list(rules)
-        self.rules = nn.ModuleList(_Rule(rule, name) for name, rule in rules.items())
+        self.rules = nn.ModuleList(NamedRule(rule, name) for name, rule in rules.items())
 
     def _ask(self, name: str, t: Time, y: Mapping[str, Any]) -> Any:
         rule: Any = self.rules[self.names.index(name)].rule
@@ -98,7 +98,7 @@ class System(nn.Module):
         return self * (1 / divisor)
 
 
-class _Rule(nn.Module):
+class NamedRule(nn.Module):
     """Registers a rule that is a module, under any name."""
 
     def __init__(self, rule: Any, name: str) -> None:

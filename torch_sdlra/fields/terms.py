@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from ..backends.placement import cast, complex_on_real
 from ..operators import Operator, as_operator
-from ..support.clock import Time, as_time
-from ..support.first_order import has_derivative
-from ..support.modes import call_user
-from ..support.recording import is_variable
+from ..support.autodiff.first_order import has_derivative
+from ..support.control import as_number
+from ..support.control.clock import Time, as_time
+from ..support.control.modes import call_user
 
 Weight = float | complex | Tensor
 Schedule = Callable[[Time], Weight]
@@ -136,9 +136,10 @@ def weight_at(schedules: Sequence[Schedule], t: Time) -> Weight:
 def fitted(weight: Weight, like: Tensor) -> Weight:
     """``weight`` in a form that multiplies ``like`` without changing its dtype."""
     if isinstance(weight, Tensor):
-        if like.is_cpu or not weight.is_cpu or weight.ndim or has_derivative(weight) or is_variable(weight):
+        if not like.is_cpu and weight.is_cpu and not weight.ndim and not has_derivative(weight):
+            weight = as_number(weight)  # An upload would make the host wait for the device.
+        if isinstance(weight, Tensor):
             return cast(weight, like)
-        weight = weight.item()  # An upload would make the host wait for the device.
     if isinstance(weight, complex) and not like.is_complex():
         raise complex_on_real()
     return weight
@@ -152,6 +153,10 @@ class Opaque(NamedTuple):
     def __call__(self, t: Tensor, array: Tensor) -> Tensor:
         return self.field(t, array)
 
+    @property
+    def _forwards_to(self) -> Any:
+        return self.field
+
 
 class EntrywiseProduct(NamedTuple):
     """The rule X ↦ (Σ first)(X) * (Σ second)(X)."""
@@ -163,6 +168,13 @@ class EntrywiseProduct(NamedTuple):
     def __call__(self, t: Time, array: Tensor) -> Tensor:
         return evaluate(self.first, t, array, self.modes) * evaluate(self.second, t, array, self.modes)
 
+    @property
+    def arguments(self) -> list[list[Term]]:
+        return [self.first, self.second]
+
+    def with_arguments(self, arguments: list[list[Term]]) -> EntrywiseProduct:
+        return EntrywiseProduct(arguments[0], arguments[1], self.modes)
+
 
 class EntrywiseFunction(NamedTuple):
     """The rule X ↦ fn((Σ arguments[0])(X), (Σ arguments[1])(X), …), entry by entry."""
@@ -173,6 +185,9 @@ class EntrywiseFunction(NamedTuple):
 
     def __call__(self, t: Time, array: Tensor) -> Tensor:
         return call_user(self.fn, *(evaluate(terms, t, array, self.modes) for terms in self.arguments))
+
+    def with_arguments(self, arguments: list[list[Term]]) -> EntrywiseFunction:
+        return self._replace(arguments=arguments)
 
 
 def rule_name(rule: object) -> str:
@@ -186,12 +201,8 @@ def replace_rules(terms: Sequence[Term], expand: Callable[[Term], list[Term] | N
     """``terms``, with the terms that ``expand`` gives for a term in the place of its rule, also inside products."""
     result = []
     for term in terms:
-        if isinstance(rule := term.rule, EntrywiseProduct):
-            first, second = (replace_rules(x, expand) for x in (rule.first, rule.second))
-            result.append(term._replace(rule=EntrywiseProduct(first, second, rule.modes)))
-        elif isinstance(rule, EntrywiseFunction):
-            arguments = [replace_rules(x, expand) for x in rule.arguments]
-            result.append(term._replace(rule=rule._replace(arguments=arguments)))
+        if isinstance(rule := term.rule, EntrywiseProduct | EntrywiseFunction):
+            result.append(term._replace(rule=rule.with_arguments([replace_rules(x, expand) for x in rule.arguments])))
         elif rule is not None and (inner := expand(term)) is not None:
             result += map(term.around, replace_rules(inner, expand))
         else:

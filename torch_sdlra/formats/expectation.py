@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..fields.base import Field, as_field, evaluate_at_state, lower
-from ..fields.dependent import hold_coefficients
+from ..fields.dependent import HeldField
 from ..fields.members import field_of_member
 from ..orthogonalize.padding import negligible
 from ..states.formats import as_state
@@ -16,8 +16,8 @@ from ..states.trees.members import members_of, stack_results
 from ..states.trees.shapes import as_matrix
 from ..support import checks
 from ..support.cache import assume_unchanged
+from ..support.control.modes import precise
 from ..support.errors import Breakdown
-from ..support.modes import precise
 from .capabilities import require
 from .matrix.format import MATRIX, check_fit, matrix_field
 from .protocol import format_of
@@ -40,7 +40,7 @@ def _each_member(function: Callable[[Field, TreeTensor], Any], field: Field, y: 
 def _(y: Any, field: Field, t: Any, tol: float | None = None) -> Any:
     t, tol = checks.real(t, "t"), negligible(y.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
     with assume_unchanged():
-        held = hold_coefficients(field, y._modes, lambda term: term.at(t, y))
+        held = HeldField(field, y._modes, lambda term: term.at(t, y))
         if isinstance(y, TreeTensor) and y.batch:
             return _each_member(lambda own, member: own(t, member, tol=tol), held, y)
         if isinstance(y, TreeTensor) and y._is_weighted:
@@ -73,7 +73,7 @@ def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
     require("expectation", y, "y")
     with assume_unchanged():
         if isinstance(y, TreeTensor) and (y.batch or y._is_weighted):
-            held = hold_coefficients(field, y.ndim, lambda term: term.at(t, y))
+            held = HeldField(field, y.ndim, lambda term: term.at(t, y))
             if y.batch:
                 return _each_member(lambda own, member: expectation(own, member, t), held, y)
             return expectation(scale_field(held, y), y._scaled(), t)
@@ -83,7 +83,7 @@ def expectation(field: Any, y: LowRank | TreeTensor, t: float = 0.0) -> Tensor:
             state = matrix.factored()
             slope = state._replace(core=matrix_field(field, y, t).core(state.left, state.right)(t, state.core))
             return (state.euclidean_core().conj() * slope.euclidean_core()).sum((-2, -1))
-        tree, held = CanonicalTree.adopt(y), hold_coefficients(field, y.ndim, lambda term: term.at(t, y))
+        tree, held = CanonicalTree.adopt(y), HeldField(field, y.ndim, lambda term: term.at(t, y))
         if any(is_taken_as_tree(x, y.shape) for x in lower(held, y.ndim)):
             return y.inner(held(t, y))
         terms = project_terms(TreeTerms(lower(held, y.ndim), tree, t, t).terms, tree, t)

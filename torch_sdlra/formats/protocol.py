@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
@@ -17,7 +18,7 @@ from ..bases.metric import Metric
 from ..equations.local import LocalEquation, Window
 from ..fields import Field
 from ..fields.terms import Term
-from ..support.clock import Time
+from ..support.control.clock import Time
 
 T = TypeVar("T")
 
@@ -41,12 +42,25 @@ class Working(Formatted, Protocol):
 
     def forget(self) -> None: ...
 
-    def form(self) -> object:
-        """What a step from this state depends on besides its `parts`, to compare with ``==``."""
+    def form(self) -> Hashable:
+        """What a step from this state depends on besides its `parts`. It holds no tensor."""
+
+
+class Counts(Protocol):
+    """The statistics of a run."""
+
+    counts: Counter[str]
+    given: set[type[Warning]]
+
+    def count(self, name: str, amount: Any = 1) -> None: ...
+
+
+class Branches(Protocol):
+    def run(self, *tasks: Callable[[], Any], shared: Any = ()) -> list[Any]: ...
 
 
 class Plan(Protocol):
-    """What is fixed for a run. `StepPlan` documents each member."""
+    """What is fixed for a run. `PartPlan` documents each member."""
 
     order: int
     devices: tuple[torch.device, torch.device] | None
@@ -55,7 +69,23 @@ class Plan(Protocol):
     conserved_trees: list[Any]
     holds_nonlinear_terms: bool
 
+    @property
+    def stats(self) -> Counts: ...
+
+    @property
+    def branches(self) -> Branches: ...
+
     def phase(self, name: str) -> AbstractContextManager[None]: ...
+
+    def run(self, function: Callable[..., T], field: Any, span: StepInterval, *arguments: Any) -> T: ...
+
+    def without_replay(self, reason: str | None = None) -> AbstractContextManager[None]: ...
+
+    def sparing_memory_at_first(self) -> AbstractContextManager[None]: ...
+
+    def canonicalize(self, y: Any, name: str, number: int) -> Any: ...
+
+    def solve(self, solver: Any, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor: ...
 
     def space(self, side: int, rows: Rows, like: Tensor, number: int, metric: Metric | None = None) -> Space: ...
 
@@ -98,7 +128,7 @@ class StepInterval(NamedTuple):
     number: int = 0
     active: Tensor | None = None
     smooth: Window = (-math.inf, math.inf)
-    plan: Any = None
+    plan: Plan = None  # type: ignore[assignment]  # Only an interval outside a run has none.
 
     @property
     def length(self) -> Time:
@@ -122,7 +152,13 @@ class StepInterval(NamedTuple):
 
 
 class Site(NamedTuple):
-    """A place where a sweep solves an equation. ``name`` is that of its substep, as in statistics and errors."""
+    """A place where a sweep solves an equation.
+
+    Args:
+        name: that of its substep, as in statistics and errors.
+        number: tells the sites of a sweep apart.
+        backward: whether projector splitting runs it backward in time.
+    """
 
     name: str
     number: int
@@ -130,7 +166,10 @@ class Site(NamedTuple):
 
 
 class Sweep(Protocol):
-    """One step's walk over the sites of a state. It holds the state as the step has changed it so far."""
+    """One step's walk over the sites of a state. It holds the state as the step has changed it so far.
+
+    ``format_of(y).sweep(field, y, span)`` makes one.
+    """
 
     root: Site
 
@@ -170,9 +209,6 @@ class Sweep(Protocol):
     def add_changes(self) -> None:
         """Make the state the root's result, plus what each other site has gained outside its old basis."""
 
-    def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
-        """Cut the ranks to the relative error ``allowed``. ``limit`` may lower each rank that this calls for."""
-
     def state(self) -> Any:
         """The working state."""
 
@@ -187,6 +223,7 @@ class Format(Generic[W]):
     """The operations on one kind of state, whose working form is ``W``."""
 
     has_two_sketches = False  # Whether the state has one sketch for each of two sides, which a checkpoint can hold.
+    has_few_ranks = False  # Whether the ranks are so few that the pieces of an adaptive step recur.
     batches_members = False  # Whether an ensemble costs less than its members one after the other.
 
     def check(self, plan: Plan, field: Any, y: Any, name: str) -> None:
@@ -196,6 +233,10 @@ class Format(Generic[W]):
     def canonicalize(self, plan: Plan, y: Any, name: str, number: int) -> W:
         """The working form of ``y`` before step ``number``. Bases that a step has made are taken bit for bit."""
         raise NotImplementedError
+
+    def canonicalize_sum(self, plan: Plan, y: Any, number: int) -> W:
+        """`canonicalize` for a sum of states that is about to be truncated, where null directions do not matter."""
+        return self.canonicalize(plan, y, "a stage", number)
 
     def to_public(self, y: W) -> Any:
         raise NotImplementedError
@@ -231,6 +272,10 @@ class Format(Generic[W]):
         """Whether ``result`` needs so much more than the bases of `expand` had that the step must be repeated."""
         raise NotImplementedError
 
+    def truncate(self, plan: Plan, y: W, allowed: float, limit: Callable[[int], int]) -> W:
+        """``y`` with its ranks cut to the relative error ``allowed``. ``limit`` may lower each rank that this needs."""
+        raise NotImplementedError
+
     def projectable(self, terms: list[Term], y: W) -> list[Term]:
         """Those of ``terms`` that a sweep can project. The others are known only by their values."""
         return terms
@@ -264,6 +309,11 @@ FORMATS: dict[str, Format[Any]] = {}
 
 
 def format_of(y: Formatted) -> Format[Any]:
+    """The operations on states like ``y``. Its ``sweep(field, y, span)`` begins the `Sweep` of one step.
+
+    Args:
+        y: a public state, or the working state that `Integrator.advance` gets.
+    """
     return FORMATS[y._format]
 
 

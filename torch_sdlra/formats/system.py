@@ -4,7 +4,7 @@ The tensors take half a step in the inner solver, the low-rank unknowns a whole 
 the other half. Where a field depends on a low-rank unknown, a second-order integrator first predicts the midpoint.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,9 @@ from ..equations.local import LocalEquation
 from ..fields import Field
 from ..fields.system import System
 from ..states.system import SystemState, parts_of
-from ..support import checks, deferred
-from ..support.clock import Time
+from ..support import checks
+from ..support.control import deferred
+from ..support.control.clock import Time
 from ..support.errors import Breakdown
 from .protocol import FORMATS, Format, Plan, StepInterval, format_of, to_public
 
@@ -48,8 +49,8 @@ class SystemFactors(dict[str, Any]):
             result[name] = next(rest) if isinstance(x, Tensor) else x.rebuilt([next(rest) for _ in x.parts()])
         return result
 
-    def form(self) -> object:
-        return [(name, None if isinstance(x, Tensor) else x.form()) for name, x in self.items()]
+    def form(self) -> Hashable:
+        return tuple((name, None if isinstance(x, Tensor) else x.form()) for name, x in self.items())
 
     def forget(self) -> None:
         for y in self.states.values():

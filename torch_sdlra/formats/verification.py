@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..fields.base import Field
-from ..fields.dependent import hold_coefficients
+from ..fields.dependent import HeldField
 from ..fields.members import field_of_member
 from ..fields.system import as_equation, check_pairing
 from ..states.formats import as_state
@@ -56,7 +56,7 @@ def _check_state(field: Field, y: Any, t: float, rtol: float) -> None:
             check_on_matrix(own, as_matrix(y.topology, member.of_state(y).nodes), t, rtol)
     else:
         for part in parts_to_check(field):
-            held = hold_coefficients(part, y.ndim, lambda term: term.at(t, y))
+            held = HeldField(part, y.ndim, lambda term: term.at(t, y))
             for member in members_of(y.batch):
                 own = field_of_member(held, y.ndim, member) if y.batch else held
                 check_on_tree(own, type(part).__name__, member.of_state(y), t, rtol)

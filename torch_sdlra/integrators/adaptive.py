@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 
 from ..fields import Field
-from ..formats import StepInterval, Sweep, format_of
+from ..formats import StepInterval, format_of
 from ..formats.functionals import Functionals
 from ..states.formats import as_state
 from ..support import checks
@@ -66,19 +66,34 @@ class RankAdaptive(BUG):
         tol = (1e-6 if dtype.to_real() == torch.float64 else 1e-4) if self.tol is None else self.tol
         return max(tol * span.length, 4 * torch.finfo(dtype).eps)
 
-    def _truncate(self, sweep: Sweep, allowed: float, span: StepInterval) -> Any:
-        """The working state that ``sweep`` has reached, at the ranks that ``tol`` and ``max_rank`` allow."""
-        sweep.truncate(allowed, partial(self._limit_rank, span))
-        return sweep.state()
+    def _steps_in_pieces(self, y: Any) -> bool:
+        return format_of(y).has_few_ranks
+
+    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        allowed = self.allowed_error(y, span)
+        wide = span.plan.run(self._advance_widening, field, span, y, allowed)
+        return span.plan.run(self._truncate, field, span, wide, allowed)
+
+    def _advance_widening(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
+        """The working state at the end of ``span``, in the wide bases of the step."""
+        raise NotImplementedError
+
+    def _truncate(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
+        """``y`` at the ranks that ``tol`` and ``max_rank`` allow."""
+        return format_of(y).truncate(span.plan, y, allowed, partial(self._limit_rank, span))
 
     def _limit_rank(self, span: StepInterval, rank: int) -> int:
         if self.max_rank is None or rank <= self.max_rank:
             return rank
-        if self._warns_of_rank and RankWarning not in span.plan.stats.given:
-            span.plan.stats.given.add(RankWarning)
+        span.plan.stats.count("limited_ranks", self._warns_of_rank)
+        return self.max_rank
+
+    def _warn_after_step(self, span: StepInterval) -> None:
+        stats = span.plan.stats
+        if stats.counts["limited_ranks"] and RankWarning not in stats.given:
+            stats.given.add(RankWarning)
             message = f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
             warn(f"{message}; raise max_rank or tol", RankWarning)
-        return self.max_rank
 
     def settings(self) -> dict[str, Any]:
         conserve = None if self._functionals is None else repr(self._functionals)

@@ -4,9 +4,11 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import StepInterval
+from ..support.control.purity import pure
 from .adaptive import RankAdaptive
 
 
+@pure
 class AugmentedBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's rank-adaptive BUG: first order, with a Galerkin step in bases of width 2r.
 
@@ -27,6 +29,5 @@ class AugmentedBUG(RankAdaptive):
 
     _method = "AugmentedBUG"
 
-    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        allowed = self.allowed_error(y, span)
-        return self._truncate(self._update_and_project(field, y, span, keep=allowed), allowed, span)
+    def _advance_widening(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
+        return self._update_and_project(field, y, span, keep=allowed).state()

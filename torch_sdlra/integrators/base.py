@@ -6,21 +6,39 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from ..execution.plan import StepPlan
+from ..execution.settings import Settings
 from ..fields.base import DenseFunction, Field
 from ..fields.system import as_equation, check_pairing
-from ..formats import Site, StepInterval, Sweep, format_of, to_public
+from ..formats import Site, StepInterval, Sweep, format_of
 from ..formats.capabilities import require
 from ..sketches import Sketch
 from ..states.formats import as_state
 from ..states.solution import Solution
+from ..substeps import InnerSolver, RungeKutta
 from ..support import checks
+from ..support.control.modes import full_precision, uncompiled
 from ..support.errors import Breakdown, IntegrationError
-from ..support.modes import full_precision, uncompiled
-from .plan import StepPlan
-from .settings import Settings
 
 # A graded start repeats a step in pieces that end at these shares of its length.
 _GRADES = (1 / 64, 1 / 8)
+
+
+def solve_substep(sweep: Sweep, site: Site, span: StepInterval, solver: InnerSolver | None = None) -> Tensor:
+    """Evolve the state's coordinates at one site of a sweep, in the bases that the sweep has there.
+
+    Args:
+        sweep: from ``format_of(y).sweep(field, y, span)``.
+        site: one of its sites.
+        span: the interval of the step, or a part of it.
+        solver: by default `RungeKutta`. An integrator passes its ``substeps``.
+
+    Returns:
+        The coordinates at the end of ``span``, for `Sweep.replace` or `Sweep.update_basis`.
+    """
+    block = sweep.tensor(site)
+    with span.plan.phase(site.name):
+        return span.plan.solve(solver or RungeKutta(), sweep.equation(site), block, span)
 
 
 class Integrator(Settings):
@@ -58,7 +76,7 @@ class Integrator(Settings):
         except Breakdown as failure:
             raise IntegrationError(failure.describe(t), Solution.of([t], [y], {})) from None
         self._idle_plan, self.steps_taken = plan, self.steps_taken + 1
-        return to_public(result)
+        return result
 
     def check(self, field: Any, y: Any, name: str) -> None:
         """Refuse a field, a state and settings that do not fit together. Errors call the state ``name``."""
@@ -91,10 +109,7 @@ class Integrator(Settings):
         return y
 
     def _solve_substep(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
-        """Evolve the state's coordinates at ``site`` over ``span``, in the bases that ``sweep`` has there."""
-        block = sweep.tensor(site)
-        with span.plan.phase(site.name):
-            return span.plan.solve(self.substeps, sweep.equation(site), block, span)
+        return solve_substep(sweep, site, span, self.substeps)
 
     def _with_max_rank(self, rank: int) -> Self:
         """This integrator for a coarse run, in which a state of that ``rank`` does not grow beyond it."""

@@ -5,12 +5,13 @@ from typing import Any
 
 import torch
 
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
+from ..execution.branches import Devices, device_pair
 from ..fields import Field
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..orthogonalize.padding import negligible
+from ..support.control.purity import pure
 from .base import Integrator
-from .branches import Devices, device_pair
 
 _FAINT = 1e-6
 
@@ -22,6 +23,7 @@ def _has_faint_directions(y: Any) -> bool:
     return bool(torch.stack([((x < _FAINT) & (x > 100 * negligible(x.dtype))).any() for x in shares]).any())
 
 
+@pure
 class BUG(Integrator):
     """Ceruti and Lubich's basis-update and Galerkin integrator: first order, fixed rank, no backward substep.
 
@@ -42,7 +44,7 @@ class BUG(Integrator):
 
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
         result = self._update_and_project(field, y, span).state()
-        if recording(*result.parts()) and _has_faint_directions(result):
+        if needs_grad(*result.parts()) and _has_faint_directions(result):
             return self._with_smooth_derivative(result, field, y, span)
         return result
 

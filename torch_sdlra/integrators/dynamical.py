@@ -12,9 +12,11 @@ from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks
+from ..support.control.purity import pure
 from .truncating import Truncating
 
 
+@pure
 class DynamicalRandomized(Truncating):
     """Carrel's dynamical randomized SVD: a range finder for the solution at the end of the step. First order.
 
@@ -28,7 +30,7 @@ class DynamicalRandomized(Truncating):
         **settings: the keywords of `Integrator`.
     """
 
-    _method, _replays = "DynamicalRandomized", False
+    _method = "DynamicalRandomized"
 
     def __init__(self, power_iterations: int = 1, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(**settings)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..equations.implicit import LinearSystem
+from ..equations.linear.implicit import LinearSystem
 from ..fields import Field, Source
 from ..fields.base import Lowered, lower
 from ..fields.imex_terms import SplitTerms
@@ -16,15 +16,21 @@ from ..fields.terms import Term
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..states.formats import as_state
 from ..support import checks
+from ..support.control.clock import clamp_time
+from ..support.control.purity import pure
 from ..support.errors import Breakdown
+from ..support.internals import in_forward_mode
 from ..support.threads import serial_blas
 from .adaptive import RankAdaptive
-from .imex_monitor import warn_if_unresolved
+from .imex_monitor import split_terms, warn_if_unresolved
 from .imex_tableaus import TABLEAUS
 
 _MOST_ITERATIONS, _MARGIN = 40, 10
+_Stage = tuple[Any, Any, Any]  # The explicit slope before it, its known part, and its value.
+_BY_GMRES = "the implicit stages of IMEX solve with SciPy's factorizations, so only the rest of its step is replayed"
 
 
+@pure
 class IMEX(RankAdaptive):
     """A rank-adaptive implicit–explicit Runge–Kutta method, whose step is not limited by the stiff terms.
 
@@ -46,7 +52,7 @@ class IMEX(RankAdaptive):
     The other keywords are those of `BUG`, except ``substeps``.
     """
 
-    _method, _replays, _monitors_waves = "IMEX", False, False
+    _method, _monitors_waves = "IMEX", False
     _evaluates_whole_fields = True
 
     def __init__(
@@ -76,30 +82,54 @@ class IMEX(RankAdaptive):
         return {"order": self.order} | {k: x for k, x in super().settings().items() if k != "substeps"}
 
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
-        if torch.autograd.forward_ad._current_level >= 0:
+        if in_forward_mode():
             raise NotImplementedError("forward-mode derivatives do not pass through IMEX; use backward()")
         try:
-            with serial_blas():
+            with serial_blas:
                 return self.advance(field, y, span)
         except checks.NotFinite:
             raise Breakdown.non_finite(None) from None
 
+    def _steps_in_pieces(self, y: Any) -> bool:
+        return True
+
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        start, tableau = to_public(y), TABLEAUS[self.order]
-        terms, h = SplitTerms(lower(field, start._modes), start.shape[-start._modes :]), span.length
-        stages = _Stages(self, terms, span, self.allowed_error(y, span))
-        warn_if_unresolved(terms, y, span, tableau)
+        warn_if_unresolved(field, y, span, TABLEAUS[self.order])
+        iterates, stages = _needs_iteration(split_terms(field, y, span)), tuple[_Stage, ...]()
+        for _ in TABLEAUS[self.order].implicit.rows:
+            if iterates:
+                stages += (self._take_stage(field, span, y, stages),)
+            else:
+                stages += (span.plan.run(self._take_stage, field, span, y, stages),)
+        return stages[-1][-1]
+
+    def _take_stage(self, field: Field, span: StepInterval, y: Any, earlier: tuple[_Stage, ...]) -> _Stage:
+        slope, known = span.plan.run(self._add_known_parts, field, span, y, earlier)
+        tableau, work = TABLEAUS[self.order], self._operations(field, y, span)
+        with span.plan.without_replay(_BY_GMRES if _needs_iteration(work.terms) else None):
+            t = work.time(tableau.implicit.nodes[len(earlier) + 1])
+            return slope, known, work.solve(known, t, tableau.gamma * span.length)
+
+    def _add_known_parts(
+        self, field: Field, span: StepInterval, y: Any, earlier: tuple[_Stage, ...]
+    ) -> tuple[Any, Any]:
+        """The explicit slope at the last of the ``earlier`` stages, and the part of the next that follows from them."""
+        tableau, work, number = TABLEAUS[self.order], self._operations(field, y, span), len(earlier)
+        parts, slope = [], None
+        if work.terms.explicit:
+            t = work.time(tableau.implicit.nodes[number])
+            slope = work.evaluate(work.terms.explicit, t, earlier[-1][-1] if earlier else y)
+            slopes = [*(x for x, _, _ in earlier), slope]
+            parts = [
+                x * (span.length * weight) for weight, x in zip(tableau.explicit.rows[number], slopes, strict=True)
+            ]
         # A stiff operator is never applied to a truncated stage. Its slope is (stage − known) / (γ·h).
-        slopes, jumps, stage = [], [], y  # type: ignore[var-annotated]
-        for implicit, explicit, before, share in zip(*tableau.rows(), strict=True):
-            if terms.explicit:
-                slopes.append(stages.evaluate(terms.explicit, stages.time(before), stage))
-            parts = [h * weight * slope for weight, slope in zip(explicit, slopes, strict=False)]
-            parts += [weight / tableau.gamma * jump for weight, jump in zip(implicit, jumps, strict=False)]
-            known = stages.round(start, *parts) if parts else y
-            stage = stages.solve(known, stages.time(share), tableau.gamma * h)
-            jumps.append(to_public(stage) - to_public(known))
-        return stage
+        for weight, (_, known, stage) in zip(tableau.implicit.rows[number], earlier, strict=False):
+            parts.append((to_public(stage) - to_public(known)) * (weight / tableau.gamma))
+        return slope, work.round(to_public(y), *parts) if parts else y
+
+    def _operations(self, field: Field, y: Any, span: StepInterval) -> "_Operations":
+        return _Operations(self, split_terms(field, y, span), span, self.allowed_error(y, span))
 
     def _solve_substep(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
         """The zero of the stage's equation at ``site``. The last solve is tight, since it decides what is conserved."""
@@ -113,7 +143,11 @@ class IMEX(RankAdaptive):
             return result
 
 
-class _Stages(NamedTuple):
+def _needs_iteration(terms: SplitTerms) -> bool:
+    return any(term.before or term.rule for term in terms.linear + terms.losses)
+
+
+class _Operations(NamedTuple):
     """The operations of one step on whole states, each of which may make the relative error ``allowed``."""
 
     integrator: IMEX
@@ -123,7 +157,7 @@ class _Stages(NamedTuple):
 
     def time(self, share: float) -> float:
         first, last = self.span.window
-        return min(max(self.span.start + share * self.span.length, first), last)
+        return clamp_time(self.span.start + share * self.span.length, first, last)
 
     def evaluate(self, terms: list[Term], t: float, y: Any) -> Any:
         """The public value of ``terms`` at the working state ``y``."""
@@ -136,31 +170,34 @@ class _Stages(NamedTuple):
 
     def round(self, *states: Any, limited: bool = False) -> Any:
         """The sum of public ``states`` as a working one of the least rank, perhaps ``limited`` by ``max_rank``."""
-        y = self._working(functools.reduce(operator.add, states))
-        sweep = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span)
-        sweep.truncate(self.allowed, functools.partial(self.integrator._limit_rank, self.span) if limited else int)
-        return sweep.state()
+        total = functools.reduce(operator.add, states)
+        y = format_of(total).canonicalize_sum(self.span.plan, total, self.span.number)
+        y = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span).state()  # It holds what is conserved.
+        limit = functools.partial(self.integrator._limit_rank, self.span) if limited else int
+        return format_of(y).truncate(self.span.plan, y, self.allowed, limit)
 
     def solve(self, known: Any, t: float, c: float) -> Any:
         """The X with X = ``known`` + c · (implicit terms)(t, X)."""
-        terms, shape = self.terms, to_public(known).shape[-self.terms.modes :]
+        terms, shape = self.terms, self.terms.shape
         linear, side = terms.linear_at(t, shape), known
         if terms.sources:
-            side = self.round(to_public(side), c * self.evaluate(terms.sources, t, known))
+            side = self.round(to_public(side), self.evaluate(terms.sources, t, known) * c)
+        gains = []
         if terms.equilibria:  # A relaxation keeps its moments, so the other terms alone decide them.
             moments = self._invert(side, linear, c) if linear else side
-            side = self.round(to_public(side), c * self.evaluate(terms.equilibria, t, moments))
-        return self._invert(side, linear + terms.losses_at(t, shape), c)
+            gains.append(self.evaluate(terms.equilibria, t, moments) * c)
+        return self._invert(side, linear + terms.losses_at(t, shape), c, *gains)
 
-    def _invert(self, side: Any, linear: list[Term], c: float) -> Any:
-        """The X with X − c · linear(X) = ``side``."""
+    def _invert(self, side: Any, linear: list[Term], c: float, *gains: Any) -> Any:
+        """The X with X − c · linear(X) = ``side`` + the public ``gains``."""
         if not any(term.before or term.rule for term in linear):
             factor = 1 - c * sum(term.weight for term in linear)
             if self.span.active is not None:
                 factor = torch.where(self.span.active[..., None, None], factor * side.core.new_ones(()), 1)
             if not torch.as_tensor(factor).abs().min() > 0:
                 raise Breakdown("the implicit equation is singular", "The implicit terms grow too fast; reduce dt.")
-            return self.round(to_public(side) / factor, limited=True)
+            return self.round(*(x / factor for x in (to_public(side), *gains)), limited=True)
+        side = self.round(to_public(side), *gains) if gains else side
         source = Term(rule=Source(to_public(side)))
         scaled = [term._replace(weight=term.weight * c) for term in linear]
         return self._iterate(Lowered([*scaled, Term(weight=-1.0), source], self.terms.modes), side)
@@ -173,7 +210,8 @@ class _Stages(NamedTuple):
             before = to_public(x)
             x = self._working(before)
             wide = format_of(x).expand(residual, x, x, 0, unit, allowed, most)  # type: ignore[arg-type]
-            x = integrator._truncate(integrator._update_and_project(residual, wide, span, allowed), allowed, span)
+            wide = integrator._update_and_project(residual, wide, span, allowed).state()
+            x = integrator._truncate(residual, span, wide, allowed)
             with torch.no_grad():
                 gap, size = to_public(x).distance(before), to_public(x).norm()
                 changes = torch.where(gap == 0, 0, gap / size)

@@ -12,7 +12,9 @@ from ..fields import Field
 from ..fields.terms import fitted
 from ..formats import Site, StepInterval, Sweep, format_of
 from ..substeps import diagnosis
-from ..support import deferred, linalg
+from ..support import linalg
+from ..support.control import deferred
+from ..support.control.purity import pure
 from ..support.errors import Breakdown
 from .base import Integrator
 
@@ -22,6 +24,7 @@ _USE_BUG = (
 )
 
 
+@pure
 class KSL(Integrator):
     """Lubich and Oseledets' projector splitting at fixed rank: a K substep, an S substep backward in time, and an L
     substep.

@@ -5,9 +5,11 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import StepInterval, format_of
+from ..support.control.purity import pure
 from .augmented import AugmentedBUG
 
 
+@pure
 class MidpointBUG(AugmentedBUG):
     """Ceruti, Einkemmer, Kusch and Lubich's second-order BUG, with a Galerkin step in bases of width 4r.
 
@@ -20,8 +22,7 @@ class MidpointBUG(AugmentedBUG):
     growth = 4
     _method = "MidpointBUG"
 
-    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        allowed = self.allowed_error(y, span)
+    def _advance_widening(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
         middle = self._update_and_project(field, y, span.halves()[0], keep=allowed).state()
         sweep = format_of(y).plain_sweep(field, middle, span)
         for sites in sweep.basis_sites():
@@ -29,4 +30,4 @@ class MidpointBUG(AugmentedBUG):
             span.plan.branches.run(*tasks, shared=sweep)
         sweep.restart_from(y)
         sweep.replace(sweep.root, self._solve_substep(sweep, sweep.root, span))
-        return self._truncate(sweep, allowed, span)
+        return sweep.state()

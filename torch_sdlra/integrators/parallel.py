@@ -5,9 +5,11 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import Site, StepInterval, format_of
+from ..support.control.purity import pure
 from .adaptive import RankAdaptive
 
 
+@pure
 class ParallelBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's parallel integrator: K, L and S at once, all at rank r. First order.
 
@@ -17,12 +19,12 @@ class ParallelBUG(RankAdaptive):
 
     _method, _monitors_waves = "ParallelBUG", False
 
-    def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        sweep, allowed = format_of(y).sweep(field, y, span), self.allowed_error(y, span)
+    def _advance_widening(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
+        sweep = format_of(y).sweep(field, y, span)
 
         def evolve(site: Site) -> None:
             sweep.note_change(site, self._solve_substep(sweep, site, span), allowed)
 
         span.plan.branches.run(*[partial(evolve, site) for site in sweep.independent_sites()], shared=sweep)
         sweep.add_changes()
-        return self._truncate(sweep, allowed, span)
+        return sweep.state()

@@ -11,12 +11,14 @@ from ..formats import StepInterval
 from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import outside
+from ..support.control.purity import pure
 from .truncating import Explicit
 
 # The stage Y, and the blocks K and L of its tangent vector K Vᵀ + P Lᵀ.
 Tangent = tuple[MatrixFactors, Tensor, Tensor]
 
 
+@pure
 class ProjectedRungeKutta(Explicit):
     """Kieri and Vandereycken's projected Runge–Kutta methods, at fixed rank.
 
@@ -38,7 +40,7 @@ class ProjectedRungeKutta(Explicit):
 
     def advance(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
         stage, tangents = y, []
-        for t, row in zip(self.tableau.times(span), self.tableau.rows, strict=True):
+        for t, row in zip(self._stage_times(span), self.tableau.rows, strict=True):
             K, L = (MATRIX.plain_sweep(field, stage, span).slope(site, t, span) for site in SIDES)
             tangents.append((stage, K, outside(stage.right, L)))
             terms = [(span.length * weight, x) for weight, x in zip(row, tangents, strict=True) if weight]

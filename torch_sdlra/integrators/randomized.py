@@ -12,9 +12,11 @@ from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks, linalg
+from ..support.control.purity import pure
 from .truncating import Explicit
 
 
+@pure
 class RandomizedRungeKutta(Explicit):
     """Lam, Ceruti and Kressner's randomized Runge–Kutta methods, at fixed rank.
 
@@ -28,7 +30,7 @@ class RandomizedRungeKutta(Explicit):
         **settings: the keywords of `Integrator`, except ``substeps``.
     """
 
-    orders, _method, _replays = (1, 2, 4), "RandomizedRungeKutta", False
+    orders, _method = (1, 2, 4), "RandomizedRungeKutta"
 
     def __init__(self, order: int = 4, *, oversampling: int = 5, **settings: Any) -> None:
         super().__init__(order, **settings)
@@ -51,7 +53,7 @@ class RandomizedRungeKutta(Explicit):
         rows, ranks, stage = self.tableau.rows, self._ranks(y.rank), y
         tests = [[self._test(y, side, rank, span, k) for k, rank in enumerate(ranks)] for side in (0, 1)]
         sketches = [[_sketch(y, side, test) for test in tests[side]] for side in (0, 1)]
-        for k, t in enumerate(self.tableau.times(span)):
+        for k, t in enumerate(self._stage_times(span)):
             users = [j for j in range(k, len(rows)) if rows[j][k]]
             for side in (0, 1):
                 wanted = [tests[side][j] for j in users]

@@ -1,11 +1,12 @@
 """What the integrators share that widen their bases in a step and return to the rank they began with."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from ..bases import truncation
 from ..bases.factors import MatrixFactors
+from ..equations.tableau import Tableau
 from ..formats import StepInterval
-from ..support.clock import Time
+from ..support.control.clock import Time
 from ..support.errors import Breakdown
 from .base import Integrator
 
@@ -16,26 +17,14 @@ class Truncating(Integrator):
             return truncation.truncate(y, lambda values, *_: min(rank, values.shape[-1]))
 
 
-class Tableau(NamedTuple):
-    """Row k holds the weights of the slopes 0 to k in stage k + 1, and the last row those in the result.
-
-    ``limit`` is the product of step and rate beyond which both decaying and turning modes grow fast.
-    """
-
-    rows: tuple[tuple[float, ...], ...]
-    limit: float
-
-    def times(self, span: StepInterval) -> list[Time]:
-        """The time of each stage."""
-        return [span.start + span.length * sum(row) for row in ((), *self.rows[:-1])]
-
-
 _TABLEAUS = {
-    1: Tableau(((1,),), 2.0),  # Euler
-    2: Tableau(((1,), (1 / 2, 1 / 2)), 2.0),  # Heun
-    3: Tableau(((1 / 3,), (0, 2 / 3), (1 / 4, 0, 3 / 4)), 2.52),  # Heun's third-order rule
-    4: Tableau(((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)), 2.83),  # The classical rule
+    1: Tableau(((1,),)),  # Euler
+    2: Tableau(((1,), (1 / 2, 1 / 2))),  # Heun
+    3: Tableau(((1 / 3,), (0, 2 / 3), (1 / 4, 0, 3 / 4))),  # Heun's third-order rule
+    4: Tableau(((1 / 2,), (0, 1 / 2), (0, 0, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6))),  # The classical rule
 }
+# For each order, the product of step and rate beyond which both decaying and turning modes grow fast.
+STABILITY_LIMITS = {1: 2.0, 2: 2.0, 3: 2.52, 4: 2.83}
 
 
 class Explicit(Truncating):
@@ -53,11 +42,14 @@ class Explicit(Truncating):
                 "leave it out, or for a stiff field use BUG or DynamicalRandomized"
             )
         super().__init__(**settings)
-        self.order, self._stability_limit = int(order), _TABLEAUS[order].limit
+        self.order, self._stability_limit = int(order), STABILITY_LIMITS[order]
 
     @property
     def tableau(self) -> Tableau:
         return _TABLEAUS[self.order]
+
+    def _stage_times(self, span: StepInterval) -> list[Time]:
+        return [span.start + span.length * node for node in self.tableau.nodes[:-1]]
 
     def advice(self, failure: Breakdown) -> str:
         stiff = f" {type(self).__name__} is explicit; for a stiff field use IMEX() or BUG(substeps=Exponential())."

@@ -17,10 +17,11 @@ from ..backends.pieces import LONGEST_MATRIX, Primitive, of_matrix, weighted
 from ..backends.placement import complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
+from ..support.autodiff.first_order import has_derivative
 from ..support.cache import TensorCache, contents, scope_token
 from ..support.constants import ExactConstants
-from ..support.first_order import has_derivative
-from ..support.modes import precise
+from ..support.control.modes import precise
+from ..support.control.purity import pure
 
 Action = Callable[[Tensor], Tensor]
 T = TypeVar("T")
@@ -40,17 +41,19 @@ class Pencil(NamedTuple):
     mass: Any = None
 
     @staticmethod
-    def sum(weights: Sequence[complex], pencils: Sequence[Pencil | None]) -> Pencil | None:
-        """None unless all exist, and have one mass or none."""
+    def over_one_mass(pencils: Sequence[Pencil | None]) -> tuple[list[Any], Any] | None:
+        """Their matrices for a common mass, and that mass. None unless all exist, and have one mass or none."""
         known = [x for x in pencils if x is not None]
         mass = next((x.mass for x in known if x.mass is not None), None)
         if len(known) < len(pencils) or any(x.mass is not None and (x.mass != mass).nnz for x in known):
             return None
-        parts = (
-            w * (mass @ x.matrix if x.mass is None and mass is not None else x.matrix)
-            for w, x in zip(weights, known, strict=True)
-        )
-        return Pencil(functools.reduce(operator.add, parts), mass)
+        return [mass @ x.matrix if x.mass is None and mass is not None else x.matrix for x in known], mass
+
+    @staticmethod
+    def sum(weights: Sequence[complex], pencils: Sequence[Pencil | None]) -> Pencil | None:
+        if (common := Pencil.over_one_mass(pencils)) is None:
+            return None
+        return Pencil(functools.reduce(operator.add, map(operator.mul, weights, common[0])), common[1])
 
 
 class Operator(ExactConstants):
@@ -237,6 +240,7 @@ class _Compound(Operator):
         return None if any(x is None for x in matrices) else self.merge([x * 1.0 for x in matrices], operator.matmul)
 
 
+@pure
 class Combination(_Compound):
     """Σ weightₖ · partₖ."""
 
@@ -287,6 +291,7 @@ class Combination(_Compound):
         return all(isinstance(w, float) and part.hermitian for w, part in zip(self._numbers, self.parts, strict=True))
 
 
+@pure
 class Chain(_Compound):
     """The product of the parts, of which the last acts first."""
 

@@ -10,9 +10,11 @@ from ..backends.pieces import Primitive, of_diagonal
 from ..backends.placement import cast, resident
 from ..backends.rows import Rows
 from ..support import checks
+from ..support.control.purity import pure
 from .base import Action, Operator
 
 
+@pure
 class Diagonal(Operator):
     """A diagonal matrix, which multiplies row i by ``values[i]``. A product costs one flop for each entry.
 

@@ -11,10 +11,12 @@ from ..backends import tall
 from ..backends.pieces import LONGEST_MATRIX
 from ..backends.placement import complex_on_real
 from ..support import checks
-from ..support.first_order import has_derivative
+from ..support.autodiff.first_order import has_derivative
+from ..support.control.purity import pure
 from .base import Action, Operator, Symbol
 
 
+@pure
 class Fourier(Operator):
     """A Fourier multiplier: x ↦ ifft(values · fft(x)).
 

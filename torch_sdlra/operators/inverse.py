@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..backends import draws, tall
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..support import linalg
-from ..support.first_order import zero_with_gradient
+from ..support.autodiff.first_order import zero_with_gradient
+from ..support.control.purity import pure
 from .base import Action, Operator, Pencil, Symbol
 from .convert import as_operator
 from .dense import Dense
@@ -23,6 +24,7 @@ _LARGEST_DENSE = 4096
 _SINGULAR = "operator is singular to working precision, so it has no Inverse; fix its boundary rows, or add a shift"
 
 
+@pure
 class Inverse(Operator):
     """x ↦ M⁻¹x: entry by entry, by FFT, by a sparse LU on the CPU, or by a dense one, as M allows.
 
@@ -67,7 +69,7 @@ class Inverse(Operator):
             def solve(block: Tensor) -> Tensor:
                 return OnHost.apply(block, lambda b, adjoint: factors.solve(b, "H" if adjoint else "N"), real, False)
 
-            if not recording(*operator.tensors()):
+            if not needs_grad(*operator.tensors()):
                 return solve
             return lambda block: solve(block - zero_with_gradient(operator.multiply(solve(block.detach()))))
         if self.size > _LARGEST_DENSE and not isinstance(operator, Dense):

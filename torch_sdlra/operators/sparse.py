@@ -11,10 +11,12 @@ from ..backends import tall
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..support import checks
-from ..support.first_order import has_derivative
+from ..support.autodiff.first_order import has_derivative
+from ..support.control.purity import pure
 from .base import Action, Operator
 
 
+@pure
 class Sparse(Operator):
     """A sparse square matrix, with any boundary condition. A product costs two flops for each nonzero and column.
 

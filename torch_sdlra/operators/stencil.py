@@ -15,7 +15,8 @@ from ..backends.pieces import Primitive, Shift
 from ..backends.placement import cast, complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
-from ..support.first_order import has_derivative
+from ..support.autodiff.first_order import has_derivative
+from ..support.control.purity import pure
 from .base import Action, Operator, Symbol
 from .sparse import Sparse
 
@@ -24,6 +25,7 @@ _MATRIX_SIZE = 128
 _BIASES: dict[Any, Any] = {"backward": -1, "centred": 0, "centered": 0, None: 0, "forward": 1}
 
 
+@pure
 class Stencil(Operator):
     """A periodic finite-difference stencil: (A x)[i] = Σ weights[k] · x[(i + k) mod size].
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..backends import tall
 from ..backends.rows import Rows
 from ..backends.tall import solve_triangular_right
-from ..support import deferred
+from ..support.control import deferred
 from .triangular import Pending
 
 

@@ -2,13 +2,13 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends import tall
 from ..backends.rows import Rows
-from ..support import deferred, linalg
+from ..support import linalg
+from ..support.control import deferred
 
 # K = P R holds to ε·‖P‖·‖R‖, so a P larger than this has lost digits that no second pass restores.
 LARGEST_NORM = 100.0
@@ -23,12 +23,14 @@ def gram_matrix(basis: Tensor, rows: Rows) -> Tensor:
     return rows.sum(tall.inner(basis, basis))
 
 
-def extremes(gram: np.ndarray) -> tuple[float, float]:
-    """The condition number and the norm of the basis with this Gram matrix, at their worst in a batch."""
-    spectra = linalg.eigenvalues(gram, hermitian=True).reshape(-1, gram.shape[-1]).tolist()
-    if not all(values[0] > 0 for values in spectra):
-        return math.inf, max(math.sqrt(values[-1]) if values[-1] >= 0 else math.inf for values in spectra)
-    return math.sqrt(max(x[-1] / x[0] for x in spectra)), math.sqrt(max(values[-1] for values in spectra))
+def _squared_extremes(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The squares of the largest and the smallest singular value of each basis. They are NaN unless it is finite."""
+    values = linalg.svdvals(gram.detach().nan_to_num(0, 0, 0)) + 0 * torch.linalg.matrix_norm(gram.detach())[..., None]
+    return values[..., 0], values[..., -1]
+
+
+def has_lost_digits(gram: Tensor) -> bool:
+    return not (_squared_extremes(gram)[0] <= LARGEST_NORM**2).all()
 
 
 def acceptable(gram: Tensor) -> bool:
@@ -42,8 +44,9 @@ def acceptable(gram: Tensor) -> bool:
     moderate = (size > gram.shape[-1] / LARGEST_NORM**4) & (size <= LARGEST_NORM**2)
     if deferred.check((moderate & (torch.linalg.cholesky_ex(shifted).info == 0)).all()):
         return True
-    condition, norm = extremes(*deferred.read(gram))
-    return condition <= _LIMIT and 1 / LARGEST_NORM**2 <= norm <= LARGEST_NORM
+    largest, smallest = _squared_extremes(gram)
+    moderate = (largest.max() >= 1 / LARGEST_NORM**4) & (largest.max() <= LARGEST_NORM**2)
+    return bool(moderate & ((largest <= _LIMIT**2 * smallest) & (smallest > 0)).all())
 
 
 def proven_from_sample(basis: Tensor, upper: Tensor, squares: Tensor | None, rows: Rows) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..backends import buffers, tall
 from ..backends.rows import Rows
 from ..sketches import Sketch
-from ..support import deferred
+from ..support.control import deferred
 from ..support.errors import Breakdown
 from . import conditioning
 from .cholqr2 import cholqr2
@@ -140,7 +140,7 @@ def _verified(factors: Factors, algorithm: Algorithm, rows: Rows, proof: Proof) 
         gram = conditioning.gram_matrix(basis, rows)
         if conditioning.acceptable(gram):
             return factors._replace(basis=basis, gram=gram)
-        if last or conditioning.extremes(*deferred.read(gram))[1] > conditioning.LARGEST_NORM:
+        if last or conditioning.has_lost_digits(gram):
             break
         upper, form_basis, _ = algorithm(basis)
         padding = None if factors.padding is None else upper @ factors.padding

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..backends import tall
 from ..sketches import Sketch
 from ..support import linalg
-from ..support.first_order import VisibleFunction, final_gradient, zero_with_gradient
+from ..support.autodiff.first_order import VisibleFunction, final_gradient, zero_with_gradient
 from .factorize import Factors
 
 

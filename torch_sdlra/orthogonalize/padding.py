@@ -4,13 +4,13 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import draws, tall
+from ..backends import buffers, draws, tall
 from ..backends.rows import Rows
 from ..support import linalg
-from ..support.recording import active_recorder
 from .triangular import nonzero
 
 _PERIOD = 8191
@@ -22,14 +22,15 @@ def negligible(dtype: torch.dtype) -> float:
 
 
 @functools.lru_cache(maxsize=256)
-def _noise(length: int, column: int, attempt: int) -> Tensor:
-    return torch.from_numpy(draws.generator(length, column, attempt).standard_normal(length))
+def _noise(length: int, column: int, attempt: int) -> np.ndarray:
+    return draws.generator(length, column, attempt).standard_normal(length)
 
 
 def noise(rows: Rows, count: int, like: Tensor, attempt: int = 0) -> Tensor:
     """``count`` fixed columns of standard normal entries, which repeat after a prime number of rows."""
     length = min(_PERIOD, rows.total)
-    table = torch.stack([_noise(length, column, attempt) for column in range(count)], -1).to(like.device, like.dtype)
+    table = torch.from_numpy(np.stack([_noise(length, column, attempt) for column in range(count)], -1))
+    table = table.to(like.device, like.dtype)
     return table.roll(-rows.start % length, 0).repeat(-(-rows.count // length), 1)[: rows.count]
 
 
@@ -62,8 +63,8 @@ class NullColumns(NamedTuple):
     def padded(self, rows: Rows, attempt: int) -> Tensor:
         """``rotated`` with fixed directions in its null columns."""
         place = self.null.cumsum(-1) * self.null
-        # A recording makes directions for all columns, so that it serves any number of null ones.
-        count = place.shape[-1] if active_recorder.get() is not None and not attempt else int(place.max())
+        # On a small block, directions for all columns cost less than a branch on the number of null ones.
+        count = int(place.max()) if attempt or buffers.rewards_branching(self.rotated.numel()) else place.shape[-1]
         selector = place == torch.arange(1, count + 1, device=place.device)[:, None]
         pads = directions(rows, count, self.rotated, attempt)
         return tall.add_times(tall.scaled(self.rotated, 1), pads, selector.to(pads.dtype))

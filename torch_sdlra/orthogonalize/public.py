@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
 from ..backends.rows import Rows
 from ..sketches import Sketch, default_sketch
 from ..support import checks
+from ..support.control.modes import full_precision
 from ..support.errors import Breakdown
-from ..support.modes import full_precision
 from .factorize import METHODS, SKETCHED, Factors, factorize
 from .gradient import with_qr_gradient
 from .rcholqr import traceable_rcholqr
@@ -79,7 +79,7 @@ def orthogonalize(
             checks.check_finite(block, "K")
             raise ValueError(f"K cannot be orthogonalized: {failure.cause}. {failure.cure}") from None
         factors = _triangular(factors)
-        if recording(block):
+        if needs_grad(block):
             return with_qr_gradient(block, factors, sketch)
     if out is not None and factors.basis is not out:
         return out.copy_(factors.basis), factors.coefficients
@@ -107,7 +107,7 @@ def _check_out(out: Any, block: Tensor) -> None:
         block.device,
     ):
         raise ValueError("out must be a tensor with the shape, dtype and device of K; use torch.empty_like(K)")
-    if recording(block, out):
+    if needs_grad(block, out):
         raise ValueError("out cannot be used while a gradient is recorded; leave it out, or use torch.no_grad()")
 
 

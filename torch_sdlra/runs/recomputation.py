@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from ..formats import StepInterval
+from ..support.autodiff.detached_inputs import DetachedInputs, leaves_of
+from ..support.autodiff.first_order import final_gradient
 from ..support.cache import assume_unchanged, contents
-from ..support.detached_inputs import DetachedInputs, leaves_of
-from ..support.first_order import final_gradient, transforms
-from ..support.modes import active_autocasts, autocast_as, full_precision
+from ..support.control.modes import active_autocasts, autocast_as, full_precision
+from ..support.internals import transforms
 from .stepping import Take
 
 _CHANGED = (

@@ -1,5 +1,6 @@
 """All that a run needs to go on exactly where it was."""
 
+import copy
 from typing import Any
 
 import torch
@@ -40,7 +41,7 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         "guesses": len(run.guesses),
         "stats": run.stats,
         "settings": run.settings(),
-        "replay": run.plan.saved_budget(),
+        "replay": run.plan.saved_allowance(),
         "notes": notes,
     }
     files.write(path, header, tensors)
@@ -82,8 +83,9 @@ def restore(run: Run, path: files.PathLike) -> None:
         run.guesses = []
     run.begin(local("state"))
     if run.keeps_sketches and _restore_sketches(run, tensors):
+        run.plan.executors.obstacle = "the checkpoint's sketches are not those that its seed gives here"
         run.begin(local("state"))
-    run.plan.replayer.restart(header.get("replay"))
+    run.plan.restart(header.get("replay"))
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)
@@ -130,6 +132,7 @@ def _restore_sketches(run: Run, tensors: dict[str, Tensor]) -> bool:
         prefix = f"sketch.{side}.{sketch.size}."
         saved = {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
         if saved and any(not torch.equal(x.cpu(), saved[name]) for name, x in sketch.state_dict().items()):
-            sketch.load_state_dict(saved)
+            (loaded := copy.deepcopy(sketch)).load_state_dict(saved)
+            run.plan.sketches.replace(sketch, loaded)
             differs = True
     return differs

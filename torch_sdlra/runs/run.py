@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..execution.plan import StepPlan
 from ..formats import StepInterval, format_of, to_public
 from ..integrators import Integrator
-from ..integrators.plan import StepPlan
 from ..states.solution import Solution
 from ..support.errors import Breakdown
 from ..support.memory import require_memory
@@ -49,7 +49,7 @@ class Run:
         self.t, self.steps, self.max_rank, self.resumed = self.times[0], 0, y0.rank, False
         self.outputs, self.failed = Outputs(store, y0, len(self.times)), FailedMembers(y0.batch)
         self.leader = not y0.distributed or dist.get_rank(y0.partition[0].group) == 0
-        self.plan, self._started = StepPlan(integrator, duration=self.times[-1] - self.times[0]), time.perf_counter()
+        self.plan, self._started = StepPlan(integrator), time.perf_counter()
         self.earlier: dict[str, Any] = {}
         self.guesses: list[Any] = []
         self._recompute = recompute and torch.is_grad_enabled()
@@ -113,7 +113,7 @@ class Run:
         """Called after a step, before callbacks may change the field."""
 
     def after_callbacks(self) -> None:
-        self.plan.notice_weights()
+        self.plan.notice_changes()
 
     def reconcile(self, saved: dict[str, Any], t: float) -> dict[str, Any]:
         """The ``saved`` settings of a checkpoint at ``t``, in which all that may differ is as in this run."""
@@ -179,6 +179,7 @@ class Run:
             **{name: value + earlier.get(name, 0) for name, value in spent.items()},
             "phase_seconds": phases | {name: s + phases.get(name, 0) for name, s in stats.seconds.items()},
             "max_rank": self.max_rank,
+            "eager_reason": stats.eager_reason or earlier.get("eager_reason"),
             "failures": list(self.failed.entries),
             **({} if self._log_norm is None else {"log_norm": self._log_norm.tolist()}),
         }

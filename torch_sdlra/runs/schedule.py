@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..support import checks
+from ..support.autodiff.first_order import refuse_tangent
 from ..support.errors import TooLargeError
-from ..support.first_order import refuse_tangent
 
 MOST_OUTPUTS = 10**7
 

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 
 from ..backends import buffers
+from ..backends.replay.cache import cache
+from ..execution.zero_parameters import warn_in_backward
 from ..fields.system import as_equation
 from ..formats.capabilities import require
 from ..integrators import BUG, Integrator
-from ..integrators.zero_parameters import warn_in_backward
 from ..states.formats import as_state
 from ..states.solution import Solution
 from ..support.cache import assume_unchanged
+from ..support.control.modes import uncompiled
 from ..support.errors import Breakdown, IntegrationError
-from ..support.modes import uncompiled
+from ..support.threads import serial_blas
 from . import resumption
 from .callbacks import Callback, as_callbacks
 from .run import Run
@@ -95,7 +97,8 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
         error.solution = run.solution()  # type: ignore[attr-defined]
         raise
     finally:
-        buffers.empty_cache()
+        buffers.release_idle()
+        cache.trim_if_grown()
     if torch.is_grad_enabled():
         warn_in_backward(run.field, run.factored, run.plan.widens)
     return run.solution()
@@ -121,6 +124,8 @@ def _loop(run: Run, callbacks: list[Callback]) -> None:
             output()
         elif run.leader and run.outputs.folder is not None:
             run.outputs.folder.remove_later_files()
+        if not callbacks and run.plan.executors.choose(run.factored.parts()) is None:
+            stack.enter_context(serial_blas)  # Each replayed step would switch it on and off.
         while not run.finished:
             if callbacks:
                 run.after_callbacks()

@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..execution.plan import StepPlan
 from ..formats import StepInterval
 from ..integrators import BUG, Integrator
-from ..integrators.plan import StepPlan
 from ..substeps import Odeint
-from ..support.first_order import zero_with_gradient
+from ..support.autodiff.first_order import zero_with_gradient
 
 
 def from_start(

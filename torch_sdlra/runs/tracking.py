@@ -13,9 +13,9 @@ from ..states.formats import is_state
 from ..states.lowrank import LowRank, as_low_rank
 from ..states.solution import Solution
 from ..support import checks
-from ..support.clock import as_time
+from ..support.control.clock import as_time
+from ..support.control.modes import uncompiled
 from ..support.errors import IntegrationError
-from ..support.modes import uncompiled
 from .schedule import Schedule
 from .solve import checked_integrator
 

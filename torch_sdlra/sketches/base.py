@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..backends import tall
 from ..backends.rows import Rows
 from ..support import checks
-from ..support.modes import precise
+from ..support.control.modes import precise
 
 
 class Sketch(nn.Module):

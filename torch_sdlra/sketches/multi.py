@@ -4,16 +4,18 @@ import torch
 from torch import Tensor
 
 from ..backends import draws, tall
-from ..backends.buffers import recording
+from ..backends.buffers import needs_grad
 from ..backends.compiler import Kernel
 from ..backends.rows import Rows
 from ..support.cache import TensorCache
+from ..support.control.purity import pure
 from .base import Sketch
 
 # A CPU prefetches about this many streams of rows at once; a GPU takes all panels in one launch.
 _CPU_PANELS = 16
 
 
+@pure
 class MultiSketch(Sketch):
     """Two stages that together cost one pass over the block.
 
@@ -60,7 +62,7 @@ class MultiSketch(Sketch):
         """The fold of the block, and that of its squared entries."""
         folded, squares = (block.new_zeros(self.panel, block.shape[-1]) for _ in range(2))
         launches = self._derived.get("launches", [self.signs, self.shifts], self._launches)
-        _compiled_fold.launch((folded, squares, block), launches)
+        _compiled_fold.launch((folded, squares), block, launches)
         return folded, squares
 
     def _launches(self) -> list[tuple[Tensor, Tensor]]:
@@ -87,7 +89,7 @@ class MultiSketch(Sketch):
         head = min(count, -self.rows.start % panel)
         tail = count - (count - head) % panel
         # The loop over panels reads their shifts, which would stall a GPU and break a compiled graph.
-        if tail - head < 8 * panel or recording(block) or not block.is_cpu or torch.compiler.is_dynamo_compiling():
+        if tail - head < 8 * panel or needs_grad(block) or not block.is_cpu or torch.compiler.is_dynamo_compiling():
             head = tail = count
         else:
             folded = self._fold_panels(block[..., head:tail, :], self.signs[head:tail], self.rows.start + head)

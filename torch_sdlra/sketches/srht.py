@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..backends import draws, tall
 from ..support.cache import TensorCache, constant_table
+from ..support.control.purity import pure
 from .base import Sketch
 
 _RADIX = 16
@@ -13,6 +14,7 @@ _PANEL = _RADIX**2
 _FACTOR = scipy.linalg.hadamard(_RADIX).tolist()
 
 
+@pure
 class SRHTSketch(Sketch):
     """Random signs, a Walsh–Hadamard transform, and a random choice of its rows, for any ``dim``.
 

@@ -11,8 +11,8 @@ from ..backends import draws, tall
 from ..backends.pivots import pivot_rows
 from ..backends.rows import Rows
 from ..bases.basis import Space
-from ..support import checks
 from ..support.memory import require_memory
+from .formula import Formula
 
 Factors = tuple[Tensor, Tensor, Tensor]
 
@@ -44,31 +44,21 @@ def from_dense(matrix: Tensor, rank: int, seed: int, spaces: tuple[Space, Space]
     return first.vectors, core.mH, second.vectors
 
 
-class Entries:
+class Entries(Formula):
     """A matrix given by a formula, read some whole rows or columns at a time."""
 
+    call = "f(i, j)"
+
     def __init__(self, f: Callable[[Tensor, Tensor], Any], shape: Sequence[int], device: torch.device | str | None):
-        if not callable(f):
-            raise TypeError(f"f must be a function of two index tensors, not {type(f).__name__}")
         if not isinstance(shape, Sequence) or len(shape) != 2:
             raise ValueError(f"shape is {shape!r}; it must be a pair (m, n)")
-        self.f, self.device = f, torch.empty(0, device=device).device
-        self.shape = checks.integer(shape[0], "shape[0]"), checks.integer(shape[1], "shape[1]")
+        super().__init__(f, shape, device)
 
     def fibres(self, side: int, chosen: Tensor) -> Tensor:
         """The ``chosen`` columns for side 0, and the transposed ``chosen`` rows for side 1."""
         result, length = None, self.shape[side]
         for along in torch.arange(length, device=self.device)[:, None].split(max(1, _CHUNK_ENTRIES // len(chosen))):
-            values = checks.as_tensor(
-                self.f(along, chosen[None]) if side == 0 else self.f(chosen[None], along), "f(i, j)"
-            )
-            try:
-                values = checks.as_matrix(values.expand(len(along), len(chosen)), "f(i, j)")
-            except RuntimeError:
-                raise ValueError(
-                    f"f(i, j) has shape {tuple(values.shape)}; it must broadcast its two index tensors"
-                ) from None
-            checks.check_finite(values, "f(i, j)")
+            values = self.read((along, chosen[None])[:: -1 if side else 1], (len(along), len(chosen)))
             if result is None:
                 what = f"cross approximation of a {self.shape[0]} × {self.shape[1]} matrix"
                 require_memory(3 * length * len(chosen), values.dtype, values.device, what, "Lower the rank.")

@@ -8,9 +8,9 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..backends import tall
 from ..backends.rows import Rows
@@ -20,9 +20,10 @@ from ..bases.factors import MatrixFactors
 from ..bases.metric import Metric, Metrics, checked_pair
 from ..orthogonalize.padding import negligible
 from ..support import checks, linalg
+from ..support.control.modes import precise
+from ..support.control.recording import Parts, take_apart
+from ..support.internals import register_collation
 from ..support.memory import require_memory
-from ..support.modes import precise
-from ..support.recording import Parts, take_apart
 from . import approximation
 from .base import State
 
@@ -64,7 +65,10 @@ class LowRank(State):
 
     def _hold(self, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None) -> None:
         for name, factor in (("left", left), ("core", core), ("right", right)):
-            checks.register(self, name, factor)
+            if type(factor) is Tensor:  # PyTorch's checks take longer than a small step.
+                self._buffers[name] = factor
+            else:
+                checks.register(self, name, factor)
         self.partition = partition or (Rows.whole(left.shape[-2]), Rows.whole(right.shape[-2]))
 
     def _weigh(self, metrics: Metrics) -> None:
@@ -152,8 +156,9 @@ class LowRank(State):
         """
         entries = approximation.Entries(f, shape, device)
         tol = checks.rank_or_tolerance(rank, tol)
-        most = min(*entries.shape, _MOST_CROSS_RANK) if rank is None else checks.rank_within(rank, entries.shape)
-        metrics, trial = checked_pair(weights, entries.shape), most if tol is None else min(most, 8)
+        m, n = entries.shape
+        most = min(m, n, _MOST_CROSS_RANK) if rank is None else checks.rank_within(rank, (m, n))
+        metrics, trial = checked_pair(weights, (m, n)), most if tol is None else min(most, 8)
         while True:
             y = cls.unchecked(*approximation.cross(entries, trial, seed), None, metrics)
             y = y._fitted(trial) if tol is None else y.truncate(trial, tol / 2)
@@ -186,8 +191,8 @@ class LowRank(State):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        shapes = self.left.shape[:-2], self.core.shape[:-2], self.right.shape[:-2]
-        return tuple(torch.broadcast_shapes(*shapes)) if any(shapes) else ()
+        shapes = {tuple(x.shape[:-2]) for x in (self.left, self.core, self.right) if x.ndim > 2} or {()}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)  # PyTorch's takes ten times as long.
 
     @property
     def shape(self) -> torch.Size:
@@ -457,8 +462,8 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
     if core.shape[-2:] != (left.shape[-1], right.shape[-1]):
         raise ValueError(f"the shapes of {shapes} disagree; they must be (m, r), (r, r) and (n, r)")
     try:
-        torch.broadcast_shapes(left.shape[:-2], core.shape[:-2], right.shape[:-2])
-    except RuntimeError:
+        np.broadcast_shapes(left.shape[:-2], core.shape[:-2], right.shape[:-2])
+    except ValueError:
         raise ValueError(f"the batch dimensions of {shapes} disagree; make them equal") from None
     if partition is not None and (left.shape[-2], right.shape[-2]) != (
         partition[0].count,
@@ -483,4 +488,4 @@ def _collate(members: Sequence[LowRank], **_: Any) -> LowRank:
     return LowRank.stack([y if y.core.shape[-2:] == (rank, rank) else y.truncate(rank) for y in members])
 
 
-default_collate_fn_map[LowRank] = _collate
+register_collation(LowRank, _collate)

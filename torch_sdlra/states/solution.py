@@ -16,7 +16,8 @@ class Solution:
 
     ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``replayed_steps``, ``evaluations`` of the
     restricted field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members,
-    each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``.
+    each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``. ``eager_reason`` tells why the
+    first eager step was not replayed, and is None if all were.
     """
 
     t: Tensor

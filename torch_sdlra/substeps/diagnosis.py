@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
+from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..formats import StepInterval
 from ..orthogonalize.padding import directions
-from ..support import deferred
-from ..support.clock import Time
+from ..support.control import deferred
+from ..support.control.clock import Time
 from ..support.errors import Breakdown
 
 # An explicit Runge–Kutta step is stable up to about this product of step and rate.
@@ -35,10 +36,10 @@ def fastest_mode(equation: LocalEquation, block: Tensor, t: Time) -> Mode:
     """A few power iterations on finite differences around ``block``."""
     rows, base = equation.partition(block), equation(t, block)
     nudge = torch.finfo(block.dtype).eps ** 0.5 * tall.lengths(block, rows)
-    image = directions(rows, block.shape[-1], block, roughness=1.0).expand(block.shape)
-    for _ in range(_POWER_ITERATIONS):
-        vector = image / tall.lengths(image, rows)
-        image = (equation(t, block + nudge * vector) - base) / nudge
+    start = directions(rows, block.shape[-1], block, roughness=1.0).expand(block.shape)
+    vector, image = iterate_powers(
+        lambda x: (equation(t, block + nudge * x) - base) / nudge, start, rows, _POWER_ITERATIONS
+    )
     rates = [math.inf if math.isnan(rate) else rate for rate in tall.norms(image, rows)]
     cosines = rows.sum((vector.conj() * image / tall.lengths(image, rows)).real.sum((-2, -1)))
     member = rates.index(max(rates))

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
-from ..equations.flows import Flow
+from ..equations.exponential.flows import Flow
+from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..orthogonalize.padding import noise
-from ..support import deferred
-from ..support.clock import Time
+from ..support.control import deferred
+from ..support.control.clock import Time
 
 # An irrational share of the step, so that no period of a drive hides it from the check.
 _PROBED, _POWER_ITERATIONS = 0.381966, 3
@@ -86,10 +87,14 @@ def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge
 
         base = rest(time, between)
         trusted = bool(gauge.holds(smooth & (gauge.norms(damped(base - line)) <= allowed)))
-        for _ in range(_POWER_ITERATIONS):
-            nudge = direction * (size / tall.lengths(direction, rows))
-            direction = damped(image := rest(time, between + nudge) - base)
-        feedback, stiffness = (x / gauge.norms(nudge) for x in (gauge.norms(direction), h * gauge.norms(image)))
+        image = base
+
+        def feed_back(unit: Tensor) -> Tensor:
+            nonlocal image
+            return damped(image := rest(time, between + unit * size) - base)
+
+        unit, direction = iterate_powers(feed_back, direction, rows, _POWER_ITERATIONS)
+        feedback, stiffness = (x / gauge.norms(unit * size) for x in (gauge.norms(direction), h * gauge.norms(image)))
         if bool(gauge.holds(~(feedback > 0.5))):
             return result, Verdict(trusted)
         return result, Verdict(False, gauge.worst(feedback), gauge.worst(stiffness))

@@ -4,17 +4,19 @@ import contextlib
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ..equations.flows import Flow
-from ..equations.krylov import TooStiff, WholeFlow
+from ..equations.exponential.flows import Flow
+from ..equations.exponential.krylov import TooStiff, WholeFlow
+from ..equations.exponential.splitting import Flows, Part, split
 from ..equations.local import ContractedEquation, LocalEquation, Product
-from ..equations.splitting import Flows, Part, split
 from ..formats import StepInterval
-from ..support import checks, deferred
-from ..support.clock import Time
+from ..support import checks
+from ..support.autodiff.first_order import refuse_tangent
+from ..support.control import deferred
+from ..support.control.clock import Time
+from ..support.control.purity import pure
 from ..support.errors import ConvergenceWarning, warn
-from ..support.first_order import refuse_tangent
+from ..support.internals import in_forward_mode
 from . import diagnosis
 from .base import InnerSolver
 from .etd import ErrorGauge, Verdict, take_etd_step
@@ -23,6 +25,7 @@ _MOST_STEPS, _BLIND_FEEDBACK = 512, 0.9
 _USE_IMEX = "Use IMEX(2), with the stiff linear terms in Implicit(…) and collisions as a Relaxation, or reduce dt."
 
 
+@pure
 class Exponential(InnerSolver):
     """An inner solver for stiff fields: it treats the `Linear` and `Kronecker` terms exactly, and the rest explicitly.
 
@@ -49,7 +52,7 @@ class Exponential(InnerSolver):
         self._flows = Flows()
 
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
-        if forward_ad._current_level >= 0:
+        if in_forward_mode():
             refuse_tangent(block + equation(span.middle, block), "Exponential")
         substep = _Substep(self._flows, equation, block, span, self.rtol or 1e-3)
         result = substep.solve(self.steps)

@@ -1,19 +1,20 @@
 """torchdiffeq as the inner solver."""
 
+import functools
+import importlib
 import math
 from typing import Any
 
 import torch
 import torchdiffeq
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
-from torchdiffeq._impl.solvers import AdaptiveStepsizeODESolver, FixedGridODESolver
 
 from ..backends import tall
 from ..equations.local import LocalEquation
 from ..formats import StepInterval
 from ..support import checks
 from ..support.checks import default_rtol
+from ..support.control.purity import pure
 from . import diagnosis
 from .base import InnerSolver
 
@@ -22,6 +23,16 @@ _SERIAL_ONLY = ("implicit_adams", "fixed_adams", "scipy_solver")
 _ONE_STEP = ("euler", "midpoint", "heun2", "heun3", "rk4")
 
 
+@functools.cache
+def _solver_classes() -> dict[str, type]:
+    """torchdiffeq's table of methods. It is private, so only `Odeint` is lost if it moves."""
+    try:
+        return dict(importlib.import_module("torchdiffeq._impl.odeint").SOLVERS)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(f"Odeint cannot find torchdiffeq's methods ({error}); install torchdiffeq 0.2.5") from error
+
+
+@pure
 class Odeint(InnerSolver):
     """An inner solver that uses any method of `torchdiffeq.odeint`.
 
@@ -46,7 +57,7 @@ class Odeint(InnerSolver):
         max_steps: int = 1000,
         options: dict[str, Any] | None = None,
     ) -> None:
-        self.method = checks.choice(method, "method", SOLVERS)
+        self.method = checks.choice(method, "method", _solver_classes())
         self.rtol = None if rtol is None else checks.positive(rtol, "rtol")
         self.atol = None if atol is None else checks.positive(atol, "atol", zero=True)
         self.steps, self.max_steps = checks.integer(steps, "steps"), checks.integer(max_steps, "max_steps")
@@ -66,19 +77,19 @@ class Odeint(InnerSolver):
         def function(t: float, block: Tensor, perturb: Any = None) -> Tensor:
             return equation(t, block)
 
-        solver, h = SOLVERS[self.method](function, block, atol=0), span.length / self.steps
+        solver, h = _solver_classes()[self.method](function, block, atol=0), span.length / self.steps
         for start in (span.start + k * h for k in range(self.steps)):
             block = tall.combine(block, (1, solver._step_func(function, start, h, start + h, block)[0]))
         return block
 
     def _odeint(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
-        rows, kind = equation.partition(block), SOLVERS[self.method]
+        rows, families = equation.partition(block), [x.__name__ for x in _solver_classes()[self.method].__mro__]
         if rows.distributed and self.method in _SERIAL_ONLY:
             raise ValueError(f"method={self.method!r} cannot run row-distributed; use 'dopri5' or 'rk4'")
         # torchdiffeq rounds times to the state's precision, so they are counted from the substep's start.
         times = torch.tensor([0, span.length], dtype=torch.float64, device=block.device)
         function = _Function(equation, block, span, self.max_steps)
-        rtol, adaptive = self.rtol or default_rtol(block.dtype), issubclass(kind, AdaptiveStepsizeODESolver)
+        rtol, adaptive = self.rtol or default_rtol(block.dtype), "AdaptiveStepsizeODESolver" in families
         atol: float | Tensor = self.atol or 0.0
         options: dict[str, Any] = {}
         if self.atol is None and (adaptive or self.method in _SERIAL_ONLY):
@@ -93,7 +104,7 @@ class Odeint(InnerSolver):
                 "max_num_steps": self.max_steps,
                 "norm": function.norm,
             }
-        elif issubclass(kind, FixedGridODESolver) and self.steps > 1 and "step_size" not in self.options:
+        elif "FixedGridODESolver" in families and self.steps > 1 and "step_size" not in self.options:
             grid = torch.linspace(0, span.length, self.steps + 1, dtype=times.dtype, device=times.device)
             options = {"grid_constructor": lambda *_: grid}
         try:

@@ -1,9 +1,8 @@
 """The default inner solver."""
 
-import itertools
 import math
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +11,15 @@ from ..backends import buffers, products, tall
 from ..backends.kernels import LinearCombination
 from ..backends.rows import Rows
 from ..equations.local import LocalEquation
+from ..equations.tableau import Tableau
 from ..formats import StepInterval
-from ..support import checks, deferred
+from ..support import checks
 from ..support.cache import constant_table
-from ..support.clock import Time
+from ..support.control import as_number, deferred, repeat_times
+from ..support.control.clock import Time
+from ..support.control.purity import pure
+from ..support.control.recording import Carry, refuse_recording
 from ..support.errors import Breakdown
-from ..support.recording import Carry, is_variable, refuse_recording, repeat
 from . import diagnosis
 from .base import InnerSolver
 
@@ -27,22 +29,21 @@ _MOST_PLANNED = 24
 class Rule(NamedTuple):
     """An explicit Runge–Kutta rule with an error estimate.
 
-    Slope k is taken at the time ``nodes[k]``, and row k of ``rows`` gives the next stage from the slopes 0 to k. The
-    last row gives the result. ``measured`` lists combinations of the slopes: the first, times ``error_weight`` and the
+    It takes this many ``slopes``. ``measured`` lists combinations of them: the first, times ``error_weight`` and the
     step, is the error, and the others tell the size of the slope.
     """
 
-    nodes: tuple[float, ...]
-    rows: tuple[tuple[float, ...], ...]
+    tableau: Tableau
+    slopes: int
     measured: tuple[tuple[float, ...], ...]
     error_weight: float
 
 
-_THIRD_ORDER = Rule((0, 1 / 3, 1), ((1 / 3,), (-1, 2), (0, 3 / 4, 1 / 4)), ((2, -3, 1), (1,), (-1, 1)), 1 / 4)
+_THIRD_ORDER = Rule(Tableau(((1 / 3,), (-1, 2), (0, 3 / 4, 1 / 4))), 3, ((2, -3, 1), (1,), (-1, 1)), 1 / 4)
 # The 3/8 rule. Its fifth slope, at the result, serves the error estimate and is the first of the next step.
 _FOURTH_ORDER = Rule(
-    (0, 1 / 3, 2 / 3, 1, 1),
-    ((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8)),
+    Tableau(((1 / 3,), (-1 / 3, 1), (1, -1, 1), (1 / 8, 3 / 8, 3 / 8, 1 / 8))),
+    5,
     ((1, -3, 3, 3, -4), (1, 0, 1), (0, 0, 0, 0, 1)),
     1 / 24,
 )
@@ -57,6 +58,7 @@ class Attempt(NamedTuple):
     norms: Tensor
 
 
+@pure
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
@@ -82,47 +84,26 @@ class RungeKutta(InnerSolver):
         if f.large:  # The error of the 3/8 rule follows from this one if the Taylor terms fall geometrically.
             ratios = ratios * norms[1] / norms[3].clamp_min(sys.float_info.min) / 6
         needed = (2.5 * ratios.max()).pow(0.25).nan_to_num(math.inf).clamp(1, _MOST_PLANNED + 1).ceil()
-        count = torch.where(worst <= 1, 0, needed).long()
-        # A recording holds one path for all counts that can be planned.
-        planned = int(
-            count if not is_variable(count) else torch.where(count > _MOST_PLANNED, count, count.clamp_max(1))
-        )
-        if not planned:
+        count = as_number(torch.where(worst <= 1, 0, needed))
+        if count == 0:
             return result
         del result
-        if planned > _MOST_PLANNED:
-            return self._control_steps(f, block, span, span.start, float(length) / 10, block, slope)
-        if is_variable(count):
-            return self._record_steps(equation, block, span, count, slope)
-        h, z = length / planned, block
-        for step in range(planned):
-            result, _, following, norms = _attempt(_FOURTH_ORDER, f, span.start + step * h, h, z, slope)
-            if not deferred.check((_error_ratios(norms, h / 24, length, rtol) <= 1).all()):
-                return self._control_steps(f, block, span, span.start + step * h, float(h) / 2, z, slope)
-            z, slope = result, following
-        return z
+        if count > _MOST_PLANNED:
+            return self._control_steps(f, block, span, length / 10, slope)
+        h = length / count
 
-    def _record_steps(
-        self, equation: LocalEquation, block: Tensor, span: StepInterval, count: Any, slope: Tensor
-    ) -> Tensor:
-        """The planned steps as a loop of the recording. If one misses the tolerance, the whole step is eager."""
-        f, rtol, h = equation.masked(span.active), self.rtol or checks.default_rtol(block.dtype), span.length / count
-
-        def step(done: Any, z: Tensor, first: Tensor) -> tuple[Carry, Tensor]:
+        def step(done: Time, z: Tensor, first: Tensor) -> tuple[Carry, Tensor]:
             result, _, last, norms = _attempt(_FOURTH_ORDER, f, span.start + done * h, h, z, first)
-            if not (_error_ratios(norms, h / 24, span.length, rtol) <= 1).all():
-                refuse_recording("a planned step misses its tolerance")
-            return (done + 1, result, last), done + 1 < count
+            return (result, last), (_error_ratios(norms, h / 24, length, rtol) <= 1).all()
 
-        (_, result, _), unseen = repeat(step, torch.zeros_like(count), block, slope)
-        equation.evaluations += len(_FOURTH_ORDER.rows) * unseen  # type: ignore[assignment]
-        return result
+        steps, unseen = repeat_times(count, step, block, slope)
+        equation.evaluations += (_FOURTH_ORDER.slopes - 1) * unseen  # type: ignore[assignment]
+        return steps[0] if steps else self._control_steps(f, block, span, h / 2, slope)
 
-    def _control_steps(
-        self, f: LocalEquation, block: Tensor, span: StepInterval, start: Time, h: float, z: Tensor, slope: Tensor
-    ) -> Tensor:
-        """Go on from ``z`` at the time ``start``, with the size of each step chosen from the error of the last."""
-        t, end, length = float(start), float(span.end), float(span.length)
+    def _control_steps(self, f: LocalEquation, block: Tensor, span: StepInterval, h: float, slope: Tensor) -> Tensor:
+        """Take the substep again, with the size of each step chosen from the error of the last."""
+        refuse_recording("the inner solver must control its steps one by one; reduce dt, or use Exponential or IMEX")
+        t, end, length, z = span.start, span.end, span.length, block
         rtol, rejections = self.rtol or checks.default_rtol(block.dtype), 0
         for _ in range(self.max_steps):
             last = h >= (end - t) * (1 - 1e-9)
@@ -155,30 +136,40 @@ def _error_ratios(norms: Tensor, weight: Time, length: Time, rtol: float) -> Ten
 
 
 def _attempt(rule: Rule, f: LocalEquation, t: Time, h: Time, z: Tensor, first: Tensor | None) -> Attempt:
-    """One step of ``rule`` from ``z``, whose ``first`` slope may be known."""
-    if z.numel() >= buffers.LARGE_ENTRIES:
-        return _attempt_fused(rule, f, float(t), float(h), z, first)
-    slopes, stage = [f(t, z) if first is None else first], z
-    for row, node in itertools.zip_longest(rule.rows, rule.nodes[1:]):
-        stage = z
-        for weight, slope in zip(row, slopes, strict=True):
-            if weight:
-                stage = (
-                    stage.addcmul(slope, h, value=weight) if type(h) is Tensor else stage.add(slope, alpha=weight * h)
-                )
-        if node is not None:
-            slopes += [f(t + node * h, stage)]
-    stacked = torch.stack([z, *slopes]).detach()
-    measured = (_measuring_matrix(rule, z.dtype, z.device) @ stacked.flatten(1)).view(-1, *stacked.shape[1:])
-    norms = _norms(f.in_orthonormal_bases(measured), f.partition(z))
-    return Attempt(stage, slopes[0], slopes[-1], norms)
+    """One step of ``rule`` from ``z``, whose ``first`` slope may be known.
+
+    On a large block, the pass that makes a slope also makes the next stage, and the last pass the norms.
+    """
+    rows, nodes, is_large = rule.tableau.rows, rule.tableau.nodes, buffers.is_large(z.numel())
+    slopes: list[Tensor] = [] if first is None else [first]
+    stage = z if first is None else tall.combine(z, (rows[0][0] * h, first))
+
+    for index in range(len(slopes), rule.slopes):
+        known, wanted = [*slopes, None], []
+        if index < len(rows):
+            parts = [(h * weight, x) for weight, x in zip(rows[index], known, strict=True) if weight]
+            wanted.append(LinearCombination([(1, z), *parts]))
+        if is_large and index == rule.slopes - 1:
+            wanted.append(LinearCombination([(1, z)], kept=False))
+            for row in rule.measured:
+                wanted.append(LinearCombination([x for x in zip(row, known, strict=False) if x[0]], kept=False))
+        slope, kept, squares = f.stage(t + nodes[index] * h if index else t, stage, *wanted)
+        slopes, stage = [*slopes, slope], kept[0] if kept else stage
+    with torch.no_grad():
+        if is_large:
+            norms = _norms_in_turn([x for x in wanted if not x.kept], slope, squares, f.partition(z))
+        else:
+            stacked = torch.stack([z, *slopes]).detach()
+            measured = (_measuring_matrix(rule, z.dtype, z.device) @ stacked.flatten(1)).view(-1, *stacked.shape[1:])
+            norms = _norms(f.in_orthonormal_bases(measured), f.partition(z))
+    return Attempt(stage, slopes[0], slope, norms)
 
 
 @constant_table
 def _measuring_matrix(rule: Rule, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The matrix that takes the state and the slopes to the state and the ``measured`` combinations."""
     rows = [(1,), *((0, *row) for row in rule.measured)]
-    return torch.tensor([(*row, *[0] * (len(rule.nodes) + 1 - len(row))) for row in rows], dtype=dtype, device=device)
+    return torch.tensor([(*row, *[0] * (rule.slopes + 1 - len(row))) for row in rows], dtype=dtype, device=device)
 
 
 def _norms(blocks: Tensor, rows: Rows) -> Tensor:
@@ -192,26 +183,10 @@ def _in_range(squares: Tensor, dtype: torch.dtype) -> bool:
     return deferred.check(((largest > floor) & (largest < math.inf)).all())
 
 
-def _attempt_fused(rule: Rule, f: LocalEquation, t: float, h: float, z: Tensor, first: Tensor | None) -> Attempt:
-    """`_attempt` for a large block. The pass that makes a slope also makes the next stage, and the last the norms."""
-    slopes: list[Tensor] = [] if first is None else [first]
-    stage = z if first is None else tall.combine(z, (rule.rows[0][0] * h, first))
-
-    def parts(weights: tuple[float, ...], scale: float) -> list[tuple[float, Tensor | None]]:
-        return [(scale * weight, x) for weight, x in zip(weights, [*slopes, None], strict=False) if weight]
-
-    for index in range(len(slopes), len(rule.nodes)):
-        wanted = [LinearCombination([(1, z), *parts(row, h)]) for row in rule.rows[index : index + 1]]
-        if index == len(rule.nodes) - 1:
-            wanted.append(LinearCombination([(1, z)], kept=False))
-            wanted += [LinearCombination(parts(row, 1), kept=False) for row in rule.measured]
-        slope, kept, squares = f.stage(t + rule.nodes[index] * h, stage, *wanted)
-        slopes, stage = [*slopes, slope], kept[0] if kept else stage
-    rows = f.partition(z)
-    with torch.no_grad():
-        blocks = (products.evaluate_combination(x, slope) for x in wanted if not x.kept)
-        squares = rows.sum(torch.stack([tall.squared_norms(x) for x in blocks]) if squares is None else squares)
-        if _in_range(squares, z.dtype):
-            return Attempt(stage, slopes[0], slope, squares.double().sqrt())
-        norms = [tall.safe_norms(products.evaluate_combination(x, slope), rows) for x in wanted if not x.kept]
-    return Attempt(stage, slopes[0], slope, torch.stack(norms))
+def _norms_in_turn(combinations: list[LinearCombination], last: Tensor, squares: Tensor | None, rows: Rows) -> Tensor:
+    """Of ``combinations`` with the ``last`` slope, of which one exists at a time. Their ``squares`` may be known."""
+    blocks = (products.evaluate_combination(x, last) for x in combinations)
+    squares = rows.sum(torch.stack([tall.squared_norms(x) for x in blocks]) if squares is None else squares)
+    if _in_range(squares, last.dtype):
+        return squares.double().sqrt()
+    return torch.stack([tall.safe_norms(products.evaluate_combination(x, last), rows) for x in combinations])

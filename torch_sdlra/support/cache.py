@@ -5,6 +5,7 @@ source is kept and compared: at every use, or within `assume_unchanged` at the f
 """
 
 import functools
+import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -14,17 +15,36 @@ from itertools import chain
 from operator import attrgetter, is_
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import deferred, streams
+from .autodiff.first_order import has_tangent
 from .checks import has_storage, has_values
-from .first_order import has_tangent, transforms
-from .recording import is_variable
+from .control import deferred, streams
+from .internals import transforms, without_function_modes
 
+K = TypeVar("K")
 T = TypeVar("T")
 _MARKS = attrgetter("_version", "requires_grad")
 _scope: ContextVar[object | None] = ContextVar("settled", default=None)
+_private: ContextVar[dict[int, tuple[Any, Any]] | None] = ContextVar("private caches", default=None)
+
+
+@contextmanager
+def private_caches() -> Iterator[None]:
+    """Within, all caches start empty, and what they gain is dropped at the end. So all derived values are computed."""
+    token = _private.set({})
+    try:
+        yield
+    finally:
+        _private.reset(token)
+
+
+def entries_of(table: dict[K, T]) -> dict[K, T]:
+    """The ``table`` of a cache, or its stand-in within `private_caches`."""
+    private = _private.get()
+    return table if private is None else private.setdefault(id(table), (table, {}))[1]
 
 
 @contextmanager
@@ -74,12 +94,13 @@ class Snapshot:
         self._tables += [vars(x) for x in self.modules if getattr(x, "_defined_by_attributes", False)]
         self._counted = [x for x in self.tensors if not x.is_inference()]
         # Assigning to ``.data`` changes only the address.
-        self._stored = [x for x in self.tensors if not is_variable(x) and has_storage(x)]
+        self._stored = [x for x in self.tensors if has_storage(x)]
         self._entries, self._marks = self._look()
         self._values: list[object] = []
 
     def _look(self) -> tuple[list[object], list[object]]:
-        marks = [*map(_MARKS, self._counted), *map(Tensor.data_ptr, self._stored)]
+        with without_function_modes():
+            marks = [*map(_MARKS, self._counted), *map(Tensor.data_ptr, self._stored)]
         return list(chain.from_iterable(map(dict.values, self._tables))), marks
 
     def is_current(self) -> bool:
@@ -136,6 +157,22 @@ def constant_table(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return table
 
 
+def digest(data: Tensor | np.ndarray) -> Hashable:
+    """A short value that is equal for equal ``data``."""
+    if isinstance(data, np.ndarray):
+        return data.shape, data.dtype, hashlib.blake2b(data.tobytes(), digest_size=16).digest()
+    if data.layout != torch.strided:
+        entries = data.detach().to_sparse_coo().coalesce()
+        return (
+            data.shape,
+            data.layout,
+            data.device,
+            digest(entries.indices().numpy(force=True)),
+            digest(entries.values().numpy(force=True)),
+        )
+    return _digests.get(id(data), [data], lambda: (data.device, digest(data.numpy(force=True))))
+
+
 class TensorCache:
     """Remembers a few values, each until one of its sources changes. A source that is no tensor counts by identity."""
 
@@ -150,15 +187,16 @@ class TensorCache:
     def get(self, key: Hashable, sources: Iterable[Any], compute: Callable[[], T]) -> T:
         if torch.compiler.is_dynamo_compiling():
             return compute()
-        stamp, grad = [], torch.is_grad_enabled()
+        stamp, grad, entries = [], torch.is_grad_enabled(), entries_of(self._entries)
+        if entries is not self._entries:  # The block is short, so a source counts by its identity and its version.
+            sources = list(sources)
+            key = key, grad, *((id(x), isinstance(x, Tensor) and version(x)) for x in sources)
+            if key not in entries:
+                entries[key] = sources, streams.Shared(compute())
+            return entries[key][1].get()
         for source in sources:
             if isinstance(source, Tensor):
-                if (
-                    (grad and source.requires_grad)
-                    or not has_values(source)
-                    or has_tangent(source)
-                    or is_variable(source)
-                ):
+                if (grad and source.requires_grad) or not has_values(source) or has_tangent(source):
                     return compute()
                 source = _identity(source)
             stamp.append(source)
@@ -174,3 +212,6 @@ class TensorCache:
                 del self._entries[next(iter(self._entries))]
             self._entries[key] = stamp, streams.Shared(value)
             return value
+
+
+_digests = TensorCache(16)

@@ -14,8 +14,9 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from . import deferred
+from .control import deferred
 from .errors import warn
+from .internals import without_function_modes
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -135,7 +136,8 @@ def default_rtol(dtype: torch.dtype) -> float:
 def has_storage(tensor: Tensor) -> bool:
     """Whether its entries lie at an address."""
     try:
-        return type(tensor) in (Tensor, nn.Parameter) and tensor.data_ptr() != 0
+        with without_function_modes():  # No value is read.
+            return type(tensor) in (Tensor, nn.Parameter) and tensor.data_ptr() != 0
     except RuntimeError:  # It is sparse, or belongs to a transform of torch.func.
         return False
 

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .recording import refuse_recording
+from .control.recording import refuse_recording
 
 
 class IntegrationError(RuntimeError):

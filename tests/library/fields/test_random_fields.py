@@ -12,7 +12,7 @@ import torch
 import torch_sdlra as sd
 from tests.catalog import TERMS, Maker
 from tests.helpers import INTEGRATORS, error, everything_large
-from torch_sdlra.equations import splitting
+from torch_sdlra.equations.exponential import splitting
 from torch_sdlra.formats.matrix import pointwise, polynomial
 from torch_sdlra.operators import base, fourier, stencil
 from torch_sdlra.support.checks import DTYPES
@@ -95,7 +95,6 @@ def test_a_random_field_below_full_rank_is_replayed_as_it_runs_eagerly(case, mon
     make = Maker(given["seed"], torch.complex128 if given["dtype"].is_complex else torch.float64, given["form"])
     field = sum(TERMS[name](make, 8, 8)[0] for name in ["one-sided", *given["names"]])
     y0 = sd.LowRank.from_dense(make.given(make.array(8, 8)), 3)
-    monkeypatch.setattr("torch_sdlra.integrators.replay.WARM_UP", 0)
     ends = []
     for switch in "10":
         monkeypatch.setenv("SDLRA_REPLAY", switch)

@@ -188,11 +188,15 @@ def test_a_pointwise_function_may_have_noise():
 
 def test_an_eager_step_makes_few_python_calls(monkeypatch):
     monkeypatch.setenv("SDLRA_REPLAY", "0")
+
+    def is_ours(frame):
+        return frame.f_globals["__name__"].startswith("torch_sdlra")
+
     problem, counts = TwoStream(), []
     y = final(problem.field, problem.initial_state(10), 15, 0.1, sd.KSL())
     for steps in (2, 12):
         calls = []
-        sys.setprofile(lambda frame, event, _, calls=calls: event == "call" and calls.append(1))
+        sys.setprofile(lambda frame, event, _, calls=calls: event == "call" and is_ours(frame) and calls.append(1))
         final(problem.field, y, 0.025 * steps, 0.025, sd.KSL())
         sys.setprofile(None)
         counts.append(len(calls))

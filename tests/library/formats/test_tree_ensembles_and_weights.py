@@ -166,6 +166,7 @@ def test_a_run_is_stored_logged_and_resumed_bit_for_bit(start, integrator, tmp_p
             sd.solve(coupling(), other, times, 0.02, integrator, resume=path, normalize=True)
 
 
+@pytest.mark.replay
 @pytest.mark.parametrize("start", starts())
 def test_replay_parareal_step_control_and_gradients(start, monkeypatch):
     y0, rate = starts()[start], torch.tensor(1.0, dtype=F64, requires_grad=True)

@@ -12,7 +12,7 @@ from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Lyapunov
 from tests.helpers import ADAPTIVE, F64, error, final, random_state
 from torch_sdlra.bases.basis import Basis, Space
 from torch_sdlra.bases.factors import MatrixFactors
-from torch_sdlra.integrators import branches
+from torch_sdlra.execution import branches
 
 FAMILY = {"bug": sd.BUG} | ADAPTIVE
 WORKERS = ("cpu", "cpu")

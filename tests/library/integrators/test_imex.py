@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
-from torch_sdlra.equations import implicit
+from torch_sdlra.equations.linear import implicit
 
 
 def grid(n):

@@ -12,13 +12,8 @@ from tests import simulated_cuda
 from tests.helpers import C128, F64, INTEGRATORS, nonlinear_field, randn, random_state
 from tests.simulated_cuda import graphs_on_the_cpu
 from tests.trees import coupling, random_tree
-from torch_sdlra.integrators import replay
 
-
-@pytest.fixture(autouse=True)
-def short_runs_replay(monkeypatch):
-    monkeypatch.setattr(replay, "FEWEST_TRAINED", 0)
-    monkeypatch.setattr(replay, "WARM_UP", 2)
+pytestmark = pytest.mark.filterwarnings("error:a replayed step")
 
 
 def trained(*shape, value=None, dtype=F64):
@@ -53,7 +48,7 @@ def test_each_integrator(name, dtype, agree):
 
     def run():
         field = rate * nonlinear_field(12, 10, dtype) + sd.Linear(matrix / 4, None)
-        return sd.solve(field, sd.LowRank(y0.left, core, y0.right), [0, 0.05, 0.07], 0.01, INTEGRATORS[name]())
+        return sd.solve(field, sd.LowRank(y0.left, core, y0.right), [0, 0.02, 0.03], 0.01, INTEGRATORS[name]())
 
     agree(run, [rate, matrix, core], tolerance=1e-6)
 
@@ -64,7 +59,7 @@ def test_each_inner_solver_and_format(solver, shape, agree):
     rate, ensemble = trained(value=0.7), shape == "ensemble"
     field = nonlinear_field(12, 10) if ensemble else coupling()
     y0 = random_state(12, 10, 3, batch=(2,)) if ensemble else random_tree(shape, 2)
-    agree(lambda: sd.solve(rate * field, y0, [0, 0.06], 0.01, sd.KSL(substeps=solver)), [rate])
+    agree(lambda: sd.solve(rate * field, y0, [0, 0.03], 0.01, sd.KSL(substeps=solver)), [rate])
 
 
 @pytest.mark.parametrize("problem", [TwoStream(16, 16), Weibel(16, 8)], ids=type)
@@ -73,7 +68,7 @@ def test_a_padded_start_and_a_system(problem, agree):
 
     def run():
         start = {name: x * size for name, x in y0.items()} if isinstance(y0, dict) else y0 * size
-        return sd.solve(problem.field, start, [0, 10 * problem.dt], problem.dt, sd.KSL())
+        return sd.solve(problem.field, start, [0, 4 * problem.dt], problem.dt, sd.KSL())
 
     agree(run, [size], tolerance=1e-5)
 
@@ -96,7 +91,7 @@ def test_a_tensor_and_one_computed_from_it_count_once_and_run_their_hooks_once()
     twice.register_hook(seen.append)
     solution = sd.solve(rate * sd.Linear() + twice * sd.Linear(), y0, [0, 1], 0.1, sd.KSL())
     (solution.states[-1].norm() / y0.norm()).backward()
-    assert solution.stats["replayed_steps"] == 8 and len(seen) == 1
+    assert solution.stats["replayed_steps"] == 10 and len(seen) == 1
     assert rate.grad.item() == pytest.approx(3 * math.exp(0.9), rel=1e-6)
 
 
@@ -106,13 +101,13 @@ def test_data_that_changes_during_or_after_the_run_leaves_the_gradient_right():
     def change(t, y):
         values.values.data.fill_(1 if t < 0.5 else 3)
 
-    with mock.patch.object(replay, "WARM_UP", 0):  # An eager step would keep the tensor itself.
-        solution = sd.solve(rate * sd.Linear(values), y0, [0, 0.5], 0.05, sd.KSL(), [change])
+    solution = sd.solve(rate * sd.Linear(values), y0, [0, 0.5], 0.05, sd.KSL(), [change])
     (solution.states[-1].norm() / y0.norm()).backward()
     assert solution.stats["replayed_steps"] == 10 and values.values[0] == 3
     assert rate.grad.item() == pytest.approx(0.5 * math.exp(0.25), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_custom_function_of_a_parameter_keeps_its_gradient(agree):
     class Double(torch.autograd.Function):
         forward = staticmethod(lambda _, x: 2 * x)
@@ -132,12 +127,7 @@ def test_the_graph_serves_twice_and_refuses_a_second_derivative():
         torch.autograd.grad(first, rate)
 
 
-def test_a_short_run_is_not_recorded(monkeypatch):
-    monkeypatch.undo()
-    field, y0 = trained(value=0.3) * sd.Linear(), random_state(9, 8, 3)
-    assert [sd.solve(field, y0, [0, 1], 1 / n, sd.KSL()).stats["replayed_steps"] for n in (40, 60)] == [0, 50]
-
-
+@pytest.mark.filterwarnings("always:a replayed step")
 @pytest.mark.parametrize("faulty", [False, True])
 def test_a_captured_backward_pass_is_proven_first(faulty, agree, recwarn):
     rate, y0 = trained(value=0.7), random_state(12, 10, 3)
@@ -149,4 +139,4 @@ def test_a_captured_backward_pass_is_proven_first(faulty, agree, recwarn):
 
     with graphs_on_the_cpu(), mock.patch.object(simulated_cuda.Graph, "replay", replay_graph):
         agree(lambda: sd.solve(rate * nonlinear_field(12, 10), y0, [0, 0.07], 0.01, sd.BUG()), [rate], 4 * (not faulty))
-    assert any("backward pass" in str(x.message) for x in recwarn) == faulty
+    assert any("another result or gradient" in str(x.message) for x in recwarn) == faulty

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import randn
+from tests.helpers import randn, run_work
 from torch_sdlra.backends.replay.recordings import Recordings
 from torch_sdlra.support.checks import DTYPES
 
@@ -50,9 +50,10 @@ def test_a_replay_on_new_inputs_agrees_with_pytorch(operation, dtype, shape, lay
     held, results = Recordings(), []
     for seed in (0, 1, 2):
         inputs = [randn(*shape[0], *shape[1:], seed=2 * seed + k, dtype=dtype) for k in (0, 1)]
-        replay = held.run("key", step, inputs, [0.5 + seed])
+        replay = run_work(held, step, inputs, [0.5 + seed])
         assert replay.recorded == (seed == 0)
         results.append((replay.outputs[0], step(inputs, torch.tensor([0.5 + seed], dtype=torch.float64))[0][0]))
     for found, expected in results:  # Compared at the end, so that an output in the recording's memory would show.
+        assume(expected.isfinite().all())  # PyTorch's own QR of equal rows can underflow in single precision.
         assert found.dtype == expected.dtype
         assert (found - expected).abs().max() <= 2000 * torch.finfo(dtype).eps * (1 + expected.abs().max())

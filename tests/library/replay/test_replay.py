@@ -11,8 +11,9 @@ import sdlra_problems as problems
 import torch_sdlra as sd
 from tests.helpers import C128, F64, INTEGRATORS, error, nonlinear_field, randn, random_state
 from tests.trees import SHAPES, coupling, random_tree
-from torch_sdlra.backends.replay import recordings
 from torch_sdlra.support.checks import DTYPES
+
+pytestmark = pytest.mark.filterwarnings("error:a replayed step")
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ def both_ways(monkeypatch):
 def test_each_integrator_replays_in_each_dtype(name, dtype, both_ways):
     field, y0 = nonlinear_field(12, 10, dtype), random_state(12, 10, 3, dtype=dtype)
     tolerance = 1e-10 if dtype in (F64, C128) else 1e-4
-    both_ways(lambda: sd.solve(field, y0, [0, 0.13, 0.16], 0.01, INTEGRATORS[name]()), tolerance=tolerance)
+    both_ways(lambda: sd.solve(field, y0, [0, 0.02, 0.04], 0.01, INTEGRATORS[name]()), tolerance=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -49,9 +50,8 @@ def test_each_inner_solver_replays_on_each_format(solver, shape, both_ways):
         field, y0 = coupling(), random_tree(shape, 2)
     else:
         field, y0 = nonlinear_field(12, 10), random_state(12, 10, 3, batch=(2,) * (shape == "ensemble"))
-    replayed, eager = both_ways(lambda: sd.solve(field, y0, [0, 0.14], 0.01, sd.KSL(substeps=solver)))
-    slack = 0.1 if isinstance(solver, sd.Exponential) else 0  # A recorded series may have a term to spare.
-    assert replayed.stats["evaluations"] == pytest.approx(eager.stats["evaluations"], rel=slack)
+    replayed, eager = both_ways(lambda: sd.solve(field, y0, [0, 0.04], 0.01, sd.KSL(substeps=solver)))
+    assert replayed.stats["evaluations"] == eager.stats["evaluations"]
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_each_inner_solver_replays_on_each_format(solver, shape, both_ways):
 )
 def test_ready_problems_replay(problem, rank, integrator, both_ways):
     y0 = problem.initial_state(rank)
-    both_ways(lambda: sd.solve(problem.field, y0, [0, 16 * problem.dt], problem.dt, integrator), tolerance=1e-8)
+    both_ways(lambda: sd.solve(problem.field, y0, [0, 6 * problem.dt], problem.dt, integrator), tolerance=1e-8)
 
 
 @pytest.mark.parametrize("weight", [lambda t: math.cos(3 * t), sd.pure(lambda t: torch.cos(3 * t))])
@@ -170,12 +170,3 @@ def test_threads_that_share_an_integrator_share_no_recording():
     for seed in (0, 1):
         run("alone", seed)
         assert torch.equal(results[seed], results["alone"])
-
-
-def test_a_run_whose_rank_keeps_changing_keeps_few_recordings(monkeypatch):
-    monkeypatch.setattr(recordings, "MOST_RECORDINGS", 3)
-    kept, keep = [], recordings.Recordings._keep
-    monkeypatch.setattr(recordings.Recordings, "_keep", lambda x, y: (keep(x, y), kept.append(len(x._recordings))))
-    problem = problems.TwoStream(16, 16)
-    sd.solve(problem.field, problem.initial_state(1), [0, 16], 0.2, sd.AugmentedBUG(1e-6))
-    assert len(kept) > 3 and max(kept) == 3

@@ -12,10 +12,10 @@ from tests.helpers import error, final, randn, random_state
 from tests.simulated_cuda import TwoGPUs, graphs_on_the_cpu
 from tests.trees import coupling, random_tree
 from torch_sdlra.backends.replay import graph
-from torch_sdlra.integrators import branches
+from torch_sdlra.execution import branches
 
 
-def run(problem, integrator, steps=16, rank=4):
+def run(problem, integrator, steps=6, rank=4):
     return sd.solve(problem.field, problem.initial_state(rank), [0, steps * problem.dt], problem.dt, integrator)
 
 
@@ -43,7 +43,7 @@ def test_a_graph_stops_for_a_users_function_and_gets_each_steps_time():
     with graphs_on_the_cpu():
         found = sd.solve(field, y0, [0, 1], 0.05, sd.KSL(substeps=sd.Odeint("rk4")))
     exact = torch.matrix_exp((1 / 3 + torch.tensor(1.0).double().sin()) * a) @ y0.dense()
-    assert found.stats["replayed_steps"] == 10 and error(found.states[-1], exact) < 1e-5
+    assert found.stats["replayed_steps"] == 20 and error(found.states[-1], exact) < 1e-5
 
 
 @pytest.mark.parametrize("fault", ["capture", "result"])
@@ -56,7 +56,7 @@ def test_a_graph_that_fails_its_proof_leaves_one_warning_and_the_eager_result(fa
         for x in (x for *_, outputs in self.nodes for x in outputs if x.shape == (4, 4) and x.is_floating_point()):
             x.mul_(1.001)
 
-    broken = (graph.Graph, "_launch", launch) if fault == "capture" else (simulated_cuda.Graph, "replay", replay)
+    broken = (graph._Captured, "_launch", launch) if fault == "capture" else (simulated_cuda.Graph, "replay", replay)
     with graphs_on_the_cpu(), mock.patch.object(*broken), pytest.warns(RuntimeWarning, match="eagerly") as caught:
         found = run(AllenCahn(16), sd.BUG())
     monkeypatch.setenv("SDLRA_REPLAY", "0")

@@ -9,7 +9,7 @@ import torch
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orthonormal, randn, random_state
 from torch_sdlra.bases.basis import Basis, Space
-from torch_sdlra.equations import pade, rational
+from torch_sdlra.equations.exponential import pade, rational
 from torch_sdlra.substeps import StepInterval
 from torch_sdlra.support.errors import Breakdown
 

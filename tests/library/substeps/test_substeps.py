@@ -8,9 +8,9 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 import torch_sdlra as sd
 from tests.helpers import C128, F64, error, final, orders, randn, random_state
-from torch_sdlra.equations import long_fourier
+from torch_sdlra.equations.exponential import long_fourier
+from torch_sdlra.equations.exponential.phi import phi
 from torch_sdlra.equations.local import LocalEquation, Product
-from torch_sdlra.equations.phi import phi
 from torch_sdlra.substeps import StepInterval
 
 

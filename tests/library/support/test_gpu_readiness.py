@@ -13,8 +13,8 @@ from sdlra_problems import AllenCahn, FokkerPlanck, LandauDamping, Schrodinger, 
 from tests.helpers import C128, F64, FIXED_RANK, error, everything_large, final, graded_state, randn, random_state
 from torch_sdlra.backends.compiler import Kernel
 from torch_sdlra.bases.basis import Space
-from torch_sdlra.support import deferred, modes, streams
 from torch_sdlra.support.cache import TensorCache
+from torch_sdlra.support.control import deferred, modes, streams
 
 READS = {"item", "tolist", "numpy", "cpu", "__bool__", "__float__", "__int__", "__index__", "__array__", "equal"}
 READS |= {"allclose", "nonzero", "masked_select", "masked_scatter", "unique"}
@@ -162,7 +162,7 @@ def test_any_failure_of_the_compiler_falls_back(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda *_, **__: missing)
     total = torch.zeros(2)
     with pytest.warns(RuntimeWarning, match="triton"):
-        Kernel(lambda x, y: x.add_(y)).launch([total], [[torch.ones(2)]] * 2)
+        Kernel(lambda x, y, z: x.add_(y * z)).launch([total], torch.ones(2), [[torch.ones(2)]] * 2)
     assert total.tolist() == [2, 2]
 
 

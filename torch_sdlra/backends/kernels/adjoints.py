@@ -8,13 +8,12 @@ but its arguments.
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.first_order import VisibleFunction
+from ...support.autodiff.first_order import VisibleFunction
 from .. import buffers, pieces
-from ..buffers import recording
+from ..buffers import needs_grad
 from . import calls
 from .calls import IDENTITY, LinearCombination
 from .tables import OperatorAction
@@ -26,13 +25,13 @@ def sum_of_images(
     smalls: Sequence[Tensor],
     combinations: Sequence[LinearCombination] = (),
     total: Tensor | None = None,
-) -> tuple[Tensor, list[Tensor], np.ndarray]:
+) -> tuple[Tensor, list[Tensor], Tensor]:
     """``total`` + Σ imageₖ · smallₖ, the kept ``combinations`` of it, and the squared norms of all of them.
 
     ``total`` is contiguous, and may be overwritten.
     """
     others = [x for each in combinations for _, x in each.parts]
-    if not recording(block, total, *smalls, *others, *(data := _data(images))):
+    if not needs_grad(block, total, *smalls, *others, *(data := _data(images))):
         return calls.sum_of_images(block, images, smalls, combinations, total)
     out = None if total is None else buffers.empty(total.shape, total).copy_(total.detach())
     out, kept, squares = calls.sum_of_images(block, images, smalls, combinations, out)
@@ -42,12 +41,12 @@ def sum_of_images(
 
 def pairings(test: Tensor, block: Tensor, images: Sequence[OperatorAction]) -> Tensor:
     """testᴴ · imageₖ as ``(k, s, r)``."""
-    if not recording(test, block, *(data := _data(images))):
+    if not needs_grad(test, block, *(data := _data(images))):
         return calls.pairings(test, block, images)
     return _Pairings.run(images, block, None if test is block else test, *data)
 
 
-def combine_blocks(own: Tensor, combinations: Sequence[LinearCombination]) -> tuple[list[Tensor], np.ndarray]:
+def combine_blocks(own: Tensor, combinations: Sequence[LinearCombination]) -> tuple[list[Tensor], Tensor]:
     """Linear combinations, in which None stands for ``own``: the kept ones, and the squared norms of all."""
     results, squares = calls.combine_blocks(own, combinations)
     return _with_gradients(results, combinations, own), squares
@@ -56,7 +55,7 @@ def combine_blocks(own: Tensor, combinations: Sequence[LinearCombination]) -> tu
 def _with_gradients(results: list[Tensor], combinations: Sequence[LinearCombination], own: Tensor) -> list[Tensor]:
     for k, each in enumerate(x for x in combinations if x.kept):
         weights, blocks = zip(*((weight, own if x is None else x) for weight, x in each.parts), strict=True)
-        if recording(*blocks):
+        if needs_grad(*blocks):
             results[k] = _Combination.run([results[k]], weights, *blocks)
     return results
 
@@ -89,7 +88,7 @@ def _data_gradients(
 
 def _row_forms(left: Tensor, smalls: Tensor, right: Tensor) -> Tensor:
     """The diagonals of left · smallₖ · rightᴴ, as ``(k, m)``."""
-    if recording(left, smalls, right):
+    if needs_grad(left, smalls, right):
         return ((left @ smalls) * right.conj()).sum(-1)
     return calls.row_forms(left, smalls, right)
 

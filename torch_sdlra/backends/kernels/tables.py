@@ -2,13 +2,16 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.control.clock import Time
+from ...support.internals import without_function_modes
+from ..launches import Address, Operands, linked
 from ..pieces import Matrix, Primitive, Scale, Shift
 from .loader import loader
 
@@ -68,8 +71,9 @@ def lowered(images: Sequence[OperatorAction], block: Tensor) -> tuple[list[Term]
 
 def symmetry(term: Term, test: Tensor) -> int:
     """1 or −1 if testᵀ · image is known to be symmetric or skew, and else 0."""
-    if (term.source.data_ptr(), term.source.shape) != (test.data_ptr(), test.shape):
-        return 0
+    with without_function_modes():  # No value is read.
+        if (term.source.data_ptr(), term.source.shape) != (test.data_ptr(), test.shape):
+            return 0
     if isinstance(term.pieces[0], Matrix):
         return term.pieces[0].symmetry
     return int(all(isinstance(x, Scale) or x.offset % x.length == 0 for x in term.pieces))
@@ -95,19 +99,20 @@ def sweep(
     other: Tensor,
     local: list[Term],
     along: list[Term],
-    smalls: np.ndarray,
+    smalls: Tensor,
     *,
     pairs: bool = False,
     begun: bool = False,
-    sums: Sequence[tuple[Tensor | None, Sequence[tuple[float, Tensor]]]] = (),
-) -> np.ndarray:
+    sums: Sequence[tuple[Tensor | None, Sequence[tuple[Time, Tensor]]]] = (),
+) -> Tensor:
     """Run the passes, and return the squared norms of ``sums``, each a place to store and the blocks to add.
 
     ``smalls`` ``(1, terms, r, ld)`` multiply the images, whose sum is written to ``other``, or added if that is
     ``begun``. With ``pairs``, ``smalls`` ``(workers, terms, s, ld)`` gain otherᵀ times each image.
     """
     (m, r), s, size, workers = block.shape, other.shape[1], block.element_size(), loader.workers()
-    widest, share, first = max(r, s) * size, smalls[0].size if pairs else 0, smalls.ctypes.data
+    operands, ld = Operands(), smalls.shape[-1]
+    widest, share, first = max(r, s) * size, smalls.stride(0) if pairs else 0, operands.add(smalls, written=pairs)
     chunk = max(16, _CHUNK_BYTES // (widest * max(1, len(local))) // 4 * 4)
     slab, near, far, room = 1, [], [], len(local) * (chunk * r + _ALIGNED) // 3 + 1
     numbered = sorted(enumerate(along, len(local)), key=lambda item: item[1].pieces[0].length * item[1].pieces[0].inner)
@@ -116,8 +121,8 @@ def sweep(
         lines = max(1, _PANEL_BYTES // (piece.length * widest))
         lines = 1 << lines.bit_length() - 1
         room = max(room, piece.length * lines * max(r, s) + 5 * _ALIGNED)
-        row = [piece.length, piece.inner, len(piece.blocks), piece.flip, lines, smalls.shape[-1]]
-        row += [pairs and symmetry(term, other), piece.blocks.data_ptr(), first + number * smalls.strides[1], share]
+        row = [piece.length, piece.inner, len(piece.blocks), piece.flip, lines, ld, pairs and symmetry(term, other)]
+        row += [operands.add(piece.blocks), first._replace(shift=number * smalls.stride(1) * size), share]
         joint = math.lcm(slab, piece.length * piece.inner)
         if joint * widest <= _SLAB_BYTES and 4 * workers * joint <= m:
             slab = joint
@@ -127,28 +132,67 @@ def sweep(
     slab *= max(1, min(_SLAB_BYTES // 16 // widest, m // (4 * workers)) // slab)
     taps, weights = [], []
     for number, term in enumerate(local):
-        upper = pairs and symmetry(term, other)
+        upper, source = pairs and symmetry(term, other), operands.add(term.source)
         for tap in term.pieces:
             shifted = isinstance(tap, Shift) and tap.offset % tap.length
             period, shift = (tap.length * tap.inner, shifted * tap.inner) if shifted else (m, 0)
-            values = tap.values.data_ptr() if isinstance(tap, Scale) else 0
-            taps.append([number, term.source.data_ptr(), period, shift, values, upper])
+            taps.append(
+                [number, source, period, shift, operands.add(tap.values) if isinstance(tap, Scale) else 0, upper]
+            )
             weights.append(tap.weight)
-    most = max((len(parts) for _, parts in sums), default=0)
-    places, factors = np.zeros((len(sums), most + 2), np.int64), np.zeros((len(sums), most), smalls.dtype)
-    for k, (target, parts) in enumerate(sums):
-        places[k, : 2 + len(parts)] = (
-            0 if target is None else target.data_ptr(),
-            len(parts),
-            *(x.data_ptr() for _, x in parts),
-        )
-        factors[k, : len(parts)] = [weight for weight, _ in parts]
-    room = padded(room)
-    work, squares = _scratch(workers, 3 * room, smalls.dtype), np.zeros((workers, padded(len(sums))))
-    tables = np.array(taps, np.int64).reshape(-1, 6), np.array(weights, smalls.dtype), places, factors, work, squares
-    for axes, rows in [*(([row], 0) for row in far), *([(near, slab)] if near or taps or sums else [])]:
-        job = [block.data_ptr(), other.data_ptr(), first, share, m, r, s, smalls.shape[-1], rows]
-        job += [chunk, room, begun, pairs]
-        loader.run("sweep", np.array(job, np.int64), np.array(axes, np.int64).reshape(-1, 10), *tables)
-        begun = True
+    most, places = max((len(parts) for _, parts in sums), default=0), []
+    for target, parts in sums:
+        stored = 0 if target is None else operands.add(target, written=True)
+        places.append([stored, len(parts), *(operands.add(x) for _, x in parts), *[0] * (most - len(parts))])
+    squares, room = block.new_zeros(workers, padded(len(sums)), dtype=torch.float64), padded(room)
+    arrays = operands.add(_factors(sums, most, block)), operands.add(squares, written=True)
+    job = [
+        operands.add(block),
+        operands.add(other, written=bool(local or along) and not pairs),
+        first,
+        share,
+        m,
+        r,
+        s,
+        ld,
+    ]
+    passes = [*(([row], 0) for row in far), *([(near, slab)] if near or taps or sums else [])]
+    jobs = [([*job, rows, chunk, room, begun or k > 0, pairs], axes) for k, (axes, rows) in enumerate(passes)]
+    operands.launch(_Sweeps(jobs, taps, weights, places, most, arrays, workers, room).link)
     return squares.sum(0)[: len(sums)]
+
+
+def _factors(sums: Sequence[tuple[Any, Sequence[tuple[Time, Tensor]]]], most: int, like: Tensor) -> Tensor:
+    """The weights of the ``sums``. One that follows the step's length is a tensor while the step is recorded."""
+    rows = [[weight for weight, _ in parts] + [0] * (most - len(parts)) for _, parts in sums]
+    factors = like.new_tensor([[0 if isinstance(x, Tensor) else x for x in row] for row in rows]).view(len(rows), most)
+    for k, row in enumerate(rows):
+        for j in (j for j, x in enumerate(row) if isinstance(x, Tensor)):
+            factors[k, j] = row[j]
+    return factors
+
+
+class _Sweeps(NamedTuple):
+    """The tables of the passes of one `sweep`. ``arrays`` are the weights of its sums, and their squared norms."""
+
+    jobs: list[tuple[list[Any], list[list[Any]]]]
+    taps: list[list[Any]]
+    weights: list[float]
+    places: list[list[Any]]
+    most: int
+    arrays: tuple[Address, Address]
+    workers: int
+    room: int
+
+    def link(self, tensors: Sequence[Tensor]) -> Callable[[], None]:
+        factors, squares = (tensors[x.number].numpy() for x in self.arrays)
+        taps, weights = linked(self.taps, 6, tensors), np.array(self.weights, factors.dtype)
+        shared = taps, weights, linked(self.places, self.most + 2, tensors), factors
+        jobs = [(linked([job], len(job), tensors)[0], linked(axes, 10, tensors)) for job, axes in self.jobs]
+
+        def run() -> None:
+            work = _scratch(self.workers, 3 * self.room, factors.dtype)
+            for job, axes in jobs:
+                loader.run("sweep", job, axes, *shared, work, squares)
+
+        return run

@@ -16,13 +16,14 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from . import codes as c
+from .constants import Prologue
 from .outcomes import CheckFailed, Stop
 from .tape import Instruction, Interpreter
 from .views import Buffer, View
 
 Operand = View | complex
 # PyTorch's vector code takes longer to call, and beyond this many entries less time than a general kernel.
-_MOST_GENERAL = 4096
+_MOST_GENERAL, _MOST_QUICK, _MOST_TANH = 4096, 2**16, 512
 _REMEMBERED = 16
 
 
@@ -60,15 +61,13 @@ def _loops(out: View, *others: View) -> tuple[tuple[int, ...], ...]:
 class Assembler:
     """``real`` is the dtype of the vector kernels."""
 
-    def __init__(self, real: torch.dtype, interpreter: Interpreter) -> None:
-        self.real, self.interpreter = real, interpreter
+    def __init__(self, real: torch.dtype, interpreter: Interpreter, prologue: Prologue) -> None:
+        self.real, self.interpreter, self.prologue = real, interpreter, prologue
         self.instructions: list[Instruction] = []
         self.alive: list[UntypedStorage | None] = []  # Memory that must outlast the present operation or loop.
         self._constants: dict[Hashable, View] = {}
         self._copies: dict[Hashable, tuple[View, Any]] = {}
-        self._watched: dict[int, UntypedStorage] = {}
-        self.watches: list[Instruction] = []
-        self.tables: dict[View, list[View] | None] = {}
+        self.tables: dict[View, list[View]] = {}
 
     def instruction(
         self, code: int, operands: Sequence[Any], writes: Sequence[View] = (), event: Any = None
@@ -120,12 +119,6 @@ class Assembler:
             self._constants[key] = self.hold(tensor if tensor.is_complex() else tensor.to(dtype))
         return self._constants[key]
 
-    def watch(self, storage: UntypedStorage) -> None:
-        if id(storage) not in self._watched:
-            self._watched[id(storage)] = storage
-            pair = (torch.empty(0, dtype=torch.uint8, device="cpu").set_(x) for x in (storage, storage.clone()))
-            self.watches.append(self.instruction(c.SAME, [*map(self.hold, pair), storage.nbytes()]))
-
     def packed(self, view: View, dtype: torch.dtype | None = None) -> View:
         """A contiguous copy, which serves again while ``view`` is unchanged."""
         key = view, view.buffer.writes, dtype
@@ -146,7 +139,9 @@ class Assembler:
         self, function: int, out: View, *operands: Operand, x: complex = 1, y: complex = 0, always: bool = False
     ) -> None:
         """The general kernel. A number is rounded as PyTorch rounds it: to the precision of the first operand."""
-        if out.size > _MOST_GENERAL and not always:
+        is_quick = c.AFFINE <= function <= c.ABS and out.dtype == torch.float64
+        most = _MOST_QUICK if is_quick else _MOST_TANH if function == c.TANH else _MOST_GENERAL
+        if out.size > most and not always:
             raise Declined
         dtype = torch.float32 if getattr(operands[0], "dtype", None) == torch.float32 else torch.float64
         views = [out, *[self.constant(operand, dtype) for operand in (*operands, 0, 0)[:3]]]
@@ -229,6 +224,11 @@ class Assembler:
             for k in range(1, gone.size):
                 self.affine(out, kept.laid_out(kept.shape, kept.strides, k * inner[1][1]), addend=out)
             return None
+        if function == c.SUM and self._is_plain(out, source) and gone.size > 8 and inner[0][0] == outer[0][0] == 1:
+            (count, ahead, across), (length, down) = outer[1], inner[1]
+            if ahead == across == 1:  # The sums of columns are the product with a row of ones.
+                ones = self.constant(1, self.real)
+                return self.emit(c.PRODUCT, [1, 1, count, length, out, 0, 0, ones, 0, 0, 0, source, 0, down], out)
         if source.size > 2 * _MOST_GENERAL:
             raise Declined
         self.emit_nest(c.REDUCE, loops, [out, source], _kind(out), _kind(source), function)

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...support.first_order import pull_back
-from ...support.recording import Parts, take_apart
+from ...support.autodiff.first_order import pull_back
+from ...support.control import call_user
+from ...support.control.recording import Parts, Unrecordable, take_apart
 from ..rows import Rows
 from .views import View
 
@@ -22,12 +23,13 @@ class UserFailure(BaseException):
 
 
 class Call(NamedTuple):
-    """A call of ``function``. Each argument is rebuilt from views. A result of this ``form`` goes to ``results``.
+    """A call of a `CallLog`'s ``function``. Each argument is rebuilt from views. A result of this ``form`` goes to
+    ``results``.
 
     ``trained`` tells which of the arguments' tensors have a gradient. It is None if the step has none.
     """
 
-    function: Any
+    function: "int | Pullback"
     arguments: list[tuple[Callable[[Sequence[Tensor]], Any], list[View]]]
     form: Hashable
     results: list[View]
@@ -43,16 +45,34 @@ class Pullback(NamedTuple):
 class CallLog:
     """The results of one step's calls. A step may start again on another recording, and must not repeat a call.
 
-    In a step with a gradient, the results keep the graphs that lead to them from the arguments and from parameters.
+    A recording knows the field's ``functions`` by their numbers, so that it serves a field with other ones too. In a
+    step with a gradient, the results keep the graphs that lead to them from the arguments and from parameters. While it
+    ``holds_results``, they count as constants.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, functions: Sequence[Any]) -> None:
+        self._functions, self.holds_results = functions, False
+        self._called: list[int] = []
         self._results: list[Parts | None] = []
         self._sources: list[list[Tensor]] = []
         self.position = 0
 
     def rewind(self) -> None:
         self.position = 0
+
+    def number_of(self, function: Any) -> int:
+        for number, known in enumerate(self._functions):
+            if known is function:
+                return number
+        raise Unrecordable("a pure function makes a function that is not marked pure")
+
+    def repeat_call(self, function: Any) -> Any:
+        """The result of the next call again, as a constant. It must have been one of ``function``."""
+        if self._called[self.position : self.position + 1] != [self.number_of(function)]:
+            raise Unrecordable("the step makes another call")
+        parts, self.position = self._results[self.position], self.position + 1
+        assert parts is not None
+        return parts.rebuilds([x.detach().clone() for x in parts.tensors])
 
     def call(
         self, function: Any, arguments: Sequence[tuple[Any, Sequence[Tensor]]], trained: list[bool] | None
@@ -62,7 +82,8 @@ class CallLog:
             if type(function) is Pullback:
                 return self._pull_back(function.number, arguments[0][1])
             if self.position == len(self._results):
-                self._results.append(self._evaluate(function, arguments, trained))
+                self._results.append(self._evaluate(self._functions[function], arguments, trained))
+                self._called.append(function)
         except Exception as error:
             raise UserFailure from error
         self.position += 1
@@ -79,7 +100,10 @@ class CallLog:
             sources.append(x.detach().clone().requires_grad_())
             return sources[-1].clone()
 
-        parts = take_apart(function(*[rebuild(list(map(copy, tensors))) for rebuild, tensors in arguments]))
+        first, *rest = [rebuild(list(map(copy, tensors))) for rebuild, tensors in arguments]
+        if isinstance(first, Tensor) and first.is_cuda and not first.ndim:
+            first = first.cpu()  # A CUDA graph keeps the time on its device, and users' functions get it on the host.
+        parts = take_apart(call_user(function, first, *rest))
         self._sources.append(sources)
         if parts is None:
             return None
@@ -90,6 +114,8 @@ class CallLog:
 
     def _pull_back(self, number: int, seeds: Sequence[Tensor]) -> Parts:
         sources, results = self._sources[number], _trained(self._results[number])
+        if self.holds_results:
+            return Parts(None, list(map(torch.zeros_like, sources)), list)
         found = pull_back(
             results, sources, [seed.to(x.device, copy=True) for seed, x in zip(seeds, results, strict=True)]
         )

@@ -5,12 +5,13 @@ An instruction is a row of 64-bit words: its code, its length, and its operands.
 
 import torch
 
-HALT, GUARD, REPEAT_IF, MOVE, SAME, FOREIGN, COPY, SCALE, MULTIPLY, PRODUCT, SPARSE, DOTS, MAP, COMPLEX_MAP = range(14)
-REDUCE = 14
+HALT, GUARD, REPEAT_IF, MOVE, FOREIGN, COPY, SCALE, MULTIPLY, PRODUCT, SPARSE, DOTS, MAP, COMPLEX_MAP, REDUCE = range(
+    14
+)
 
 # The functions of MAP and COMPLEX_MAP. AFFINE is x·a·b + y·c, and FINITE replaces NaN by x and infinities by b and c.
 CONVERT, AFFINE, DIVIDE, ABS, WHERE, EQUAL, UNEQUAL, SQRT, EXP = range(9)
-LESS, AT_MOST, AND, OR, LARGER, SMALLER, POWER, FINITE, CEIL, EXPM1, LOG, SIN, COS, TANH = range(9, 23)
+LESS, AT_MOST, AND, OR, LARGER, SMALLER, POWER, FINITE, CEIL, EXPM1, LOG, SIN, COS, TANH, LOG1P = range(9, 24)
 LAST_COMPLEX = EXP
 
 # The functions of REDUCE.

@@ -1,45 +1,49 @@
 """The builder of recordings for the CPU."""
 
 import functools
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import UntypedStorage
 
 from ..kernels.loader import Loader
 from . import codes as c
 from . import matrices  # noqa: F401  # It registers its rules.
 from .assembler import Assembler, Declined
 from .calls import Call, CallLog
-from .foreign import OneThread
+from .capture import without_collection
+from .constants import Prologue
 from .lowering import ENTRYWISE, RULES
-from .outcomes import CheckFailed, Stop
-from .tape import Code, Instruction, Interpreter, Loop, Tape
-from .views import Buffer, Operation, View, copy_borrowed
+from .outcomes import CheckFailed, Split, Stop
+from .tape import Code, Instruction, Interpreter, Kept, Loop, Tape, Workspace, calls_user
+from .views import Buffer, Launch, Operation, View, drop_dead
 
-one_thread = functools.cache(OneThread)
+_MOST_KEPT = 2**24  # The bytes that one step may keep for its backward pass.
 loader = Loader("interpreter of recorded steps")
 
 
 @functools.cache
 def load_interpreter(real: torch.dtype) -> Interpreter:
     """Import the interpreter, and compile it unless Numba has it in its cache."""
-    from . import machine
-
     like, halt = np.zeros(1, str(real).removeprefix("torch.")), np.array([c.HALT, 2], np.int64)
-    machine.run(halt.ctypes.data, 0, like)
+    with without_collection():  # Numba makes so many objects that Python would search all of PyTorch's for cycles.
+        from . import machine
+
+        machine.run(halt.ctypes.data, 0, like)
     return lambda program, place: machine.run(program, place, like)
 
 
 class TapeBuilder:
     """A `Builder` that makes a `Tape`. An operation that has no instruction is left to PyTorch."""
 
-    has_loops = True
+    runs_on_host = True
     branch: int | None = None  # One thread runs all branches.
 
-    def __init__(self, real: torch.dtype) -> None:
-        self._asm = Assembler(real, load_interpreter(real))
+    def __init__(self, real: torch.dtype, prologue: Prologue, workspace: Workspace) -> None:
+        self._asm, self._workspace = Assembler(real, load_interpreter(real), prologue), workspace
+        self._step: tuple[Sequence[View], list[Instruction], Sequence[View]]
         self._loops: list[tuple[Loop, int, list[Buffer]]] = []
 
     def add(self, operation: Operation) -> bool:
@@ -53,7 +57,7 @@ class TapeBuilder:
             written = {buffer for instruction in asm.instructions[start:] for buffer in instruction.writes}
             self._halt(operation, list(operation.inputs()), operation.outputs)
             if not operation.mutates and any(x.buffer in written for x in operation.outputs):
-                Code(asm.instructions[-1:], _in_place, asm.interpreter).run(CallLog())
+                Code(asm.instructions[-1:], asm.interpreter).run(CallLog(()))
             return False
         return True
 
@@ -77,10 +81,6 @@ class TapeBuilder:
             target, old = (View(x, 0, (), (), torch.uint8) for x in (buffer, source))
             self._asm.append(self._asm.instruction(c.MOVE, [target, old, buffer.size], [target]))
 
-    def watch(self, storage: UntypedStorage) -> None:
-        if storage.device.type == "cpu":
-            self._asm.watch(storage)
-
     def guard(self, view: View, value: int, decision: int | None) -> None:
         if view.dtype not in c.KINDS:
             view = self._asm.packed(view, torch.int64)
@@ -89,6 +89,11 @@ class TapeBuilder:
 
     def call(self, call: Call, decision: int) -> None:
         self._halt((call, decision), [x for _, views in call.arguments for x in views], call.results)
+
+    def launch(self, launch: Launch, written: list[View]) -> None:
+        if not self._loops:
+            self._asm.alive.clear()
+        self._halt(launch, launch.views, written)
 
     def begin_loop(self, carry: list[View]) -> None:
         self._loops.append((loop := Loop(), len(self._asm.instructions), [x.buffer for x in carry]))
@@ -99,23 +104,43 @@ class TapeBuilder:
         jump = asm.instruction(c.REPEAT_IF, [more, 0], event=loop)
         asm.append(jump._replace(reads=[more.buffer, *carry]))
         asm.forget_copies()
-        if more.tensor(*_in_place(more.buffer)) and Code(asm.instructions[start:], _in_place, asm.interpreter).run(log):
+        storage: Any = more.buffer.storage()  # The loop's tensors are still alive.
+        if more.tensor(storage) and Code(asm.instructions[start:], asm.interpreter).run(log):
             raise CheckFailed("a later pass of a loop failed")
 
     def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Tape:
-        asm = self._asm
-        moves_in = [asm.instruction(c.MOVE, [x, 0, x.size * x.dtype.itemsize], [x]) for x in inputs]
-        moves_out = [asm.instruction(c.MOVE, [0, x, x.size * x.dtype.itemsize]) for x in outputs]
-        if repeats:
-            body = [x for x in asm.instructions if x.words[0] != c.GUARD]
-        else:
-            body = [*(x._replace(event=Stop.STALE) for x in asm.watches), *asm.instructions]
-        copies = copy_borrowed(x for instruction in body for x in instruction.reads) if repeats else {}
-        return Tape(moves_in + body + moves_out, len(moves_in), list(outputs), asm.interpreter, copies)
+        body = [x for x in self._asm.instructions if not (repeats and x.words[:1] == [c.GUARD])]
+        if not repeats:
+            self._step = inputs, body, outputs
+        return self._tape(inputs, body, outputs)
 
+    def split(self, seeds: Sequence[View], gradients: Sequence[View]) -> Split | None:
+        asm, (inputs, step, outputs) = self._asm, self._step
+        ends = [self._move_out(x) for x in gradients]
+        backward = [x for x in asm.instructions[len(step) :] if x.words[:1] != [c.GUARD]]
+        made = {x.buffer for x in inputs[:-1]}.union(*(x.writes for x in step))
+        read = (buffer for instruction in drop_dead(backward + ends, (), calls_user) for buffer in instruction.reads)
+        kept = [View(x, 0, (x.size,), (1,), torch.uint8) for x in dict.fromkeys(read) if x in made]
+        *offsets, size = itertools.accumulate((-(-x.size // 64) * 64 for x in kept), initial=0)
+        if size > _MOST_KEPT:
+            return None
+        first = self._tape(inputs, step, outputs, kept, Kept(offsets, size, stores=True))
+        return Split(
+            first, self._tape([*seeds, inputs[-1]], backward, gradients, kept, Kept(offsets, size, False)), size
+        )
 
-def _in_place(buffer: Buffer) -> tuple[UntypedStorage, int]:
-    """Where a buffer lies in the step that is being recorded."""
-    storage = buffer.storage() if buffer.constant is None else buffer.constant
-    assert storage is not None
-    return storage, 0
+    def _move_out(self, x: View) -> Instruction:
+        return self._asm.instruction(c.MOVE, [0, x, x.size * x.dtype.itemsize])
+
+    def _tape(
+        self,
+        inputs: Sequence[View],
+        body: list[Instruction],
+        outputs: Sequence[View],
+        values: Sequence[View] = (),
+        kept: Kept | None = None,
+    ) -> Tape:
+        loaded, stored = ((), values) if kept and kept.stores else (values, ())
+        into = [self._asm.instruction(c.MOVE, [x, 0, x.size * x.dtype.itemsize], [x]) for x in (*inputs, *loaded)]
+        out_of = [self._move_out(x) for x in (*outputs, *stored)]
+        return Tape(into, body, out_of, outputs, self._asm.interpreter, self._workspace, kept)

@@ -2,10 +2,10 @@
 
 import functools
 import struct
-import threading
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 
 from . import codes as c
@@ -14,6 +14,12 @@ from .views import View
 
 _PREFIXES = {torch.float32: "s", torch.float64: "d", torch.complex64: "c", torch.complex128: "z"}
 _SLOT = 16
+
+
+@functools.cache
+def has_32_bit_integers() -> bool:
+    """SciPy can be built with wider ones, which would overrun the pivots and the sizes that are passed here."""
+    return not scipy.show_config(mode="dicts")["Build Dependencies"]["blas"].get("cython blas ilp64", False)
 
 
 @functools.cache
@@ -40,6 +46,8 @@ def call(asm: Assembler, name: str, like: View, *arguments: Any, writes: list[Vi
     An argument is a letter, an integer, a float or a view. A view that has the batch dimensions of ``like`` and more
     advances with them, and so does one that has just those if it is among the ``writes``.
     """
+    if not has_32_bit_integers():
+        raise Declined
     batch = like.shape[:-2]
     plain = tuple((type(x), x) for x in arguments if type(x) is not View)
     table = asm.hold(torch.frombuffer(bytearray(_packed(plain, like.dtype)), dtype=torch.uint8))  # type: ignore[arg-type]
@@ -68,34 +76,3 @@ def by_columns(asm: Assembler, view: View) -> View:
     copy = asm.scratch(view.transposed.shape, view.dtype).transposed
     asm.copy(copy, view, always=True)
     return copy
-
-
-class OneThread:
-    """Holds SciPy's BLAS to one thread. Its threads would cost more than they save, and compete with PyTorch's."""
-
-    def __init__(self) -> None:
-        import scipy.linalg.cython_lapack  # noqa: F401  # The library must be loaded before it is looked for.
-        from threadpoolctl import ThreadpoolController
-
-        found = [x for x in ThreadpoolController().lib_controllers if x.user_api == "blas"]
-        self._libraries = [x for x in found if "scipy.libs" in x.filepath or "scipy/." in x.filepath] or found
-        self._lock, self._users = threading.Lock(), 0
-        self._before: list[int] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                self._before = [x.get_num_threads() for x in self._libraries]
-                self._set([1] * len(self._before))
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._set(self._before)
-
-    def _set(self, counts: list[int]) -> None:
-        for library, count, before in zip(self._libraries, counts, self._before, strict=True):
-            if before != 1:
-                library.set_num_threads(count)

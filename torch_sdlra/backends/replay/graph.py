@@ -5,6 +5,8 @@ A graph cannot branch, so it goes on past a decision that has come out otherwise
 
 from __future__ import annotations
 
+import functools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,17 +14,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, UntypedStorage
 
+from . import capture
 from .calls import Call, CallLog
 from .outcomes import Divergence, Outcome, Stop
 from .tape import BoundCall, bind_event
-from .views import Buffer, Copies, Operation, View, copy_borrowed, tensors_in
+from .views import Buffer, Launch, Operation, View, drop_dead, tensors_in
 
 # These wait for the device, which no stream may do while it is captured.
 _UNCAPTURED = {"_linalg_svd", "_linalg_eigh", "linalg_eig", "linalg_pinv", "linalg_matrix_exp", "_linalg_check_errors"}
+# Beyond this many members, each with more rows than this, a batch of these goes to MAGMA, which waits too.
+_FACTORIZES_BY_LU, _MOST_WITHOUT_MAGMA = {"linalg_inv_ex", "_linalg_solve_ex", "linalg_lu_factor_ex"}, 16
 
 
-class CaptureFailed(Exception):
-    """CUDA has refused to capture a recording."""
+def runs_between_graphs(name: str, shape: Sequence[int]) -> bool:
+    """Whether the ATen function ``name`` cannot be captured, if its first argument has this ``shape``."""
+    if name in _FACTORIZES_BY_LU:
+        return min(shape[-1], math.prod(shape[:-2])) > _MOST_WITHOUT_MAGMA
+    return name in _UNCAPTURED
 
 
 class _Node(NamedTuple):
@@ -35,8 +43,9 @@ class _Node(NamedTuple):
 
     @property
     def is_on_host(self) -> bool:
-        uncaptured = type(self.action) is Operation and self.action.function.overloadpacket.__name__ in _UNCAPTURED
-        return uncaptured or type(self.action) is tuple
+        if type(self.action) is not Operation:
+            return type(self.action) is tuple
+        return runs_between_graphs(self.action.function.overloadpacket.__name__, next(self.action.inputs()).shape)
 
 
 class _Guard(NamedTuple):
@@ -48,37 +57,31 @@ class _Guard(NamedTuple):
 class GraphBuilder:
     """A `Builder` that makes a `Graph`. PyTorch computes the step that is recorded, and loops are unrolled."""
 
-    has_loops = False
+    runs_on_host = False
 
     def __init__(self, device: torch.device) -> None:
         self.branch: int | None = None
         self._device = device
         self._nodes: list[_Node] = []
-        self._watched: dict[int, tuple[Tensor, Tensor]] = {}
 
     def _note(self, action: Any, reads: Sequence[View], writes: Sequence[View] = ()) -> None:
         self._nodes.append(_Node(action, [x.buffer for x in reads], [x.buffer for x in writes], self.branch))
 
     def add(self, operation: Operation) -> bool:
-        self._note(operation, reads := list(operation.inputs()), operation.outputs)
-        for buffer in (x.buffer for x in reads):  # A kernel takes a scalar of the host by value.
-            if buffer.constant is not None and not buffer.own and buffer.device != self._device:
-                self.watch(buffer.constant)
+        self._note(operation, list(operation.inputs()), operation.outputs)
         return False
 
     def initialize(self, buffer: Buffer, source: Buffer | None) -> None:
-        self._nodes.append(_Node(source, [], [buffer], self.branch))
-
-    def watch(self, storage: UntypedStorage) -> None:
-        if id(storage) not in self._watched:
-            data = torch.empty(0, dtype=torch.uint8, device=storage.device).set_(storage)
-            self._watched[id(storage)] = data, data.clone()
+        self._nodes.append(_Node(source, [] if source is None else [source], [buffer], self.branch))
 
     def guard(self, view: View, value: int, decision: int | None) -> None:
         self._note(_Guard(view, int(value), decision), [view])
 
     def call(self, call: Call, decision: int) -> None:
         self._note((call, decision), [x for _, views in call.arguments for x in views], call.results)
+
+    def launch(self, launch: Launch, written: list[View]) -> None:
+        raise NotImplementedError("a CUDA graph runs no code of the host")
 
     def begin_loop(self, carry: list[View]) -> None:
         raise NotImplementedError("a CUDA graph has no loops")
@@ -87,76 +90,70 @@ class GraphBuilder:
         raise NotImplementedError("a CUDA graph has no loops")
 
     def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Graph:
-        if not repeats:
-            return Graph(list(self._nodes), inputs, outputs, list(self._watched.values()), {})
-        nodes = [x for x in self._nodes if type(x.action) is not _Guard]
-        return Graph(nodes, inputs, outputs, [], copy_borrowed(x for node in nodes for x in node.reads))
+        nodes = [x for x in self._nodes if not (repeats and type(x.action) is _Guard)]
+        nodes = drop_dead(nodes, (x.buffer for x in outputs), lambda x: type(x.action) is tuple)
+        return Graph(nodes, inputs, outputs)
+
+    def split(self, seeds: Sequence[View], gradients: Sequence[View]) -> None:
+        """A graph's memory is fixed, so its backward pass always repeats the step."""
 
 
 class _Segment(NamedTuple):
     """A CUDA ``graph``, which leaves the values of its ``guards`` in ``found``; and what the host does after it."""
 
     graph: Any
-    guards: list[_Guard | Stop]
-    found: Tensor
+    guards: list[_Guard]
+    found: Tensor | None
     event: Any
 
 
 class Graph:
     """A `Program`. It is captured when it is first run, so that a path that never recurs costs no capture."""
 
-    needs_proof = True
+    def __init__(self, nodes: list[_Node], inputs: Sequence[View], outputs: Sequence[View]) -> None:
+        self.nodes, self.inputs, self.outputs, self.device = nodes, inputs, outputs, inputs[0].buffer.device
+        self.last = {x: k for k, node in enumerate(nodes) for x in (*node.reads, *node.writes) if x.constant is None}
+        self.last.update((x.buffer, len(nodes)) for x in (*inputs, *outputs))
+        self.size = _peak_bytes(nodes, self.last)
 
-    def __init__(
-        self,
-        nodes: list[_Node],
-        inputs: Sequence[View],
-        outputs: Sequence[View],
-        watched: list[tuple[Tensor, Tensor]],
-        copies: Copies,
-    ) -> None:
-        self._copies = copies
-        self._nodes, self._views, self._device = nodes, (inputs, outputs), inputs[0].buffer.device
-        self._on_device = [pair for pair in watched if pair[0].device == self._device]
-        self._on_host = [pair for pair in watched if pair[0].device != self._device]
-        self._segments: list[_Segment] = []
+    def run(self, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog) -> Outcome:
+        with capture.captures.graphs_of(self, lambda: _Captured(self)) as captured:
+            return captured.replay(inputs, numbers, log)
+
+
+class _Captured:
+    """The CUDA graphs of a ``program``, and their memory. They share one pool, and so one stream."""
+
+    def __init__(self, program: Graph) -> None:
+        self._nodes, self._last, self._device = program.nodes, program.last, program.device
         self._storages: dict[Buffer, UntypedStorage] = {}
-        self._last = {x: k for k, node in enumerate(nodes) for x in (*node.reads, *node.writes) if x.constant is None}
-        self._last.update((x.buffer, len(nodes)) for x in (*inputs, *outputs))
-        self.size = _peak_bytes(nodes, self._last)
+        self._allocate([x.buffer for x in program.inputs])
+        self._inputs, self._segments = list(map(self._tensor, program.inputs)), list[_Segment]()
+        pool, start = torch.cuda.graph_pool_handle(), 0
+        for end in [*(k for k, node in enumerate(self._nodes) if node.is_on_host), len(self._nodes)]:
+            segment = _Segment(None, [], None, None)
+            if start < end:  # PyTorch warns of an empty graph.
+                graph = torch.cuda.CUDAGraph()
+                with capture.captures.capturing(graph, pool, self._device), _Streams(self._device) as streams:
+                    segment = _Segment(graph, *self._launch(range(start, end), streams), None)
+            if end < len(self._nodes):
+                self._allocate(self._nodes[end].writes)
+                segment = segment._replace(event=bind_event(self._nodes[end].action, self._tensor))
+            self._segments.append(segment)
+            start = end + 1
+        self._outputs = list(map(self._tensor, program.outputs))
 
     def _tensor(self, view: View) -> Tensor:
         buffer = view.buffer
-        return view.tensor(
-            self._storages[buffer] if buffer.constant is None else self._copies.get(buffer, buffer.constant)
-        )
+        return view.tensor(self._storages[buffer] if buffer.constant is None else buffer.constant)
 
     def _allocate(self, buffers: Sequence[Buffer]) -> None:
         for x in (x for x in buffers if x not in self._storages):
             self._storages[x] = torch.empty(x.size, dtype=torch.uint8, device=self._device).untyped_storage()
 
-    def _capture(self) -> None:
-        inputs, outputs = self._views
-        self._allocate([x.buffer for x in inputs])
-        self._inputs = list(map(self._tensor, inputs))
-        pool, start = torch.cuda.graph_pool_handle(), 0
-        branches = {x.branch: torch.cuda.Stream(self._device) for x in self._nodes if x.branch is not None}
-        for end in [*(k for k, node in enumerate(self._nodes) if node.is_on_host), len(self._nodes)]:
-            graph, stream, event = torch.cuda.CUDAGraph(), torch.cuda.Stream(self._device), None
-            with torch.cuda.graph(graph, pool=pool, stream=stream, capture_error_mode="thread_local"):
-                guards, found = self._launch(range(start, end), _Streams(stream, branches))
-            if end < len(self._nodes):
-                self._allocate(self._nodes[end].writes)
-                event = bind_event(self._nodes[end].action, self._tensor)
-            self._segments.append(_Segment(graph, guards, found, event))
-            start = end + 1
-        self._outputs = list(map(self._tensor, outputs))
-
-    def _launch(self, numbers: range, streams: _Streams) -> tuple[list[_Guard | Stop], Tensor]:
+    def _launch(self, numbers: range, streams: _Streams) -> tuple[list[_Guard], Tensor | None]:
         """Launch the nodes of these ``numbers``. Return their guards, and a tensor of what these find."""
-        watched = self._on_device if numbers.start == 0 else []
-        guards: list[_Guard | Stop] = [Stop.STALE] * len(watched)
-        found = [(data != copy).any().long() for data, copy in watched]
+        guards, found = list[_Guard](), list[Tensor]()
         for number in numbers:
             action, reads, writes, branch = self._nodes[number]
             with torch.cuda.stream(streams.enter(branch, reads, writes)):
@@ -175,27 +172,18 @@ class Graph:
             for buffer in {x for x in (*reads, *writes) if self._last.get(x) == number}:
                 streams.release(buffer, self._storages.pop(buffer))
         streams.join()
-        return guards, torch.stack(found) if found else torch.zeros(0, dtype=torch.int64, device=self._device)
+        return guards, torch.stack(found) if found else None
 
-    def run(self, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog) -> Outcome:
-        if not self._segments:
-            try:
-                self._capture()
-            except Exception as error:
-                raise CaptureFailed(str(error).strip().partition("\n")[0]) from error
-        if not all(torch.equal(*pair) for pair in self._on_host):
-            return Stop.STALE
+    def replay(self, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog) -> Outcome:
         for slot, value in zip(self._inputs, inputs, strict=False):
             slot.copy_(value)
         for slot, number in zip(self._inputs[-1], numbers, strict=True):
             slot.fill_(number)  # An upload would wait for the device.
         for graph, guards, found, event in self._segments:
-            graph.replay()
-            for guard, value in zip(guards, found.tolist() if guards else (), strict=True):
-                if isinstance(guard, Stop):
-                    if value:
-                        return guard
-                elif value != guard.value:
+            if graph is not None:
+                graph.replay()
+            for guard, value in zip(guards, () if found is None else found.tolist(), strict=True):
+                if value != guard.value:
                     return Stop.FAILED if guard.decision is None else Divergence(guard.decision, value)
             if type(event) is BoundCall:
                 if divergence := event.run(log):
@@ -206,15 +194,25 @@ class Graph:
 
 
 class _Streams:
-    """Forks the streams of the branches from the ``main`` one, orders their shared work, and joins them again."""
+    """Forks the streams of the branches from the main one, orders their shared work, and joins them again.
 
-    def __init__(self, main: Any, branches: dict[int, Any]) -> None:
-        self._main, self._branches = main, branches
+    It joins them after an error too, since a capture with unjoined work cannot end.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._stream_of = functools.partial(capture.captures.stream, device)
+        self._main = self._stream_of(None)
         self._forked: set[int] = set()
         self._home: dict[Buffer, int | None] = {}
         self._users: defaultdict[Buffer, set[int]] = defaultdict(set)
         self._writers: dict[Buffer, int] = {}
         self._released: list[UntypedStorage] = []
+
+    def __enter__(self) -> _Streams:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.join()
 
     def enter(self, branch: int | None, reads: list[Buffer], writes: list[Buffer]) -> Any:
         """The stream for a node, after it has been made to wait for the work that the node depends on."""
@@ -223,13 +221,13 @@ class _Streams:
         if branch is None:
             self.join()
             return self._main
-        stream = self._branches[branch]
+        stream = self._stream_of(branch)
         if branch not in self._forked:
             self._forked.add(branch)
             stream.wait_stream(self._main)
         earlier = {self._writers.get(x, branch) for x in reads}.union(*(self._users[x] for x in writes))
         for other in earlier - {branch}:
-            stream.wait_stream(self._branches[other])
+            stream.wait_stream(self._stream_of(other))
         for buffer in (*reads, *writes):
             self._users[buffer].add(branch)
         self._writers.update(dict.fromkeys(writes, branch))
@@ -243,7 +241,7 @@ class _Streams:
     def join(self) -> None:
         if self._forked:
             for branch in self._forked:
-                self._main.wait_stream(self._branches[branch])
+                self._main.wait_stream(self._stream_of(branch))
             for held in (self._forked, self._users, self._writers, self._released):
                 held.clear()
 

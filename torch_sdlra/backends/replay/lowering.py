@@ -36,7 +36,7 @@ def _maps(function: int, *names: str, swapped: bool = False, logical: bool = Fal
     lowers(*names, entrywise=True)(rule)
 
 
-for _name in ("abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "ceil", "where"):
+for _name in ("abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "log1p", "ceil", "where"):
     _maps(getattr(c, _name.upper()), _name)
 _maps(c.EQUAL, "eq")
 _maps(c.UNEQUAL, "ne")
@@ -98,8 +98,11 @@ def _(asm: Assembler, out: View, a: View) -> None:
 
 @lowers("pow")
 def _(asm: Assembler, out: View, a: Operand, power: Operand) -> None:
-    if isinstance(power, View) or power not in (2, 3, 4):
+    if isinstance(power, View) or power not in (2, 3, 4, 0.5, -0.5):
         return asm.map(c.POWER, out, a, power)
+    if power in (0.5, -0.5):  # As in PyTorch: the root of minus infinity is NaN, though its power is not.
+        asm.map(c.SQRT, out, a)
+        return None if power == 0.5 else asm.map(c.DIVIDE, out, 1, out)
     asm.affine(out, a, a)
     if power != 2:
         asm.affine(out, out, a if power == 3 else out)
@@ -122,6 +125,55 @@ def _(asm: Assembler, out: View, a: View, nan: Any = None, high: Any = None, low
 @lowers("isnan")
 def _(asm: Assembler, out: View, a: View) -> None:
     asm.map(c.UNEQUAL, out, a, a)
+
+
+@lowers("tanh_backward")
+def _(asm: Assembler, out: View, gradient: View, value: View) -> None:
+    if out.dtype.is_complex:
+        raise Declined
+    asm.affine(out, value, value, 1, x=-1)
+    asm.affine(out, out, gradient)
+
+
+@lowers("softplus")
+def _(asm: Assembler, out: View, a: View, beta: float = 1, threshold: float = 20) -> None:
+    is_linear = _exponential_of_softplus(asm, out, a, beta, threshold)
+    asm.map(c.LOG1P, out, out)
+    asm.affine(out, out, 1 / beta)
+    asm.map(c.WHERE, out, is_linear, a, out)
+
+
+@lowers("softplus_backward")
+def _(asm: Assembler, out: View, gradient: View, a: View, beta: float, threshold: float) -> None:
+    is_linear = _exponential_of_softplus(asm, out, a, beta, threshold)
+    asm.affine(below := asm.scratch(out.shape, out.dtype), out, addend=1)
+    asm.affine(out, out, gradient)
+    asm.map(c.DIVIDE, out, out, below)
+    asm.map(c.WHERE, out, is_linear, gradient, out)
+
+
+def _exponential_of_softplus(asm: Assembler, out: View, a: View, beta: float, threshold: float) -> View:
+    """Write exp(beta·a), and return where softplus is the identity."""
+    if not beta:
+        raise Declined
+    asm.affine(out, a, beta)
+    asm.map(c.LESS, is_linear := asm.scratch(out.shape, torch.bool), asm.constant(threshold, out.dtype), out)
+    asm.map(c.EXP, out, out)
+    return is_linear
+
+
+@lowers("select_backward")
+def _(asm: Assembler, out: View, gradient: View, sizes: list[int], dim: int, index: int) -> None:
+    asm.copy(out, 0)
+    asm.copy(out.narrowed(dim, index % sizes[dim], 1), gradient.unsqueezed(dim))
+
+
+@lowers("slice_backward")
+def _(asm: Assembler, out: View, gradient: View, sizes: list[int], dim: int, start: int, end: int, step: int) -> None:
+    if step != 1 or not gradient.size:
+        raise Declined
+    asm.copy(out, 0)
+    asm.copy(out.narrowed(dim, slice(start, end).indices(sizes[dim])[0], gradient.shape[dim]), gradient)
 
 
 @lowers("clone", "_to_copy")
@@ -149,7 +201,7 @@ def _(asm: Assembler, out: View, parts: list[View], dim: int = 0) -> None:
 
 @lowers("flip")
 def _(asm: Assembler, out: View, a: View, dims: list[int]) -> None:
-    dims = _dims(a, dims)
+    dims = _dims(a, dims) if dims else []
     strides = tuple(-stride if k in dims else stride for k, stride in enumerate(a.strides))
     asm.copy(out, a.laid_out(a.shape, strides, sum((a.shape[k] - 1) * a.strides[k] for k in dims)))
 

@@ -101,9 +101,32 @@ def _rare(function: int, a: float, b: float) -> float:
         return np.ceil(a)
     if function == c.LOG:
         return math.log(a)
+    if function == c.LOG1P:
+        return math.log1p(a)
     if function == c.SIN:
         return math.sin(a)
     return math.cos(a) if function == c.COS else math.tanh(a)
+
+
+@compiled
+def _map_doubles(w: Any) -> None:
+    """`_map` for the commonest functions of doubles, with no branch in the inner loop."""
+    function, x, y, count = w[28], _number(w[29]), _number(w[30]), w[3]
+    so, sa, sb, sc = w[8] // 8, w[13] // 8, w[18] // 8, w[23] // 8
+    for i in range(w[0]):
+        for j in range(w[1]):
+            for k in range(w[2]):
+                out, a = _typed(_row(w, 0, i, j, k), np.float64), _typed(_row(w, 1, i, j, k), np.float64)
+                b, addend = _typed(_row(w, 2, i, j, k), np.float64), _typed(_row(w, 3, i, j, k), np.float64)
+                if function == c.AFFINE:
+                    for n in range(count):
+                        out[n * so] = x * a[n * sa] * b[n * sb] + y * addend[n * sc]
+                elif function == c.DIVIDE:
+                    for n in range(count):
+                        out[n * so] = a[n * sa] / b[n * sb]
+                else:
+                    for n in range(count):
+                        out[n * so] = abs(a[n * sa])
 
 
 @compiled
@@ -167,6 +190,8 @@ def _complex_map(w: Any) -> None:
                     b = _get_complex(pb, w[26])
                     if function == c.AFFINE:
                         value = x * a * b + y * _get_complex(pc, w[27])
+                    elif function == c.DIVIDE and b == 0:
+                        value = complex(a.real / abs(b.real), a.imag / abs(b.real))
                     elif function == c.DIVIDE:
                         size = max(abs(b.real), abs(b.imag))
                         unit = complex(b.real / size, -b.imag / size)
@@ -345,16 +370,11 @@ def _sparse(w: Any, like: Any) -> None:
 
 
 @compiled
-def _bytes(w: Any, moves: bool) -> bool:
-    """Copy the ``w[2]`` bytes at ``w[1]`` to ``w[0]``, or tell whether the two differ."""
-    target, source, count, differ = _typed(w[0], np.uint8), _typed(w[1], np.uint8), w[2], np.uint8(0)
-    if moves:
-        for n in range(count):
-            target[n] = source[n]
-        return False
-    for n in range(count):
-        differ = np.uint8(differ | (target[n] ^ source[n]))
-    return differ != 0
+def _move(w: Any) -> None:
+    """Copy the ``w[2]`` bytes at ``w[1]`` to ``w[0]``."""
+    target, source = _typed(w[0], np.uint8), _typed(w[1], np.uint8)
+    for n in range(w[2]):
+        target[n] = source[n]
 
 
 @cached
@@ -362,14 +382,17 @@ def _bytes(w: Any, moves: bool) -> bool:
 def run(program: int, place: int, like: Any) -> int:
     """Run the words at the address ``program`` from ``place``. Return the place of the instruction that stops it.
 
-    HALT always stops. GUARD (address, kind, expected, found) stops if the two differ, and SAME if its bytes do.
+    HALT always stops. GUARD (address, kind, expected, found) stops if the two differ.
     REPEAT_IF (address of a boolean, distance) jumps back. FOREIGN (routine, count, arguments) is as for `_call`.
     """
     words = _typed(program, np.int64)
     while True:
         code, w = words[place], at(words, place + 2)
         if code == c.MAP:
-            _map(w)
+            if c.AFFINE <= w[28] <= c.ABS and w[24] | w[25] | w[26] | w[27] == c.F64:
+                _map_doubles(w)
+            else:
+                _map(w)
         elif code == c.SCALE or code == c.MULTIPLY:
             _affine(w, like, code == c.SCALE)
         elif code == c.PRODUCT:
@@ -395,6 +418,8 @@ def run(program: int, place: int, like: Any) -> int:
             if _typed(w[0], np.uint8)[0]:
                 place -= w[1]
                 continue
-        elif code == c.HALT or _bytes(w, code == c.MOVE):
+        elif code == c.MOVE:
+            _move(w)
+        else:
             return place
         place += words[place + 1]

@@ -4,6 +4,7 @@ from typing import Any
 
 import scipy.sparse
 import torch
+from torch import Tensor
 
 from . import codes as c
 from .assembler import Assembler, Declined
@@ -22,7 +23,7 @@ def _product(asm: Assembler, out: View, a: View, b: View) -> None:
     (batch, m, n), k = out.shape, a.shape[-1]
     if not k or out.dtype.to_real() != asm.real or not out.has_contiguous_rows() or a.neg or b.neg:
         raise Declined
-    if not out.dtype.is_complex and (table := _compressed_rows(asm, a)) is not None:
+    if not out.dtype.is_complex and (table := _compressed_rows(asm, a)):
         b = b if b.has_contiguous_rows() else asm.packed(b)
         return asm.emit(c.SPARSE, [batch, m, n, out, *out.strides[:2], b, *b.strides[:2], *table], out)
     if batch * m * n * k >= _THREADED and torch.get_num_threads() > 1:
@@ -43,19 +44,21 @@ def _product(asm: Assembler, out: View, a: View, b: View) -> None:
     asm.emit(c.PRODUCT, [batch, m, n, k, out, *out.strides[:2], a, *a.strides, b, *b.strides[:2]], out)
 
 
-def _compressed_rows(asm: Assembler, a: View) -> list[View] | None:
-    """The row starts, columns and values of a constant matrix that is mostly zeros, as a stencil's is."""
+def _compressed_rows(asm: Assembler, a: View) -> list[View]:
+    """The row starts, columns and values of a constant matrix that is mostly zeros, as a stencil's is. Else nothing."""
     if (storage := a.buffer.constant) is None or (a.shape[0] > 1 and a.strides[0]) or a.shape[2] < 8:
-        return None
+        return []
     if a not in asm.tables:
-        dense, asm.tables[a] = a.tensor(storage)[0], None
-        if 4 * int(dense.count_nonzero()) <= dense.numel():
-            matrix = scipy.sparse.csr_array(dense.numpy())
-            parts = torch.tensor(matrix.indptr).long(), torch.tensor(matrix.indices).long(), torch.tensor(matrix.data)
-            asm.tables[a] = list(map(asm.hold, parts))
-            if not a.buffer.own:
-                asm.watch(storage)
+        asm.tables[a] = list(map(asm.hold, _compress(a.tensor(storage))))
+        asm.prologue.derive(_compress, a, asm.tables[a])
     return asm.tables[a]
+
+
+def _compress(matrices: Tensor) -> list[Tensor]:
+    if 4 * int(matrices[0].count_nonzero()) > matrices[0].numel():
+        return []
+    matrix = scipy.sparse.csr_array(matrices[0].numpy())
+    return [torch.tensor(matrix.indptr).long(), torch.tensor(matrix.indices).long(), torch.tensor(matrix.data)]
 
 
 def _by_blas(asm: Assembler, out: View, a: View, b: View) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ...support.recording import Unrecordable
+from ...support.control.recording import Unrecordable
 from .calls import CallLog
 
 
@@ -16,7 +16,6 @@ class CheckFailed(Unrecordable):
 
 class Stop(Enum):
     FAILED = auto()  # A requirement does not hold, so the step is to be taken eagerly.
-    STALE = auto()  # A tensor from which constants were computed has changed.
 
 
 class Divergence(NamedTuple):
@@ -30,13 +29,21 @@ Outcome = list[Tensor] | Divergence | Stop
 
 
 class Program(Protocol):
-    """A finished recording. ``size`` is the memory that it holds, in bytes.
-
-    If it ``needs_proof``, its first replay is compared with the eager step.
-    """
+    """A finished recording. ``size`` is the memory that it alone holds, in bytes."""
 
     size: int
-    needs_proof: bool
 
     def run(self, inputs: Sequence[Tensor], numbers: Sequence[float], log: CallLog) -> Outcome:
         """Replay it on contiguous ``inputs``. The outputs are new tensors."""
+
+
+class Split(NamedTuple):
+    """A ``step`` that keeps values, and a ``backward`` pass that reads them and so need not repeat the step.
+
+    The last input of both is a block of ``size`` bytes for those values. The others of the backward pass are the
+    gradients of the step's outputs.
+    """
+
+    step: Program
+    backward: Program
+    size: int

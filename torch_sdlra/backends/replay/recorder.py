@@ -1,7 +1,8 @@
 """The recorder: it watches a step run, and tells a builder of each operation on values that vary from step to step.
 
-All else is computed once and kept. A read of a boolean or an integer becomes a *decision*, which a replay verifies. Any
-other read of a variable value ends the recording, since Python would go on with a number that no replay renews.
+What follows from the field's tensors alone goes to the prologue, and all else is computed once and kept. A read of a
+boolean or an integer becomes a *decision*, which a replay verifies. Any other read of a variable value ends the
+recording, since Python would go on with a number that no replay renews.
 """
 
 from __future__ import annotations
@@ -15,22 +16,32 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, UntypedStorage, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from ...support.recording import Carry, LoopBody, Parts, Unrecordable, active_recorder, take_apart
+from ...support import internals
+from ...support.control.recording import (
+    Carry,
+    LoopBody,
+    Parts,
+    Unrecordable,
+    active_recorder,
+    repeat_eagerly,
+    take_apart,
+)
+from ..launches import Link
 from .calls import Call, CallLog, Pullback
-from .outcomes import CheckFailed, Program
-from .views import Buffer, Operation, View, tensors_in
-
-# These hand over a tensor's values, or take them from a list of tensors, where no dispatch mode sees it.
-_READS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
-_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+from .constants import Prologue, Values
+from .outcomes import CheckFailed, Program, Split
+from .reads import ReadWatcher
+from .views import Buffer, Launch, Operation, View, tensors_in
 
 
 class Builder(Protocol):
-    """Turns what the recorder sees into something that can be replayed on one kind of device."""
+    """Turns what the recorder sees into something that can be replayed on one kind of device.
 
-    has_loops: bool
+    Only what ``runs_on_host`` can hold loops and launches.
+    """
+
+    runs_on_host: bool
     branch: int | None
 
     def add(self, operation: Operation) -> bool:
@@ -39,13 +50,12 @@ class Builder(Protocol):
     def initialize(self, buffer: Buffer, source: Buffer | None) -> None:
         """Note that ``buffer`` begins with the bytes of the constant ``source``, or with any."""
 
-    def watch(self, storage: UntypedStorage) -> None:
-        """Note that a constant was computed from ``storage``, so that the recording is stale once that changes."""
-
     def guard(self, view: View, value: int, decision: int | None) -> None:
         """Note that ``view`` holds ``value``: as the decision of this number, or else as a requirement."""
 
     def call(self, call: Call, decision: int) -> None: ...
+
+    def launch(self, launch: Launch, written: list[View]) -> None: ...
 
     def begin_loop(self, carry: list[View]) -> None: ...
 
@@ -55,8 +65,11 @@ class Builder(Protocol):
     def finish(self, inputs: Sequence[View], outputs: Sequence[View], repeats: bool = False) -> Program:
         """The program of all that has been noted so far. Its last input holds the numbers.
 
-        One that ``repeats`` a step checks nothing, and has its own copies of the constants.
+        One that ``repeats`` a step checks nothing.
         """
+
+    def split(self, seeds: Sequence[View], gradients: Sequence[View]) -> Split | None:
+        """The finished step, and the backward pass that has been noted since. None if it would keep too much."""
 
 
 class _Traits(NamedTuple):
@@ -77,23 +90,36 @@ def _traits(function: Any) -> _Traits:
     return _Traits(
         name,
         written,
-        torch._C._dispatch_has_kernel_for_dispatch_key(function.name(), "CompositeImplicitAutograd"),
+        internals.has_kernel(function.name(), "CompositeImplicitAutograd"),
         aliases and name != "set_",
         name.startswith("new_") or name.endswith("_like"),
         not unpredictable.isdisjoint(tags) and name != "index",
     )
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(internals.DispatchMode):
     """Records what runs within `recording`. ``decisions`` lists the outcomes of the step's branches.
 
     If it ``differentiates``, the step has a gradient. A backward pass that reaches the ``anchor`` then passes through
     the calls of users' functions, and leaves the gradients of their results in ``gradients_of_calls``.
     """
 
-    def __init__(self, builder: Builder, log: CallLog, device: torch.device, differentiates: bool = False) -> None:
+    records = True
+
+    def __init__(
+        self,
+        builder: Builder,
+        prologue: Prologue,
+        values: Values,
+        log: CallLog,
+        device: torch.device,
+        differentiates: bool,
+    ) -> None:
         super().__init__()
-        self.builder, self.log, self.differentiates = builder, log, differentiates
+        self.builder, self.prologue, self.log, self.differentiates = builder, prologue, log, differentiates
+        self._values, self._listed = values, {x.untyped_storage(): k for k, x in enumerate(values.memory)}
+        self._watcher, self.operations, self.runs_on_host = ReadWatcher(self._read), 0, builder.runs_on_host
+        self._sparse: dict[int, tuple[Tensor, Tensor]] = {}
         self.anchor = torch.zeros((), device="cpu", requires_grad=differentiates)
         self.gradients_of_calls: list[Tensor | None] = []
         self.decisions: list[Hashable] = []
@@ -108,7 +134,7 @@ class Recorder(TorchDispatchMode):
     @contextmanager
     def recording(self, *modes: TorchFunctionMode) -> Iterator[None]:
         """The other ``modes`` are active too, except in users' functions."""
-        token, self._modes = active_recorder.set(self), [*modes, _ReadWatcher(self), self]
+        token, self._modes = active_recorder.set(self), [*modes, self._watcher, self]
         try:
             with ExitStack() as stack:
                 for mode in self._modes:
@@ -132,10 +158,6 @@ class Recorder(TorchDispatchMode):
     def _buffer(self, tensor: Tensor) -> Buffer | None:
         return self._buffers.get(tensor.untyped_storage()) if tensor.layout == torch.strided else None
 
-    def is_variable(self, tensor: Tensor) -> bool:
-        with torch._C.DisableTorchFunction():
-            return (buffer := self._buffer(tensor)) is not None and buffer.variable
-
     def declare(self, tensor: Tensor, variable: bool = True) -> View:
         """Make the memory of a new ``tensor`` known."""
         storage = tensor.untyped_storage()
@@ -145,25 +167,55 @@ class Recorder(TorchDispatchMode):
     def view(self, tensor: Tensor) -> View:
         storage = tensor.untyped_storage()
         if (buffer := self._buffers.get(storage)) is None:
-            buffer = self._buffers[storage] = Buffer(storage, variable=False, own=False)
-        if not buffer.variable:
+            buffer = self._buffers[storage] = self._copy_of(storage)
+        view = View.of(tensor, buffer)
+        if not buffer.own:
+            last = view.offset + sum((n - 1) * step for n, step in zip(view.shape, view.strides, strict=True))
+            size = view.dtype.itemsize
+            if view.size and (view.offset < 0 or (last + 1) * size > buffer.size or buffer.start % size):
+                raise Unrecordable("the step reads beside a tensor of the field")
+        elif not buffer.variable:
             buffer.constant = storage
-            if self.differentiates and not buffer.own:  # The backward pass will read a copy.
-                self.builder.watch(storage)
-        return View.of(tensor, buffer)
+        return view
+
+    def _copy_of(self, storage: UntypedStorage) -> Buffer:
+        """The buffer that stands for memory from outside the step."""
+        number = self._listed.get(storage)
+        copy = self.prologue.mirrors.borrow(storage) if number is None else self.prologue.mirror(number, self._values)
+        buffer = Buffer(copy, variable=False, own=False)
+        buffer.constant = copy
+        if number is not None:
+            memory = self._values.memory[number]
+            buffer.sources, buffer.start = frozenset([number]), int(memory.storage_offset()) * memory.element_size()
+        return buffer
 
     def _with_views(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return self.view(value) if value.layout == torch.strided else value
-        return list(map(self._with_views, value)) if type(value) in (list, tuple) else value
+        if not isinstance(value, Tensor):
+            return list(map(self._with_views, value)) if type(value) in (list, tuple) else value
+        if value.layout == torch.strided:
+            return self.view(value)
+        if id(value) not in self._sparse:  # It may share its memory with a user's tensor.
+            self._sparse[id(value)] = value, value.detach().clone()
+        return self._sparse[id(value)][1]
 
-    def watch(self, tensors: Sequence[Tensor]) -> None:
-        for tensor in tensors:
-            if tensor.layout == torch.strided and ((buffer := self._buffer(tensor)) is None or not buffer.own):
-                self.builder.watch(tensor.untyped_storage())
+    def _operation(self, function: Any, args: Any, kwargs: Any, outputs: list[View], mutates: bool) -> Operation:
+        keywords = {name: self._with_views(x) for name, x in kwargs.items()}
+        return Operation(function, tuple(map(self._with_views, args)), keywords, outputs, mutates)
+
+    def _read(self, name: str, tensors: Sequence[Tensor]) -> None:
+        """Python gets the values of ``tensors``, in a way that no replay repeats."""
+        with internals.without_dispatch_modes():
+            for tensor in (x for x in tensors if x.layout == torch.strided):
+                if (buffer := self._buffer(tensor)) is not None and buffer.variable:
+                    raise Unrecordable(f"{name} reads a tensor's values")
+                if name != "data_ptr":
+                    self.prologue.pin(self.view(tensor).buffer)
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():  # A backward pass comes here with the function modes still active.
+        with internals.without_function_modes():  # A backward pass comes here with the function modes still active.
+            if any(type(x) is Tensor and x.is_complex() for x in args):
+                with internals.with_lazy_conjugates():
+                    return self._run(function, args, kwargs or {})
             return self._run(function, args, kwargs or {})
 
     def _run(self, function: Any, args: Any, kwargs: Any) -> Any:
@@ -178,53 +230,75 @@ class Recorder(TorchDispatchMode):
             return result
         if torch.Tag.nondeterministic_seeded in function.tags:
             raise Unrecordable(f"{traits.name} draws random numbers")
+        self._watcher.seen += traits.name == "_local_scalar_dense"
         inputs = [] if traits.ignores_values else tensors_in((*args, *kwargs.values()))
         variable = any((buffer := self._buffer(x)) is not None and buffer.variable for x in inputs)
         written = tensors_in([args[k] if k < len(args) else kwargs[name] for k, name in traits.written])
-        for tensor in written:
-            self._prepare_write(tensor, variable)
         if not variable:
-            return self._fold(function, args, kwargs, inputs)
+            return self._fold(function, args, kwargs, inputs, written)
+        for tensor in written:
+            self._prepare_write(tensor, variable=True)
         if traits.name == "_local_scalar_dense":
             return self._decide(args[0], function(args[0]))
         masked = traits.name == "index" and any(x.dtype == torch.bool for x in inputs[1:])
         if traits.refused or masked or any(type(x) not in (Tensor, nn.Parameter) for x in inputs):
             raise Unrecordable(f"the shape or the result of {traits.name} depends on values")
+        self.operations += 1
         try:
             return self._record(function, args, kwargs, written)
         except Exception as error:
             raise CheckFailed(f"{traits.name} failed") from error
 
-    def _fold(self, function: Any, args: Any, kwargs: Any, inputs: list[Tensor]) -> Any:
-        self.watch(inputs)
-        result, traits = function(*args, **kwargs), _traits(function)
-        for tensor in () if traits.written else tensors_in(result):
-            if tensor.layout == torch.strided:
-                self.declare(tensor, variable=False).buffer.blank = "empty" in traits.name
+    def _fold(self, function: Any, args: Any, kwargs: Any, inputs: list[Tensor], written: list[Tensor]) -> Any:
+        """Compute a constant. If it follows from the field's tensors, the prologue will compute it again."""
+        traits, dense = _traits(function), [x for x in inputs if x.layout == torch.strided]
+        buffers = [x if (x := self._buffer(y)) is not None else self.view(y).buffer for y in dense]
+        sources = frozenset[int]().union(*(x.sources for x in buffers))
+        for tensor in written:
+            self._prepare_write(tensor, False, sources)
+        result = _run_in_place(function, args, kwargs, written)
+        outputs = written or tensors_in(result)
+        if any(x.layout != torch.strided or (not written and self._buffer(x)) for x in outputs):
+            self._read(traits.name, dense)
+            return result
+        for tensor in () if written else outputs:
+            self.declare(tensor, variable=False).buffer.blank = "empty" in traits.name
+        if sources:
+            operation = self._operation(function, args, kwargs, list(map(self.view, outputs)), bool(written))
+            self.prologue.compute(operation, None if outputs else result)
         return result
 
     def _record(self, function: Any, args: Any, kwargs: Any, written: list[Tensor]) -> Any:
-        arguments = tuple(map(self._with_views, args)), {name: self._with_views(x) for name, x in kwargs.items()}
+        """PyTorch runs the operation first. It checks the arguments and lays out the results."""
+        operation = self._operation(function, args, kwargs, list(map(self.view, written)), bool(written))
+        for view in operation.inputs():
+            if view.buffer.device != self._device:  # A GPU's kernel takes a scalar of the host by value.
+                self.prologue.pin(view.buffer)
         if written:
-            computed = self.builder.add(Operation(function, *arguments, list(map(self.view, written)), True))
-            return written[0] if computed else function(*args, **kwargs)
-        result = function(*args, **kwargs)  # It checks the arguments and lays out the results.
+            before = [x.clone() for x in written]
+            _run_in_place(function, args, kwargs, written)
+            for tensor, values in zip(written, before, strict=True):
+                tensor.data.copy_(values)
+            return written[0] if self.builder.add(operation) else function(*args, **kwargs)
+        result = function(*args, **kwargs)
         outputs = tensors_in(result)
         if any(x.layout != torch.strided or x.device != self._device or self._buffer(x) for x in outputs):
             raise Unrecordable(f"{function} leaves the dense tensors of {self._device}")
-        self.builder.add(Operation(function, *arguments, list(map(self.declare, outputs)), False))
+        self.builder.add(operation._replace(outputs=list(map(self.declare, outputs))))
         return result
 
-    def _prepare_write(self, tensor: Tensor, variable: bool) -> None:
+    def _prepare_write(self, tensor: Tensor, variable: bool, sources: frozenset[int] = frozenset()) -> None:
         """A constant that is overwritten goes on as another buffer, and its readers so far keep a copy."""
         old = self._buffer(tensor)
         if old is None or not old.own:
             raise Unrecordable("the step writes to a tensor that outlives it")
-        if not old.variable and (variable or old.constant is not None):
+        if not old.variable and (variable or sources or old.constant is not None):
             old.constant = None if old.blank else tensor.untyped_storage().clone()
             new = self.declare(tensor, variable).buffer
             if variable:
                 self.builder.initialize(new, None if old.blank else old)
+            elif sources and not old.blank:
+                self.prologue.initialize(new, old, sources)
         old.blank = False
 
     def _decide(self, tensor: Tensor, value: Any) -> Any:
@@ -242,12 +316,13 @@ class Recorder(TorchDispatchMode):
     def call(self, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """Call a user's function, as each replay will."""
         with self._paused():
+            number = self.log.number_of(function)
             given = [x for x in map(take_apart, arguments) if x is not None]
             if len(given) < len(arguments):
                 raise Unrecordable("a function that is not pure takes an argument that a recording cannot hold")
             tensors = [x for parts in given for x in parts.tensors]
             trained = [x.requires_grad and torch.is_grad_enabled() for x in tensors] if self.differentiates else None
-            parts, results = self._call(function, [(x.rebuilds, x.tensors) for x in given], trained)
+            parts, results = self._call(number, [(x.rebuilds, x.tensors) for x in given], trained)
             self.decisions.append(parts and parts.form)
             if parts is None:
                 raise Unrecordable("a function that is not pure returns what a recording cannot hold")
@@ -282,6 +357,19 @@ class Recorder(TorchDispatchMode):
 
         return _CallResults.apply(backward, results, self.anchor, *sources)
 
+    def launch(self, link: Link, tensors: Sequence[Tensor], written: Sequence[int], is_traced: bool) -> None:
+        """Run compiled code on ``tensors``, as each replay will."""
+        with internals.without_dispatch_modes(), internals.without_function_modes():
+            for number in written:
+                self._prepare_write(tensors[number], variable=True)
+            views = list(map(self.view, tensors))
+            self.builder.launch(Launch(link, views), [views[number] for number in written])
+            self.operations += 1
+            if not is_traced:
+                return link(tensors)()
+        with self._paused():
+            link(tensors)()
+
     def run_branches(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
         """Run independent ``tasks`` one after the other. A replay may run them at the same time."""
         results = []
@@ -291,12 +379,9 @@ class Recorder(TorchDispatchMode):
         return results
 
     def repeat(self, body: LoopBody, carry: Carry) -> tuple[Carry, Tensor | int]:
-        """See `support.recording.repeat`."""
-        if self.differentiates or not self.builder.has_loops:  # A backward pass needs the values of each pass.
-            more: Any = True
-            while more:
-                carry, more = body(*carry)
-            return carry, 0
+        """See `support.control.repeat`."""
+        if self.differentiates or not self.builder.runs_on_host:  # A backward pass needs the values of each pass.
+            return repeat_eagerly(body, carry)
         starts = *carry, torch.tensor(-1, device=self._device)
         *slots, unseen = cells = [torch.empty_like(x, memory_format=torch.contiguous_format) for x in starts]
         for cell, start in zip(cells, starts, strict=True):
@@ -331,27 +416,8 @@ class _CallResults(torch.autograd.Function):
         return None, None, None, *context.pull_back(seeds)
 
 
-class _ReadWatcher(TorchFunctionMode):
-    """Sees the reads that do not pass through PyTorch's dispatcher."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
-        if name in _READS or name in _CONSTRUCTORS:
-            given = (*args, *kwargs.values())
-            read = _nested(args[:1] if name in _READS else [x for x in given if type(x) in (list, tuple)])
-            if any(map(self._recorder.is_variable, read)):
-                raise Unrecordable(f"{name} reads a tensor's values")
-            if read and name != "data_ptr":
-                with _disable_current_modes():
-                    self._recorder.watch(read)
-        return function(*args, **kwargs)
-
-
-def _nested(value: Any) -> list[Tensor]:
-    if type(value) in (list, tuple):
-        return [x for item in value for x in _nested(item)]
-    return [value] if isinstance(value, Tensor) else []
+def _run_in_place(function: Any, args: Any, kwargs: Any, written: list[Tensor]) -> Any:
+    shapes, result = [x.shape for x in written], function(*args, **kwargs)
+    if shapes != [x.shape for x in written]:
+        raise Unrecordable(f"{_traits(function).name} resizes the tensor that it writes to")
+    return result

@@ -4,34 +4,58 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, UntypedStorage
+
+from ...support.internals import negated_view
 
 
 class Buffer:
     """The memory of one storage. Unless it is ``variable``, every replay finds the same values in ``constant``.
 
-    It is ``own`` if the step has made it, and ``blank`` while nothing has been written to it.
+    It is ``own`` if the step has made it, and ``blank`` while nothing has been written to it. A constant follows from
+    the parts of the field's memory that are its ``sources``. A mirror begins at the byte ``start`` of its original.
     """
 
-    __slots__ = ("size", "address", "device", "storage", "variable", "own", "blank", "constant", "writes")
+    __slots__ = (
+        "size",
+        "address",
+        "device",
+        "storage",
+        "variable",
+        "own",
+        "blank",
+        "constant",
+        "writes",
+        "sources",
+        "start",
+    )
 
     def __init__(self, storage: UntypedStorage, variable: bool, own: bool = True) -> None:
         self.size, self.address, self.device = storage.nbytes(), storage.data_ptr(), storage.device
         self.storage, self.variable, self.own = weakref.ref(storage), variable, own
         self.constant: UntypedStorage | None = None
-        self.blank, self.writes = False, 0
+        self.blank, self.writes, self.start = False, 0, 0
+        self.sources: frozenset[int] = frozenset()
 
 
-Copies = dict[Buffer, UntypedStorage]
+Step = TypeVar("Step", bound=Any)
 
 
-def copy_borrowed(buffers: Iterable[Buffer]) -> Copies:
-    """Copies of the constants that a step has not made itself, and which their owners may change."""
-    return {x: x.constant.clone() for x in set(buffers) if x.constant is not None and not x.own}
+def drop_dead(steps: Sequence[Step], outputs: Iterable[Buffer], has_effect: Callable[[Step], bool]) -> list[Step]:
+    """``steps``, each with its ``reads`` and ``writes``, without those whose results nothing reads.
+
+    One that writes nothing is a check, and stays.
+    """
+    live, kept = set(outputs), []
+    for step in reversed(steps):
+        if not step.writes or has_effect(step) or not live.isdisjoint(step.writes):
+            kept.append(step)
+            live.update(step.reads)
+    return kept[::-1]
 
 
 class View(NamedTuple):
@@ -47,7 +71,11 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, tensor: Tensor, buffer: Buffer) -> View:
-        place = int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride()
+        place = (
+            int(tensor.storage_offset()) - buffer.start // tensor.element_size(),
+            tuple(tensor.shape),
+            tensor.stride(),
+        )
         return cls(buffer, *place, tensor.dtype, tensor.is_conj(), tensor.is_neg())
 
     def tensor(self, storage: UntypedStorage, start: int = 0) -> Tensor:
@@ -55,7 +83,7 @@ class View(NamedTuple):
         tensor = torch.empty(0, dtype=self.dtype, device=storage.device)
         tensor.set_(storage, start // self.dtype.itemsize + self.offset, self.shape, self.strides)
         tensor = tensor.conj() if self.conj else tensor
-        return torch._neg_view(tensor) if self.neg else tensor
+        return negated_view(tensor) if self.neg else tensor
 
     @property
     def size(self) -> int:
@@ -117,6 +145,13 @@ class Operation(NamedTuple):
             return tensor(x) if type(x) is View else list(map(convert, x)) if type(x) is list else x
 
         return list(map(convert, self.arguments)), {name: convert(x) for name, x in self.keywords.items()}
+
+
+class Launch(NamedTuple):
+    """A call of compiled code, which ``link`` makes for the tensors of these ``views``."""
+
+    link: Callable[[Sequence[Tensor]], Callable[[], None]]
+    views: list[View]
 
 
 def tensors_in(value: Any) -> list[Tensor]:

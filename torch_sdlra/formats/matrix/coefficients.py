@@ -16,7 +16,7 @@ from ...fields.coefficient import Hadamard, LowRankTerm, Source
 from ...states.lowrank import LowRank
 from ...states.trees.shapes import as_matrix
 from ...support import checks
-from ...support.clock import Time
+from ...support.control.clock import Time
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
 

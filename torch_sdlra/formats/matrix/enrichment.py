@@ -8,16 +8,18 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.buffers import recording
+from ...backends.buffers import needs_grad, rewards_branching
 from ...backends.placement import transfer
+from ...backends.rows import Rows
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...bases.truncation import truncated_svd
 from ...orthogonalize.padding import negligible, noise
-from ...support import deferred, linalg
-from ...support.clock import Time
-from ...support.first_order import zero_with_gradient
-from ...support.recording import active_recorder
+from ...support import linalg
+from ...support.autodiff.first_order import zero_with_gradient
+from ...support.cache import constant_table
+from ...support.control import deferred
+from ...support.control.clock import Time
 from .field import MatrixField
 from .tangent import slope
 
@@ -86,12 +88,18 @@ def normal_directions(
 
 
 def _probes(basis: Basis, count: int, draw: int | Tensor) -> Tensor:
-    """The set of probes with the number ``draw``. A recording picks it from all sets, and so serves any number."""
-    if isinstance(draw, int) or active_recorder.get() is None:
-        return noise(basis.rows, count, basis.vectors, int(draw))
-    sets = torch.stack([noise(basis.rows, count, basis.vectors, k) for k in range(basis.width + 1)], -1)
-    chosen = torch.arange(basis.width + 1, device=sets.device) == draw
-    return (sets.flatten(0, 1) @ chosen.to(sets.dtype)[:, None]).view(-1, count)
+    """The set of probes with the number ``draw``. Where all sets are small, picking one costs less than a branch."""
+    like = basis.vectors
+    if isinstance(draw, int) or rewards_branching(like.numel()):
+        return noise(basis.rows, count, like, int(draw))
+    sets = _all_probes(basis.rows, count, basis.width + 1, like.dtype, like.device)
+    chosen = torch.arange(len(sets), device=like.device) == transfer(draw, like.device)
+    return (chosen.to(like.dtype)[None] @ sets.flatten(1)).view(-1, count)
+
+
+@constant_table
+def _all_probes(rows: Rows, count: int, draws: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.stack([noise(rows, count, torch.empty(0, dtype=dtype, device=device), k) for k in range(draws)])
 
 
 def _finite(block: Tensor, active: Tensor | None) -> Tensor:
@@ -121,7 +129,7 @@ def _find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor]:
     isometries, null, in_use = (left, right.mT), values <= negligible(core.dtype) * values[..., :1], []
     for side, basis in enumerate((y.left, y.right)):
         isometry = isometries[side]
-        if recording(core):  # Their span turns with the core, as in `with_subspace_gradient`.
+        if needs_grad(core):  # Their span turns with the core, as in `with_subspace_gradient`.
             change = isometry.mH @ zero_with_gradient(core.mT if side else core) @ isometries[1 - side].conj()
             inverse = torch.where(values > eps**0.5 * values[..., :1], 1 / values, 0)
             isometry = isometry + isometry @ (change * null[..., None] * inverse[..., None, :])

@@ -17,7 +17,7 @@ from ...fields.base import Field, lower, restrict_terms
 from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.clock import Time
+from ...support.control.clock import Time
 from . import coefficients, moments, pointwise, polynomial  # noqa: F401  # They register their restrictions.
 from .pointwise import tiled_slope
 from .restriction import Restriction, restriction_of

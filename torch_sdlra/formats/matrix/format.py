@@ -1,6 +1,6 @@
 """The format of a `LowRank`."""
 
-from contextlib import nullcontext
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,11 +12,12 @@ from ...bases import truncation
 from ...bases.basis import Basis, Space
 from ...bases.factors import MatrixFactors
 from ...fields import Field, as_field
-from ...fields.dependent import hold_coefficients
+from ...fields.dependent import HeldField
 from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.lowrank import LowRank
-from ...support import checks, deferred, linalg
+from ...support import checks, linalg
+from ...support.control import deferred
 from ...support.errors import Breakdown
 from ..protocol import FORMATS, Format, Plan, StepInterval
 from .enrichment import enrich_basis, has_null_directions, normal_directions
@@ -30,7 +31,7 @@ _PROBES, _MARGIN = 4, 10
 
 def matrix_field(field: Any, y: Any, t: float) -> MatrixField:
     """The terms of ``field`` on a matrix, with coefficients that depend on the state taken from the public ``y``."""
-    return MatrixField.of(hold_coefficients(as_field(field), 2, lambda term: term.at(t, y)))
+    return MatrixField.of(HeldField(as_field(field), 2, lambda term: term.at(t, y)))
 
 
 def check_fit(field: Field, y: LowRank, name: str, placed: bool) -> None:
@@ -47,7 +48,7 @@ def _prepared(field: Field, plan: Plan) -> MatrixField:
 
 
 class MatrixFormat(Format[MatrixFactors]):
-    has_two_sketches = batches_members = True
+    has_two_sketches = has_few_ranks = batches_members = True
 
     def check(self, plan: Plan, field: Field, y: LowRank, name: str) -> None:
         if plan.devices is not None and y.distributed:
@@ -74,14 +75,27 @@ class MatrixFormat(Format[MatrixFactors]):
             raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
         return state
 
+    def canonicalize_sum(self, plan: Plan, y: LowRank, number: int) -> MatrixFactors:
+        """Small factors take Householder's QR, which has no branch on their rank."""
+        left, core, right = y.factors()
+        is_small = not buffers.is_large(8 * max(left.numel(), right.numel()))
+        if not is_small or plan.devices or any(y.metrics) or buffers.needs_grad(left, core, right):
+            return super().canonicalize_sum(plan, y, number)
+        (left, first), (right, second) = torch.linalg.qr(left), torch.linalg.qr(right.conj())
+        core = first @ core @ second.mT
+        if not deferred.check(core.sum().isfinite()):
+            return super().canonicalize_sum(plan, y, number)
+        bases = [Basis(x, plan.space(k, y.partition[k], x, number)) for k, x in enumerate((left, right))]
+        return MatrixFactors(bases[0], core, bases[1])
+
     def to_public(self, y: MatrixFactors) -> LowRank:
         return LowRank.from_factored(y)
 
     def step(self, plan: Plan, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
         y = _with_sketches(plan, y, span) if plan.redraws else y
         result = plan.apply_method(field, y, span)
-        if span.active is None or result.core.shape != y.core.shape:  # Then only their zero field holds failed members.
-            return result
+        if span.active is None or result.core.shape != y.core.shape:
+            return result  # At another rank the failed members cannot be copied back, but their field was zero.
         mask = span.active[..., None, None]
         pairs = zip(result.parts(), y.parts(), strict=True)
         return result.rebuilt([torch.where(transfer(mask, new.device), new, old) for new, old in pairs])
@@ -103,7 +117,7 @@ class MatrixFormat(Format[MatrixFactors]):
     def fill_null_directions(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors | None:
         if not has_null_directions(y):
             return None
-        with span.plan.phase("basis update"), buffers.frugal() if span.number == 0 else nullcontext():
+        with span.plan.phase("basis update"), span.plan.sparing_memory_at_first():
             return enrich_basis(_prepared(field, span.plan), span.middle, span.length, y, span.active)
 
     def expand(
@@ -117,14 +131,8 @@ class MatrixFormat(Format[MatrixFactors]):
         most: int,
     ) -> MatrixFactors:
         """The bases gain those of the last attempt, and the directions that the K and L substeps would not see."""
-        plan = span.plan
-        with plan.phase("basis update"):
-            if attempt:
-                y = _with_sketches(plan, _joined(y, _beyond(y.left, found.left), _beyond(y.right, found.right)), span)
-            if found.rank >= min(most, y.left.rows.total, y.right.rows.total):
-                return y
-            new = normal_directions(_prepared(field, plan), span.middle, y, allowed / span.length, _PROBES, span.active)
-            return y if new is None else _with_sketches(plan, _joined(y, *new), span)
+        y = span.plan.run(_widen, field, span, y, found if attempt else None, allowed, most)
+        return _with_sketches(span.plan, y, span)
 
     def outgrew(
         self, y: MatrixFactors, found: MatrixFactors, result: MatrixFactors, attempt: int, allowed: float
@@ -134,6 +142,13 @@ class MatrixFormat(Format[MatrixFactors]):
             return False
         values = linalg.svdvals(result.euclidean_core().detach())
         return bool((values[..., found.rank] > _MARGIN * allowed * tall.safe_norm(values, (-1,))[..., 0]).any())
+
+    def truncate(self, plan: Plan, y: MatrixFactors, allowed: float, limit: Callable[[int], int]) -> MatrixFactors:
+        def rule(values: Tensor, norm: Tensor, kept: int) -> int:
+            return limit(kept + truncation.rank_for(values, norm, allowed))
+
+        with plan.phase("truncation"):
+            return truncation.truncate(y, rule, y.right.space.conserved)
 
     def scaled(self, y: MatrixFactors, factor: Tensor) -> MatrixFactors:
         return y._replace(core=y.core * factor[..., None, None])
@@ -149,6 +164,19 @@ class MatrixFormat(Format[MatrixFactors]):
 
     def describe(self, y: LowRank) -> dict[str, Any]:
         return {"weights": [x is not None for x in y.metrics], "tree": None}
+
+
+def _widen(
+    field: Field, span: StepInterval, y: MatrixFactors, last: MatrixFactors | None, allowed: float, most: int
+) -> MatrixFactors:
+    plan, rank = span.plan, (last or y).rank
+    with plan.phase("basis update"):
+        if last is not None:
+            y = _with_sketches(plan, _joined(y, _beyond(y.left, last.left), _beyond(y.right, last.right)), span)
+        if rank >= min(most, y.left.rows.total, y.right.rows.total):
+            return y
+        new = normal_directions(_prepared(field, plan), span.middle, y, allowed / span.length, _PROBES, span.active)
+        return y if new is None else _joined(y, *new)
 
 
 def _with_sketches(plan: Plan, y: MatrixFactors, span: StepInterval) -> MatrixFactors:

@@ -12,7 +12,7 @@ from ...equations.local import LocalEquation, Product
 from ...fields import Closure, Quadratic, SelfConsistent
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.clock import Time
+from ...support.control.clock import Time
 from .restriction import FactoredRestriction, Restriction, restriction_of
 from .values import LowRankValue
 
@@ -20,7 +20,7 @@ from .values import LowRankValue
 @restriction_of.register(SelfConsistent)
 class SelfConsistentRestriction(Restriction):
     rule: SelfConsistent
-    has_low_rank_value = True
+    has_low_rank_value = has_narrow_value = True
 
     def __init__(self, rule: SelfConsistent) -> None:
         self.rule, self.operators, self.weights, self.respond = rule, rule._operators, rule._column(), rule._respond

@@ -16,9 +16,10 @@ from ...fields import Pointwise
 from ...fields.base import checked_result
 from ...fields.terms import Weight
 from ...states.lowrank import LowRank
-from ...support import deferred, linalg
-from ...support.clock import Time
-from ...support.modes import call_user
+from ...support import linalg
+from ...support.control import deferred
+from ...support.control.clock import Time
+from ...support.control.modes import call_user
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
 

@@ -15,7 +15,7 @@ from ...equations.local import LocalEquation
 from ...fields.polynomial import Powers
 from ...fields.terms import Weight, fitted
 from ...support.cache import constant_table
-from ...support.clock import Time
+from ...support.control.clock import Time
 from ...support.memory import require_memory
 from .pointwise import exact_term
 from .restriction import Restriction, restriction_of
@@ -103,7 +103,7 @@ def _monomials(block: Tensor, degree: int) -> list[Tensor]:
         # The monomials that start with variable i are it times those of one degree less in i and later ones.
         counts = [math.comb(width - i + k - 2, k - 1) for i in range(width)]
         pairs = [(variables[..., i : i + 1, :], levels[-1][..., -count:, :]) for i, count in enumerate(counts)]
-        if buffers.recording(variables):
+        if buffers.needs_grad(variables):
             levels.append(torch.cat([a * b for a, b in pairs], -2))
             continue
         levels.append(buffers.empty((*block.shape[:-2], sum(counts), block.shape[-2]), variables))

@@ -13,9 +13,9 @@ from ...fields.base import Field, checked_result, overrides
 from ...fields.terms import Opaque, Rule
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.clock import Time, as_time
+from ...support.control.clock import Time, as_time
+from ...support.control.modes import call_user
 from ...support.memory import require_memory
-from ...support.modes import call_user
 from .values import LowRankValue
 
 
@@ -23,6 +23,7 @@ class Restriction:
     """The equations of the substeps for one rule. This base class forms the dense matrix at each evaluation."""
 
     has_low_rank_value = False
+    has_narrow_value = False  # Whether that value has about the rank of the state, and not a multiple or a power of it.
 
     def __init__(self, rule: Rule) -> None:
         self.rule = rule
@@ -67,7 +68,7 @@ class Restriction:
 class FactoredRestriction(Restriction):
     """A rule whose equations follow from `apply_low_rank`."""
 
-    has_low_rank_value = True
+    has_low_rank_value = has_narrow_value = True
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
         def equation(t: Time, block: Tensor) -> Tensor:

@@ -1,15 +1,12 @@
 """The sweep of a matrix Y = P S Vᵀ, whose sites are K = P S, L = V Sᵀ and S."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ...backends.placement import transfer
-from ...bases import truncation
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...equations.local import LocalEquation
-from ...support.clock import Time
+from ...support.control.clock import Time
 from ..protocol import Plan, Site, StepInterval
 from .field import MatrixField
 from .tangent import slope_equation
@@ -94,13 +91,6 @@ class MatrixSweep:
         (M, new_k), (N, new_l) = parts
         self.y = MatrixFactors(self.bases[0], (M @ core + new_k) @ N.mT + M @ new_l.mT, self.bases[1])
         self.bases, self._blocks, self._core_equation = {}, {}, None
-
-    def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
-        def rule(values: Tensor, norm: Tensor, kept: int) -> int:
-            return limit(kept + truncation.rank_for(values, norm, allowed))
-
-        with self.plan.phase("truncation"):
-            self.y = truncation.truncate(self.y, rule, self.y.right.space.conserved)
 
     def state(self) -> MatrixFactors:
         return self.y

@@ -4,17 +4,20 @@ import torch
 from torch import Tensor
 
 from ...backends import draws, tall
+from ...backends.placement import transfer
 from ...bases.basis import Basis, Space
 from ...bases.factors import MatrixFactors
 from ...equations.local import LocalEquation
 from ...sketches import Sketch
 from ...states.lowrank import LowRank
 from ...support import linalg
-from ...support.clock import Time
+from ...support.control import deferred
+from ...support.control.clock import Time
 from ...support.errors import Breakdown
 from .field import MatrixField
+from .values import LowRankValue
 
-_SPARE_PROBES = 4
+_SPARE_PROBES, _FEW_TERMS = 4, 3
 
 
 def with_oblique_projection(y: MatrixFactors, theta: Sketch | None, omega: Sketch | None) -> MatrixFactors:
@@ -74,7 +77,17 @@ def perpendicular(field: MatrixField, t: Time, y: MatrixFactors, rank: int | Non
 
 
 def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, active: Tensor | None) -> LowRank:
-    """F(t, Y) to the relative error ``tol``, by a range finder with ever more probes. Conserved products are exact."""
+    """F(t, Y) to the relative error ``tol``, by a range finder with ever more probes. Conserved products are exact.
+
+    A few terms that each give their value in factors need no probes.
+    """
+    is_narrow = len(field.parts) <= _FEW_TERMS and all(x is None or x.has_narrow_value for _, x, _ in field.parts)
+    if is_narrow and field.parts and active is None:
+        left, right, _ = field.apply_low_rank(t, LowRankValue.of(y.factor(0), y.left, y.right))
+        if deferred.check(
+            y.left.rows.sum(left.detach().sum() + transfer(right.detach().sum(), left.device)).isfinite()
+        ):
+            return LowRank.beside(y, left, tall.identity(left.shape[-1], left), right)
 
     def times(side: int, test: Tensor) -> Tensor:
         block = slope_equation(field, y, side, test).masked(active)(t, y.factor(side))
@@ -87,11 +100,11 @@ def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, activ
     while True:
         probes = y.right.space.scale_by_metric(gaussian_probes(y.right, count, 0, alike=True), 0.5)
         probes = probes if conserved is None else tall.join(probes, conserved)
-        left, small = space.factor(times(0, probes))
-        values = linalg.svdvals((left.gram_cholesky @ small).detach()[..., :count])
+        basis, small = space.factor(times(0, probes))
+        values = linalg.svdvals((basis.gram_cholesky @ small).detach()[..., :count])
         complete = count >= min(y.left.rows.total, y.right.rows.total)
         if complete or (values[..., -_SPARE_PROBES] <= floor * values[..., 0]).all():
-            return LowRank.beside(y, left.vectors, left.inverse_gram, times(1, space.weighted(left.vectors)))
+            return LowRank.beside(y, basis.vectors, basis.inverse_gram, times(1, space.weighted(basis.vectors)))
         count *= 2
 
 

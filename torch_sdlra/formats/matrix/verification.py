@@ -14,7 +14,7 @@ from ...fields.base import Field, Scaled, Sum, lower
 from ...fields.terms import evaluate
 from ...sketches import default_sketch
 from ...states.lowrank import LowRank
-from ...support.modes import precise
+from ...support.control.modes import precise
 from .field import MatrixField
 from .format import check_fit
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.buffers import recording
+from ...backends.buffers import needs_grad
 from ...states.lowrank import LowRank
 from ...states.trees import isometries
 from ...states.trees.isometries import Nodes, unfold
@@ -40,7 +40,7 @@ class CanonicalTree:
         ranks = [1, *y.ranks]
         if ranks != topology.admissible(y.shape, ranks):
             nodes = y.truncate(y.ranks).nodes
-        elif recording(*nodes) or not _are_isometries(nodes[1:]):
+        elif needs_grad(*nodes) or not _are_isometries(nodes[1:]):
             nodes = isometries.rooted(topology, nodes, careful=True)
         return cls(type(y), topology, [x.contiguous() for x in nodes])
 
@@ -63,7 +63,7 @@ class CanonicalTree:
             raise ValueError(f"this integrator's advance reads y.{name} and so needs a LowRank, but y is a tree")
         raise AttributeError(name)
 
-    def form(self) -> object:
+    def form(self) -> tuple[object, ...]:
         return self.kind, self.topology
 
     def forget(self) -> None:

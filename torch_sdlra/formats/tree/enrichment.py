@@ -4,7 +4,6 @@ A sweep sees only the tangent part of the field. At a product state that may be 
 weight must come from the field: from its terms as far as they lie behind a bond, applied to the directions in use.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +12,12 @@ from ...backends.rows import Rows
 from ...bases.truncation import truncated_svd
 from ...orthogonalize.padding import negligible, noise
 from ...states.trees.isometries import fold, leading, mode_product, orthonormal, padded, unfold
-from ...support import deferred, linalg
+from ...support import linalg
+from ...support.control import deferred
 from .canonical import CanonicalTree
 from .environments import Environments
 
-FEWEST_PROBES = 4
+FEWEST_PROBES, _BITS = 4, 48
 # Relative singular values: the smallest that a Gram matrix shows, and the factor above it that counts as a gap.
 _FAINT, _GAP = 2e-7, 1e3
 
@@ -48,9 +48,15 @@ def _outside(isometry: Tensor, images: Tensor) -> list[Tensor]:
     images = images.nan_to_num(0, 0, 0) if not torch.isfinite(images).all() else images
     images = images / tall.peaks(images)
     rest = images - isometry @ (isometry.mH @ images)
-    whole, beyond = deferred.read(*(torch.linalg.matrix_norm(x.detach()) for x in (images, rest)))
-    kept = np.flatnonzero(beyond > torch.finfo(isometry.dtype).eps ** 0.6 * whole)
+    whole, beyond = (torch.linalg.matrix_norm(x.detach()) for x in (images, rest))
+    kept = _true_places(beyond > torch.finfo(isometry.dtype).eps ** 0.6 * whole)
     return [rest[k] / torch.linalg.matrix_norm(rest[k]) for k in kept]
+
+
+def _true_places(flags: Tensor) -> list[int]:
+    """They are read as the bits of integers, on which a step may branch."""
+    words = [int((x * 2 ** torch.arange(len(x), device=x.device)).sum()) for x in flags.split(_BITS)]
+    return [k for k in range(len(flags)) if words[k // _BITS] >> k % _BITS & 1]
 
 
 def _strongest(parts: list[Tensor], room: int) -> Tensor | None:
@@ -108,5 +114,5 @@ def has_rank_gap(y: CanonicalTree) -> bool:
 
 
 def count_active_directions(y: CanonicalTree) -> int:
-    spectra = (linalg.eigenvalues(x, hermitian=True) for x in deferred.read(*densities(y)))
-    return sum(int((squares > _faint(y.nodes[0].dtype) ** 2 * squares[-1]).sum()) for squares in spectra)
+    spectra = (linalg.eigh(x.nan_to_num(0, 0, 0))[0] for x in densities(y))
+    return int(sum((squares > _faint(y.nodes[0].dtype) ** 2 * squares[-1]).sum() for squares in spectra))

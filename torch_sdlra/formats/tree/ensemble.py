@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -38,7 +38,7 @@ class TreeEnsemble(NamedTuple):
         count = len(parts) // len(self.members)
         return self._replace(members=[y.rebuilt(parts[k * count :][:count]) for k, y in enumerate(self.members)])
 
-    def form(self) -> object:
+    def form(self) -> Hashable:
         return self.batch, self.members[0].form()
 
     def forget(self) -> None:

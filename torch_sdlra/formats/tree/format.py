@@ -18,15 +18,17 @@ from ...fields.members import field_of_member
 from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.trees import TreeTensor
-from ...states.trees.isometries import bond_matrices
+from ...states.trees.isometries import bond_matrices, truncated
 from ...states.trees.members import members_of
 from ...states.trees.shapes import as_matrix
-from ...support import checks, deferred, linalg
+from ...support import checks, linalg
+from ...support.control import deferred
 from ..matrix.field import MatrixField
 from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
 from . import enrichment, nonlinear, values
 from .canonical import CanonicalTree
+from .conservation import restore_values
 from .ensemble import TreeEnsemble, without_padding
 from .projection import ProjectedTerm, project_for_devices
 from .sweep import TreeSweep, needed_rank
@@ -115,6 +117,12 @@ class TreeFormat(Format[CanonicalTree]):
             return False
         tolerance, bonds = _MARGIN * allowed / math.sqrt(len(full)), bond_matrices(y.topology, result.nodes)
         return any(needed_rank(linalg.svdvals(x.detach()), tolerance) >= k for x, k in zip(bonds, full, strict=True))
+
+    def truncate(self, plan: Plan, y: CanonicalTree, allowed: float, limit: Callable[[int], int]) -> CanonicalTree:
+        share, conserved = allowed / math.sqrt(len(y.nodes) - 1), plan.conserved_trees
+        with plan.phase("truncation"):
+            nodes = truncated(y.topology, y.nodes, lambda _, values: limit(needed_rank(values, share)))
+            return y.rebuilt(restore_values(conserved, y.topology, y.nodes, nodes) if conserved else nodes)
 
     def projectable(self, terms: list[Term], y: CanonicalTree) -> list[Term]:
         return [term for term in terms if not values.is_taken_as_tree(term, y.shape)]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support import deferred
-from ...support.clock import Time
+from ...support.control import deferred
+from ...support.control.clock import Time
 
 _CHECKED_AT = (0.02, 0.35, 0.98)  # Shares of the step at which the interpolant is compared with the function.
 

@@ -18,8 +18,8 @@ from ...fields.terms import Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...states.trees import algebra
 from ...states.trees.isometries import Nodes, mode_product, unfold
-from ...support.clock import Time, as_time
-from ...support.modes import call_user
+from ...support.control.clock import Time, as_time
+from ...support.control.modes import call_user
 from .canonical import CanonicalTree
 from .junction import Junction
 from .mode_node import Leaf, make_mode_node

@@ -15,13 +15,13 @@ from ...backends import tall
 from ...backends.placement import transfer
 from ...bases.truncation import rank_for, truncated_svd
 from ...equations.local import LocalEquation
-from ...states.trees.isometries import fold, isometry_of, mode_product, plain_space, truncated, unfold
-from ...support.clock import Time
+from ...states.trees.isometries import fold, isometry_of, mode_product, plain_space, unfold
+from ...support.control.clock import Time
 from ...support.memory import require_memory
 from ..protocol import Site, StepInterval
 from .canonical import CanonicalTree
 from .centre import CentredTree
-from .conservation import Coordinates, restore_values
+from .conservation import Coordinates
 from .junction import as_block
 from .projection import Isometry, ProjectedTerm
 
@@ -238,12 +238,6 @@ class TreeSweep(CentredTree):
             frame = isometry_of(plain_space(frame).span(frame, *blocks))[0]
             self._coordinates.place(node, frame)
         return frame
-
-    def truncate(self, allowed: float, limit: Callable[[int], int]) -> None:
-        share, self.reusable = allowed / math.sqrt(len(self.nodes) - 1), False
-        with self.plan.phase("truncation"):
-            nodes = truncated(self.topology, self.nodes, lambda _, values: limit(needed_rank(values, share)))
-            self.nodes = restore_values(self._conserved, self.topology, self.nodes, nodes) if self._conserved else nodes
 
     def state(self) -> CanonicalTree:
         self._move_centre(0)

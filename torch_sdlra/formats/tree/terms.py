@@ -18,7 +18,7 @@ from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import Nodes
 from ...states.trees.topology import Topology
 from ...support import checks
-from ...support.clock import Time
+from ...support.control.clock import Time
 from ...support.errors import ConvergenceWarning, warn
 from ...support.memory import require_memory
 from ..capabilities import CAPABILITIES, require

@@ -14,7 +14,7 @@ from ...fields.terms import Weight
 from ...fields.train_operator import OperatorTrain
 from ...operators import Dense, Operator
 from ...states.trees.topology import Topology
-from ...support.first_order import has_derivative
+from ...support.autodiff.first_order import has_derivative
 
 # The channels of the identity below a bond, and of the identity above it.
 ID_BELOW, ID_ABOVE = 0, 1

@@ -14,9 +14,9 @@ from ...fields.polynomial import Powers
 from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...states.trees import TreeTensor, approximation
-from ...support.clock import as_time
+from ...support.control.clock import as_time
+from ...support.control.modes import call_user
 from ...support.errors import ConvergenceWarning, warn
-from ...support.modes import call_user
 from . import moments
 from .canonical import CanonicalTree
 from .terms import Network, TreeTerms, as_scalar
@@ -29,15 +29,11 @@ _ENTRYWISE = Powers | Pointwise | EntrywiseProduct | EntrywiseFunction
 def is_taken_as_tree(term: Term, shape: Sequence[int]) -> bool:
     """Whether ``term`` is nonlinear, and its value is found without the dense tensor."""
     if isinstance(term.rule, EntrywiseProduct | EntrywiseFunction) and any(
-        is_taken_as_tree(x, shape) for terms in _arguments(term.rule) for x in terms
+        is_taken_as_tree(x, shape) for terms in term.rule.arguments for x in terms
     ):
         return True
     large = math.prod(shape) > LARGEST_DENSE
     return isinstance(term.rule, SelfConsistent | Closure) or (large and isinstance(term.rule, _ENTRYWISE))
-
-
-def _arguments(rule: EntrywiseProduct | EntrywiseFunction) -> list[list[Term]]:
-    return [rule.first, rule.second] if isinstance(rule, EntrywiseProduct) else rule.arguments
 
 
 def evaluate(terms: list[Term], t: float, y: CanonicalTree, tol: float) -> TreeTensor:
@@ -71,15 +67,20 @@ def _value(term: Term, t: float, y: TreeTensor, tol: float) -> Any:
     return y._like(checked_result(call_user(term.rule, as_time(t), dense), dense, "field(t, A)"), tol)
 
 
+@functools.singledispatch
 def _nonlinear_value(rule: Any, t: float, y: TreeTensor, tol: float) -> TreeTensor:
-    if isinstance(rule, SelfConsistent):
-        return moments.self_consistent_value(rule, t, y, tol)
-    if isinstance(rule, Closure):
-        return moments.closure_value(rule, t, y, tol)
-    if isinstance(rule, Powers | Pointwise):
-        return _by_cross(functools.partial(rule.__call__, as_time(t)), [y], tol)
-    arguments = [evaluate(terms, t, CanonicalTree.adopt(y), tol) for terms in _arguments(rule)]
-    return _by_cross(torch.mul if isinstance(rule, EntrywiseProduct) else rule.fn, arguments, tol)
+    """The value of a rule that `is_taken_as_tree`. Unless its class has registered another, it acts entry by entry."""
+    return _by_cross(functools.partial(rule.__call__, as_time(t)), [y], tol)
+
+
+_nonlinear_value.register(SelfConsistent, moments.self_consistent_value)
+_nonlinear_value.register(Closure, moments.closure_value)
+
+
+@_nonlinear_value.register
+def _(rule: EntrywiseProduct | EntrywiseFunction, t: float, y: TreeTensor, tol: float) -> TreeTensor:
+    arguments = [evaluate(terms, t, CanonicalTree.adopt(y), tol) for terms in rule.arguments]
+    return _by_cross(getattr(rule, "fn", torch.mul), arguments, tol)
 
 
 def _by_cross(fn: Callable[..., Tensor], arguments: list[TreeTensor], tol: float) -> TreeTensor:
@@ -90,7 +91,7 @@ def _by_cross(fn: Callable[..., Tensor], arguments: list[TreeTensor], tol: float
         values = [x.entries(*indices) for x in arguments]
         return checked_result(call_user(fn, *values), values[0], "fn(X)")
 
-    formula = approximation.Formula(entries, first.shape, first.device)
+    formula = approximation.TreeFormula(entries, first.shape, first.device)
     nodes, error = approximation.cross(first.topology, formula, None, tol, 0)
     if error > max(100 * tol, torch.finfo(first.dtype).eps ** 0.5):
         cause = "a nonlinear term has no accurate approximation of low rank on this tree"

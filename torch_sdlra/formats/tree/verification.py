@@ -9,7 +9,7 @@ from ...fields import Field, Pointwise
 from ...fields.base import lower
 from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import move, unfold
-from ...support.modes import precise
+from ...support.control.modes import precise
 from . import values
 from .canonical import CanonicalTree
 from .environments import Environments

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -13,7 +13,6 @@ from ...fields.terms import Term
 from ...operators import Diagonal
 from ...states.trees import TreeTensor
 from ...states.trees.weights import Scaling
-from ...support.cache import version
 from ..protocol import FORMATS, Format, Plan, StepInterval, format_of
 from .canonical import CanonicalTree
 
@@ -55,9 +54,8 @@ class WeightedTree(NamedTuple):
     def rebuilt(self, parts: Sequence[Tensor]) -> WeightedTree:
         return WeightedTree(self.state._with_parts([x.contiguous() for x in parts]))
 
-    def form(self) -> object:
-        metrics = [(k, x.values.data_ptr(), version(x.values), id(x.pattern)) for k, x in self.state._metrics.items()]
-        return type(self.state), self.state.topology, metrics
+    def form(self) -> Hashable:
+        return type(self.state), self.state.topology, *((k, x.form) for k, x in self.state._metrics.items())
 
     def forget(self) -> None:
         """It keeps nothing from step to step."""

@@ -11,8 +11,8 @@ from ...states.solution import Solution
 from ...storage.files import PathLike
 from ...support import checks
 from ...support.checks import default_rtol
+from ...support.control.modes import uncompiled
 from ...support.memory import require_memory
-from ...support.modes import uncompiled
 from ..callbacks import as_callbacks
 from ..schedule import Schedule
 from ..solve import checked_integrator, run_to_end

@@ -71,7 +71,7 @@ class PararealRun(Run):
     def after_callbacks(self) -> None:
         """The guesses are void if the field has changed. A function may hide a change that only its value shows."""
         for plan in (self.plan, self.coarse.plan):
-            plan.notice_weights()
+            plan.notice_changes()
         if self._seen is not None:
             (snapshot, before), self._seen, after = self._seen, None, self._probe()
             same = len(before) == len(after) and all(map(torch.equal, before, after))

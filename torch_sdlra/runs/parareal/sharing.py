@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ...backends.buffers import recording
+from ...backends.buffers import needs_grad
 from ...storage import files
 from ...support.errors import Breakdown
 
@@ -32,7 +32,7 @@ class SliceWorkers:
         """A sweep over parameters, with a problem for each process, must not have its slices mixed."""
         if self.size == 1:
             return
-        if recording(*norms):
+        if needs_grad(*norms):
             raise ValueError(_NO_GRADIENT)
         (first, expected), *others = self.gather((settings, torch.cat([x.flatten().cpu() for x in norms])))
         bound = torch.finfo(expected.dtype).eps ** 0.5
@@ -52,7 +52,7 @@ class SliceWorkers:
         except Breakdown as failure:
             part = failure.cause, failure.cure, failure.substep
         else:
-            if any(recording(*y.parts()) for y in ends.values()):
+            if any(needs_grad(*y.parts()) for y in ends.values()):
                 raise ValueError(_NO_GRADIENT)
             tensors = {k: x for index, y in ends.items() for k, x in files.pack_state(str(index), y).items()}
             part = {name: x.detach().resolve_conj().to("cpu", copy=True) for name, x in tensors.items()}, longest

@@ -9,19 +9,19 @@ import torch
 
 from ...backends import tall
 from ...backends.buffers import is_large
+from ...execution.plan import StepPlan
+from ...execution.stats import Stats
 from ...fields import Field
 from ...fields.base import overrides
 from ...formats import StepInterval, format_of, to_public
 from ...formats.matrix.format import matrix_field
 from ...formats.matrix.tangent import slope
 from ...integrators import Integrator
-from ...integrators.plan import StepPlan
-from ...integrators.stats import Stats
 from ...states.lowrank import LowRank
 from ...support.cache import contents
-from ...support.clock import TimeWasRead, withheld_time
+from ...support.control.clock import TimeWasRead, withheld_time
+from ...support.control.modes import full_precision
 from ...support.errors import Breakdown
-from ...support.modes import full_precision
 from ..schedule import Schedule
 from ..stepping import FixedStep
 
@@ -63,7 +63,7 @@ class Propagator:
         span = spans[0]
         try:
             self.plan.use(self.field)
-            self.plan.replayer.restart()  # A slice must not round according to which others this process has run.
+            self.plan.restart()  # A slice must not round according to which others this process has run.
             state = self.plan.canonicalize(y, "y0", span.number)
             for span in spans:
                 state = self.plan.step(self.field, state, span._replace(active=self.active))

@@ -13,8 +13,9 @@ from ...backends import draws
 from ...backends.pivots import pivot_rows
 from ...backends.rows import Rows
 from ...orthogonalize.padding import negligible
-from ...support import checks, linalg
+from ...support import linalg
 from ...support.memory import require_memory
+from ..formula import Formula
 from . import algebra
 from .isometries import Nodes, fold, leading, norm, rooted, unfold
 from .measurements import draw_squared
@@ -44,16 +45,8 @@ def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, Tensor
     return nodes[::-1]
 
 
-class Formula:
-    """A tensor whose entries are ``f(i₀, i₁, …)``."""
-
-    def __init__(self, f: Callable[..., Any], shape: Sequence[int], device: torch.device | str | None) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function of one index tensor for each mode, not {type(f).__name__}")
-        if not isinstance(shape, Sequence):
-            raise TypeError(f"shape is {shape!r}; list the length of each mode")
-        self.f, self.device = f, torch.empty(0, device=device).device
-        self.shape = [checks.integer(size, "each entry of shape") for size in shape]
+class TreeFormula(Formula):
+    """A tensor given by a formula, read at combinations of points."""
 
     def __call__(self, axes: Sequence[Points]) -> Tensor:
         """The entries at all combinations of the points of ``axes``."""
@@ -64,20 +57,14 @@ class Formula:
             for axis, points in enumerate(axes)
             for mode, index in points.items()
         }
-        values = checks.as_data(self.f(*(indices[mode] for mode in range(len(self.shape)))), "f(…)")
-        checks.check_dtype(values.dtype, "f(…)")
-        checks.check_finite(values, "f(…)")
-        try:
-            return values.expand(shape)
-        except RuntimeError:
-            raise ValueError(f"f(…) has shape {tuple(values.shape)}; it must broadcast its index tensors") from None
+        return self.read([indices[mode] for mode in range(len(self.shape))], shape)
 
     def random(self, modes: Sequence[int], count: int, *key: int) -> Points:
         rng = draws.generator(*key)
         return {mode: torch.from_numpy(rng.integers(self.shape[mode], size=count)).to(self.device) for mode in modes}
 
 
-def _start(formula: Formula, seed: int) -> Points:
+def _start(formula: TreeFormula, seed: int) -> Points:
     """The points of the largest entries among random ones and those on the diagonal, where a peak often lies."""
     points = formula.random(range(len(formula.shape)), _SAMPLES, seed, 0)
     line = torch.linspace(0, 1, 65, dtype=torch.float64, device=formula.device)
@@ -87,7 +74,7 @@ def _start(formula: Formula, seed: int) -> Points:
 
 
 def cross(
-    topology: Topology, formula: Formula, ranks: Sequence[int] | None, tol: float | None, seed: int
+    topology: Topology, formula: TreeFormula, ranks: Sequence[int] | None, tol: float | None, seed: int
 ) -> tuple[Nodes, float]:
     """Nodes that interpolate the tensor, and their estimated error. Their ranks are somewhat higher than needed.
 
@@ -139,7 +126,7 @@ def cross(
 
 
 @torch.no_grad()
-def sampled_error(topology: Topology, nodes: Nodes, formula: Formula, seed: int) -> float:
+def sampled_error(topology: Topology, nodes: Nodes, formula: TreeFormula, seed: int) -> float:
     """The relative error, from fresh entries. It is NaN if the nodes and all those entries are zero.
 
     Half of the entries are uniform. Those say nothing about a peak, so the others lie where the nodes are large.

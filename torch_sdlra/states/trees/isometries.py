@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.buffers import recording
+from ...backends.buffers import needs_grad
 from ...backends.rows import Rows
 from ...bases.basis import Basis, Space
 from ...bases.truncation import truncated_svd
-from ...support import deferred
+from ...support.control import deferred
 from ...support.memory import require_memory
 from .scale import Scale
 from .topology import Topology
@@ -62,7 +62,7 @@ def orthonormal(block: Tensor, space: Space | None = None, columnwise: bool = Fa
     """Orthonormal Q and a small R with block = Q R. Without a ``space``, null directions may be filled with noise."""
     if len(block) <= block.shape[-1]:
         return tall.identity(len(block), block), block
-    if space is None and not recording(block):
+    if space is None and not needs_grad(block):
         isometry, small = torch.linalg.qr(block)
         return isometry, small
     basis, small = (space or plain_space(block)).factor(block.contiguous(), columnwise)

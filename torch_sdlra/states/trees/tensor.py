@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ...backends import tall
 from ...backends.placement import cast
@@ -18,9 +17,10 @@ from ...bases.truncation import rank_for
 from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible
 from ...support import checks, linalg
+from ...support.control.modes import precise
+from ...support.control.recording import Parts, take_apart
+from ...support.internals import register_collation
 from ...support.memory import require_memory
-from ...support.modes import precise
-from ...support.recording import Parts, take_apart
 from ..base import State
 from . import algebra, approximation, isometries, measurements
 from .isometries import Nodes
@@ -240,7 +240,7 @@ class TreeTensor(State):
         relative error ``tol``; given both, ``rank`` is a limit. The result's ``estimated_error`` is its relative error
         on fresh entries. A `ConvergenceWarning` tells if that is far above ``tol``, or if all entries seen are zero.
         """
-        formula = approximation.Formula(f, shape, device)
+        formula = approximation.TreeFormula(f, shape, device)
         topology = cls._topology_for(len(formula.shape), tree, "shape")
         tol = checks.rank_or_tolerance(rank, tol)
         limits = None if rank is None else _ranks(topology, formula.shape, rank)
@@ -609,4 +609,4 @@ def _(value: TreeTensor) -> Parts | None:
     return None if metrics else Parts(form, value.parts(), lambda parts: kind.unchecked(topology, parts))
 
 
-default_collate_fn_map[TreeTensor] = lambda members, **_: TreeTensor.stack(members)
+register_collation(TreeTensor, lambda members, **_: TreeTensor.stack(members))

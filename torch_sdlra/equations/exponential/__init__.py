@@ -1,0 +1,1 @@
+"""The exact flows of an equation's linear part."""

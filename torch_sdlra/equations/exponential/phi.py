@@ -1,0 +1,42 @@
+"""The φ functions of exponential integrators: φ₀ = exp, and φₖ₊₁(x) = (φₖ(x) − 1/k!) / x."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...backends.buffers import rewards_branching
+
+_SERIES_RADIUS = 0.05
+_SERIES_TERMS = 8
+
+
+def _floored(x: Tensor) -> Tensor:
+    """An exponential that underflows is ten times slower than one that is merely negligible."""
+    return x if x.is_complex() else x.clamp_min(3 * math.log(torch.finfo(x.dtype).eps))
+
+
+def phi(order: int, x: Tensor) -> Tensor:
+    """φ_order, entry by entry."""
+    if order == 0:
+        return torch.exp(_floored(x))
+    near = x.abs() < _SERIES_RADIUS
+    far = torch.where(near, 1, x)
+    value = torch.expm1(_floored(far)) / far
+    for k in range(1, order):
+        value = (value - 1 / math.factorial(k)) / far
+    # The recurrence cancels near zero. On a stiff problem few entries lie there.
+    is_long = rewards_branching(8 * x.numel())
+    small = x[near] if is_long else torch.where(near, x, 0)
+    series = torch.full_like(small, 1 / math.factorial(order + _SERIES_TERMS))
+    for k in reversed(range(_SERIES_TERMS)):
+        series = series * small + 1 / math.factorial(order + k)
+    return value.masked_scatter(near, series) if is_long else torch.where(near, series, value)
+
+
+def divided_difference(order: int, x: Tensor, y: Tensor) -> Tensor:
+    """(φ(x) − φ(y)) / (x − y), and the derivative where x and y meet."""
+    gap, middle = x - y, (x + y) / 2
+    close = gap.abs() < torch.finfo(x.dtype).eps ** (1 / 3)
+    derivative = phi(order, middle) - order * phi(order + 1, middle)
+    return torch.where(close, derivative, (phi(order, x) - phi(order, y)) / torch.where(close, 1, gap))

@@ -1,0 +1,1 @@
+"""Linear systems for a block: GMRES, its preconditioners, and sparse factorizations."""

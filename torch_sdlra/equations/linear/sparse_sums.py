@@ -1,0 +1,76 @@
+"""Direct solvers for the weighted sums of a few sparse matrices."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ...backends import buffers
+from ...support import linalg
+
+_WIDEST_BAND, _PANEL = 32, 2**13
+# It takes a right-hand side, which it may overwrite, and whether to solve with the adjoint.
+Solver = Callable[[np.ndarray, bool], np.ndarray]
+
+
+class SparseSums:
+    """Factorizes Σₖ weightₖ · ``matrices[k]``: by a banded LU if some order of the rows allows it, else by SuperLU."""
+
+    def __init__(self, matrices: Sequence[scipy.sparse.sparray]) -> None:
+        self.matrices, size = [scipy.sparse.csc_array(x) for x in matrices], matrices[0].shape[0]
+        parts, self.order = [x.tocoo() for x in self.matrices], None
+        places = np.arange(size)
+        if (reach := _bandwidth(parts, places)) > _WIDEST_BAND:  # A periodic stencil is narrow in another order.
+            pattern = scipy.sparse.csr_array(sum(abs(x) for x in self.matrices))
+            self.order = reverse_cuthill_mckee(scipy.sparse.csr_matrix(pattern + pattern.T), symmetric_mode=True)
+            reach = _bandwidth(parts, places := np.argsort(self.order))
+        self.reach, self.bands = reach, None
+        if reach <= _WIDEST_BAND and size > 2:
+            self.bands = np.zeros((len(parts), 2 * reach + 1, size), np.result_type(*(x.dtype for x in parts), float))
+            for band, part in zip(self.bands, parts, strict=True):
+                np.add.at(band, (reach + places[part.row] - places[part.col], places[part.col]), part.data)
+
+    def factorize(self, weights: Sequence[complex]) -> Solver | None:
+        """None if the sum is singular. If it is real, so must the right-hand sides be."""
+        if self.bands is None:
+            factors = linalg.sparse_lu(sum(w * x for w, x in zip(weights, self.matrices, strict=True)))
+            return None if factors is None else lambda b, adjoint: factors.solve(b, "H" if adjoint else "N")
+        solve = self._factorize_band(_combine(np.asarray(weights), self.bands))
+        if solve is None or (order := self.order) is None:
+            return solve
+
+        def reordered(b: np.ndarray, adjoint: bool) -> np.ndarray:
+            solution = solve(b[order], adjoint)
+            result = np.empty_like(solution)
+            result[order] = solution
+            return result
+
+        return reordered
+
+    def _factorize_band(self, band: np.ndarray) -> Solver | None:
+        reach, transposed = self.reach, "C" if np.iscomplexobj(band) else "T"
+        if reach == 1:
+            factorize, solve = lapack.get_lapack_funcs(("gttrf", "gttrs"), (band,))
+            *parts, failed = factorize(band[2, :-1], band[1], band[0, 1:], True, True, True)
+            return None if failed else lambda b, adjoint: solve(*parts, b, transposed if adjoint else "N", True)[0]
+        factorize, solve = lapack.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        factors, pivots, failed = factorize(np.vstack([np.zeros_like(band[:reach]), band]), reach, reach)
+        return None if failed else lambda b, adjoint: solve(factors, reach, reach, b, pivots, 2 * adjoint)[0]
+
+
+def _combine(weights: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """The factors stay in this array. It comes from the pool, since fresh memory costs more than they do."""
+    like = torch.from_numpy(np.zeros(0, np.result_type(weights, bands)))
+    total = buffers.empty(bands.shape[1:], like).numpy()
+    for start in range(0, total.shape[-1], _PANEL):
+        total[:, start : start + _PANEL] = sum(
+            w * x[:, start : start + _PANEL] for w, x in zip(weights, bands, strict=True)
+        )
+    return total
+
+
+def _bandwidth(parts: list[scipy.sparse.coo_array], places: np.ndarray) -> int:
+    return max(int(np.abs(places[x.row] - places[x.col]).max(initial=1)) for x in parts)

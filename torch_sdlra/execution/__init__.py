@@ -1,0 +1,1 @@
+"""How the steps of a run are carried out: eagerly, speculatively, or from a recording."""

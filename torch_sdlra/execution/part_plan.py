@@ -1,0 +1,226 @@
+"""The plan for one field: what the steps of a state, or of one part of it, share."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..backends import buffers
+from ..backends.placement import transfer
+from ..backends.products import BoundOperators
+from ..backends.rows import Rows
+from ..bases.basis import Space
+from ..bases.metric import Metric
+from ..equations.local import LocalEquation
+from ..fields import Dependent, Field, System
+from ..fields.dependent import HeldField
+from ..formats import StepInterval, Working, format_of, to_public
+from ..operators import Operator
+from ..substeps import Exponential, InnerSolver, RungeKutta
+from ..support.cache import Snapshot, entries_of
+from ..support.control.modes import full_precision
+from ..support.errors import Breakdown
+from .branches import BranchExecutor
+from .executors import Executors
+from .pieces import Piece
+from .recorded import Binding
+from .settings import Settings
+from .sketching import SketchDraws
+from .stats import Stats
+from .zero_parameters import has_zero_weight, with_faint_weights
+
+T = TypeVar("T")
+W = TypeVar("W", bound=Working)
+
+
+class Shared(NamedTuple):
+    """What all parts of a run have in common."""
+
+    stats: Stats
+    sketches: SketchDraws
+    branches: BranchExecutor
+    executors: Executors
+
+
+class PartPlan:
+    """Implements `Plan`. What it has derived from the field is dropped when the field changes.
+
+    No result depends on what it keeps. The plan of a system or an ensemble has one for each part.
+    """
+
+    def __init__(self, integrator: Settings, shared: Shared) -> None:
+        self.integrator, self.order, self.devices = integrator, integrator.order, integrator._devices
+        self.oblique, self.widens = integrator.projection == "oblique", integrator.widest(1) is not None
+        self.redraws = self.widens or integrator.sketching.resample
+        self._functionals = integrator._functionals
+        self.conserved_trees = self._functionals.trees if self._functionals else []
+        self.holds_nonlinear_terms = not integrator._evaluates_whole_fields
+        self.stats, self.sketches, self.branches, self.executors = self._shared = shared
+        self.phase, self.without_replay = self.stats.phase, self.executors.inlining
+        self.field: Any = None
+        self._snapshot: Snapshot
+        self._parts: dict[Hashable, PartPlan] = {}
+        self._bound: dict[Hashable, BoundOperators] = {}
+        self._constant: set[Operator] = set()
+        self._prepared: dict[tuple[int, str, bool], tuple[Field, Any]] = {}
+        self._bindings: dict[bool, Binding] = {}
+        self._checked: object = None
+        self._has_stepped = False
+
+    def use(self, field: Any) -> bool:
+        """Make ``field`` that of the next steps. Return whether it is another one, or has changed."""
+        if field is self.field and self._snapshot.is_current():
+            return False
+        self.field, self._snapshot, self._bindings = field, Snapshot(field), {}
+        self._is_dependent = isinstance(field, Field) and any(isinstance(x, Dependent) for x in self._snapshot.modules)
+        self.forget()
+        return True
+
+    def forget(self) -> None:
+        """Drop all that was derived from the field."""
+        operators = (x for x in self._snapshot.modules if isinstance(x, Operator))
+        self._constant = {x for x in operators if x._is_constant()}
+        self._prepared, self._checked = {}, None
+        self._has_zero_weight = torch.is_grad_enabled() and not self.widens and has_zero_weight(self._snapshot.modules)
+        for bound in self._bound.values():
+            bound.reset(self._constant)
+        for plan in self._parts.values():
+            plan.field = None
+
+    def binding(self, field: Any) -> Binding:
+        """That of the plan's own field is kept, and that of the last other one."""
+        known = self._bindings.get(own := field is self.field)
+        if known is None or known.field is not field:
+            sketches = self.sketches
+            fixed = self.order, self.oblique, self.devices, self._functionals  # As they were when the run began.
+            draws = sketches.choices, sketches.size, sketches.seed
+            known = self._bindings[own] = Binding(field, self.integrator, fixed, draws)
+        return known
+
+    def refresh_bindings(self) -> bool:
+        """Return whether the field and the integrator are known to be as they were, with all derived from them."""
+        own = self._bindings.get(True)
+        self._bindings = {True: own} if own is not None and own.is_current() else {}
+        for plan in self._parts.values():
+            plan.refresh_bindings()
+        if own is None or not self._bindings or own.notice_values():
+            return False
+        return not (own.structure.trained and torch.is_grad_enabled())  # A backward pass may have freed their graph.
+
+    def run(self, function: Callable[..., T], field: Any, span: StepInterval, *arguments: Any) -> T:
+        """``function(field, span, *arguments)``, as one `Piece` of the step."""
+        return self.executors.run_piece(Piece(function, field, span, arguments))
+
+    def _run_whole(self, function: Callable[..., T], field: Any, span: StepInterval, y: Any) -> T:
+        """`run`, unless the host must take part in it. It then comes to `run` with smaller pieces."""
+        if self.executors.is_inlining or self.integrator._steps_in_pieces(y):
+            return function(field, span, y)
+        if not isinstance(field, HeldField) and self.binding(field).structure.calls_rules:
+            return function(field, span, y)
+        return self.run(function, field, span, y)
+
+    def prepare(self, field: Field, make: Callable[[], tuple[T, bool]], name: str = "") -> T:
+        """A format's form of ``field``, by ``name``. ``make`` returns it, and whether it can serve later steps too."""
+        key, known = (id(field), name, torch.is_grad_enabled()), entries_of(self._prepared)
+        if key in known:
+            return known[key][1]
+        prepared, reusable = make()
+        if reusable and (field is self.field or known is not self._prepared):
+            known[key] = field, prepared
+        return prepared
+
+    def space(self, side: int, rows: Rows, like: Tensor, number: int, metric: Metric | None = None) -> Space:
+        """The space in which step ``number`` makes bases for blocks that resemble ``like``."""
+        integrator, key = self.integrator, (side, rows, like.dtype, like.device)
+        sketch = self.sketches.get(side, rows, like, integrator.widest(like.shape[-1]), number)
+        conserved = (
+            self._functionals.vectors(side, rows, like, metric)
+            if self._functionals and not self.conserved_trees
+            else None
+        )
+        if key not in self._bound:
+            self._bound[key] = BoundOperators(self._constant)
+        return Space(side, rows, sketch, integrator.orthogonalizer, self.oblique, conserved, metric, self._bound[key])
+
+    def sparing_memory_at_first(self) -> AbstractContextManager[None]:
+        """For work on blocks of passing widths, which is greatest in the first step."""
+        return nullcontext() if self._has_stepped else buffers.frugal()
+
+    def check_sketches(self, side: int, rows: Rows | None, rank: int, like: Tensor) -> None:
+        self.integrator.sketching.check(side, rows, rank, like, placed=self.devices is not None)
+
+    def for_unknown(self, name: str) -> PartPlan:
+        return self.for_part(name, lambda functionals: functionals.of_unknown(name, self.field.names))
+
+    def for_part(self, key: Hashable, adapt: Callable[[Any], Any] | None = None) -> PartPlan:
+        """The plan of a part of the state. ``adapt`` gives its conserved functionals from those of the whole."""
+        if key not in (parts := entries_of(self._parts)):
+            integrator = self.integrator
+            if self._functionals is not None and adapt is not None:
+                integrator = copy.copy(integrator)
+                integrator._functionals = adapt(self._functionals)
+            parts[key] = PartPlan(integrator, self._shared)
+        return parts[key]
+
+    def check(self, field: Any, y: Any, name: str) -> None:
+        """`Integrator.check`, unless it has passed for this field and a state like the public ``y``."""
+        self.use(field)
+        form = type(y), format_of(y).describe(y), y.shape, y.rank, y.dtype, y.device, y.distributed
+        if form != self._checked:
+            self.integrator.check(field, y, name)
+            self._checked = form
+
+    def canonicalize(self, y: Any, name: str, number: int) -> Any:
+        """The working form of the public state ``y`` before step ``number``."""
+        with full_precision(y.dtype):
+            return format_of(y).canonicalize(self, y, name, number)
+
+    def advance(self, field: Any, y: W, span: StepInterval, predicts: bool = True) -> W:
+        """The step itself. `Dependent` terms are held at its middle, which a second-order method first ``predicts``."""
+        span = span._replace(plan=self)
+        if self._is_dependent:
+            whole, start, half = field, to_public(y), span.halves()[0]
+            middle = functools.cache(lambda: to_public(self.advance(whole, y, half, predicts=False)))
+
+            def field_of(term: Dependent) -> Field:
+                seen = middle() if predicts and self.order > 1 and term.predict is None else start
+                return term.at(span.middle, seen, half.length)
+
+            with self.phase("coefficients"):
+                field = HeldField(whole, start._modes, field_of)
+        if self._has_zero_weight and not isinstance(field, System):
+            field = with_faint_weights(field, y, span)
+        result, self._has_stepped = self._run_whole(_step_format, field, span, y), True
+        return result
+
+    def apply_method(self, field: Field, y: W, span: StepInterval) -> W:
+        """Let the integrator take the step, and add its advice to a failure."""
+        try:
+            return self.integrator._take_step(field, y, span)
+        except Breakdown as failure:
+            failure.cure += self.integrator.advice(failure)
+            raise
+
+    def solve(self, solver: InnerSolver, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        """``block`` at the end of ``span``, by an inner solver."""
+        equation = equation.during(span.window)
+        if span.active is not None:
+            span = span._replace(active=transfer(span.active, block.device))
+        result = solver(equation, block, span)
+        self.stats.count("evaluations", equation.evaluations)
+        return result
+
+    def solve_explicitly(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
+        """`solve` for an equation that has no linear part to treat exactly. Its evaluations are not counted."""
+        solver = self.integrator.substeps
+        return (RungeKutta() if isinstance(solver, Exponential) else solver)(equation.during(span.window), block, span)
+
+
+def _step_format(field: Any, span: StepInterval, y: W) -> W:
+    return format_of(y).step(span.plan, field, y, span)

@@ -1,0 +1,181 @@
+"""The plan of a run: it takes the steps, and watches them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..formats import StepInterval, Working, format_of, to_public
+from ..operators import Operator
+from ..support.autodiff.first_order import has_derivative
+from ..support.cache import assume_unchanged, compare_again, contents
+from ..support.control import deferred
+from ..support.control.modes import full_precision
+from .allowance import Allowance
+from .branches import BranchExecutor
+from .executors import Executors
+from .monitors import StabilityMonitor
+from .part_plan import PartPlan, Shared
+from .settings import Settings
+from .sketching import SketchDraws
+from .stats import Stats
+
+W = TypeVar("W", bound=Working)
+
+
+class _Result(NamedTuple):
+    """The ``working`` form of the state that `StepPlan.step_alone` returned, with its ``tensors`` and their copies."""
+
+    working: Any
+    tensors: list[Tensor]
+    copies: list[Tensor]
+
+    @classmethod
+    def of(cls, public: Any, working: Any) -> _Result | None:
+        """None for a state with a gradient, whose graph must not be kept alive."""
+        tensors = _tensors_of(public)
+        return None if any(x.requires_grad for x in tensors) else cls(working, tensors, [x.clone() for x in tensors])
+
+    def is_unchanged(self, y: Any) -> bool:
+        tensors = _tensors_of(y)
+        if len(tensors) != len(self.tensors) or not all(map(operator.is_, tensors, self.tensors)):
+            return False
+        alike = all(
+            (x.dtype, x.device, x.requires_grad) == (c.dtype, c.device, False)
+            for x, c in zip(tensors, self.copies, strict=True)
+        )
+        return alike and all(map(torch.equal, tensors, self.copies))
+
+
+def _tensors_of(y: Any) -> list[Tensor]:
+    """Those of a public state, its weights among them."""
+    if isinstance(y, dict):
+        return [x for value in y.values() for x in ([value] if isinstance(value, Tensor) else _tensors_of(value))]
+    return [x for x in contents(y) if isinstance(x, Tensor)]
+
+
+class StepPlan(PartPlan):
+    """The plan of a whole state. It owns the statistics, the sketches, the executors and the monitor."""
+
+    def __init__(self, integrator: Settings, stats: Stats | None = None) -> None:
+        stats, devices = stats or Stats(), integrator._devices
+        executors = Executors(stats, integrator.widest(1) is not None, _obstacle(integrator))
+        super().__init__(
+            integrator, Shared(stats, SketchDraws(integrator.sketching), BranchExecutor(devices), executors)
+        )
+        self._monitor, self._settings = StabilityMonitor(integrator), _identify(integrator)
+        self._doubts_values = False
+        self._last: _Result | None = None
+        self._last_end = math.nan
+
+    def serves(self, integrator: Settings) -> bool:
+        """Whether it was made for ``integrator`` with the settings that it has now."""
+        return integrator is self.integrator and self._settings == _identify(integrator)
+
+    def notice_changes(self) -> None:
+        """After a callback, which may have changed the field by any means."""
+        if self.field is not None and not self.refresh_bindings():
+            compare_again()
+            self._doubts_values = True
+
+    def saved_allowance(self) -> dict[str, Any]:
+        """What decides which of the next steps are replayed, for a checkpoint."""
+        return self.executors.recorded.allowance.saved()
+
+    def restart(self, saved_allowance: dict[str, Any] | None = None) -> None:
+        """Go on as a new run would, or as a saved one."""
+        self.executors.recorded.allowance = Allowance.restored(saved_allowance)
+
+    def canonicalize(self, y: Any, name: str, number: int) -> Any:
+        self._note_partition(y)
+        return super().canonicalize(y, name, number)
+
+    def _note_partition(self, y: Any) -> None:
+        if y.distributed:
+            self.executors.branches, self.executors.obstacle = True, "the rows are distributed among processes"
+
+    def step(self, field: Any, y: W, span: StepInterval) -> W:
+        """The working state at the end of ``span``. A failure is a `Breakdown`."""
+        if self.use(field):
+            y.forget()
+        span, parts = StepInterval(*span[:-1], self), y.parts()
+
+        def watched() -> W:
+            if self._doubts_values and not self._snapshot.has_same_values():  # Here a GPU need not wait for it.
+                self.forget()
+                y.forget()
+            if self._has_zero_weight:  # The host finds the faint weights that stand in for it.
+                result, norms = _advance_and_measure(field, span, y)
+            else:
+                result, norms = self._run_whole(_advance_and_measure, field, span, y)
+            if norms is not None:
+                deferred.on_success(functools.partial(self._observe, y, result, span), norms)
+            return result
+
+        with full_precision(parts[0].dtype):
+            result = self.executors.run_step(watched, parts, y.forget)
+        self._doubts_values = False
+        self.integrator._warn_after_step(span)
+        return result
+
+    def step_alone(self, field: Any, y: Any, span: StepInterval) -> Any:
+        """`step` between public states, after user code that may have changed the field and ``y`` by any means."""
+
+        def from_scratch() -> Any:
+            self.use(field)
+            if not self._snapshot.has_same_values() or not self._is_reusable():
+                self.forget()
+            self.check(field, y, "y")
+            return self.step(field, self.canonicalize(y, "y", span.number), span)
+
+        last, self._last, replayed = self._last, None, self.stats.counts["replayed_steps"]
+        if not math.isclose(span.start, self._last_end):
+            self.restart()
+        with assume_unchanged():
+            if self.refresh_bindings() and field is self.field and last is not None and last.is_unchanged(y):
+                result = self.step(field, last.working, span)
+            else:
+                self._note_partition(y)
+                eager = self.executors.choose(y.parts())
+                result = self.executors.run_without_replay(from_scratch, self.forget) if eager else from_scratch()
+        public, self._last_end = to_public(result), span.end
+        if self.stats.counts["replayed_steps"] > replayed:
+            self._last = _Result.of(public, result)
+        return public
+
+    def _is_reusable(self) -> bool:
+        """False if the field has a graph that a backward pass may have freed, or operators with unlisted data."""
+        hidden = any(isinstance(x, Operator) and x not in self._constant for x in self._snapshot.modules)
+        return not hidden and not any(has_derivative(x) for x in self._snapshot.tensors)
+
+    def _observe(self, before: Working, after: Working, span: StepInterval, norms: np.ndarray) -> None:
+        self._monitor.observe(self.field, before, after, span, *norms.reshape(2, -1).tolist())
+
+
+def _advance_and_measure(field: Any, span: StepInterval, y: W) -> tuple[W, Tensor | None]:
+    result = span.plan.advance(field, y, span)
+    return result, span.plan.run(_measure, field, span, y, result)
+
+
+def _measure(field: Any, span: StepInterval, *states: Working) -> Tensor | None:
+    """The norms of the matrices in ``states``, for the monitor."""
+    norms = [norm for y in states for norm in format_of(y).norms(y)]
+    return torch.stack(norms) if norms else None
+
+
+def _obstacle(integrator: Settings) -> str | None:
+    if integrator.sketching.resample:
+        return "resample=True draws other sketches at each step"
+    if len(set(integrator._devices or ())) > 1:
+        return "a CUDA graph lies on one device, and devices= names two"
+    return None
+
+
+def _identify(integrator: Settings) -> object:
+    return integrator.settings(), integrator.sketching, integrator.substeps, integrator._functionals

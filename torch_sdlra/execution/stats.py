@@ -1,0 +1,68 @@
+"""What the steps of a run have cost."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any
+
+from ..support.errors import Breakdown
+
+
+class Stats:
+    """Host seconds for each phase of a step, counts of events, and the warnings that have been ``given``.
+
+    Branches that overlap in time both count. ``eager_reason`` tells why the first eager step was not replayed.
+    """
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self.counts: Counter[str] = Counter()
+        self.given: set[type[Warning]] = set()
+        self.eager_reason: str | None = None
+        self._lock = threading.Lock()
+
+    def phase(self, name: str) -> "_Phase":
+        """Time a ``with`` block, and give its name to a failure within it."""
+        return _Phase(self, name)
+
+    def spend(self, name: str, seconds: float) -> None:
+        with self._lock:
+            self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+
+    def count(self, name: str, amount: Any = 1) -> None:
+        """While a step is recorded, ``amount`` may be a tensor."""
+        with self._lock:
+            self.counts[name] = self.counts[name] + amount
+
+    def add_replay(self, counts: dict[str, int], phases: dict[str, float], seconds: float) -> None:
+        """A replay is timed as a whole. Its ``phases`` are listed, and gain nothing."""
+        for name, amount in counts.items():
+            self.counts[name] += amount
+        self.seconds = phases | self.seconds
+        self.seconds["replay"] = self.seconds.get("replay", 0.0) + seconds
+
+    @contextmanager
+    def apart(self) -> Iterator[tuple[Counter[str], dict[str, float]]]:
+        """Keep what the ``with`` block counts and times out of these statistics, and yield it."""
+        before = self.counts, self.seconds, self.given
+        self.counts, self.seconds, self.given = Counter(), {}, set(self.given)
+        try:
+            yield self.counts, self.seconds
+        finally:
+            self.counts, self.seconds, self.given = before
+
+
+class _Phase:
+    def __init__(self, stats: Stats, name: str) -> None:
+        self.stats, self.name = stats, name
+
+    def __enter__(self) -> None:
+        self.start = time.perf_counter()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if isinstance(error, Breakdown):
+            error.substep = self.name
+        self.stats.spend(self.name, time.perf_counter() - self.start)

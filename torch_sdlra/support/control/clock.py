@@ -1,0 +1,52 @@
+"""The time as users' functions get it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+# A time or a length of time. While a step is recorded it is a float64 scalar tensor, which computes as a number does.
+if TYPE_CHECKING:
+    Time = float
+else:
+    Time = float | Tensor
+_withheld: ContextVar[bool] = ContextVar("withheld time", default=False)
+
+
+class TimeWasRead(BaseException):
+    """Not an `Exception`, which a user's function might catch."""
+
+
+class _Withheld(Tensor):
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> Any:
+        raise TimeWasRead
+
+
+def as_time(t: Time) -> Tensor:
+    """Return the time as a scalar tensor, as torchdiffeq passes it, so that both `math` and `torch` accept it."""
+    if type(t) is not float and isinstance(t, Tensor):
+        return t
+    time = torch.scalar_tensor(t, dtype=torch.float64, device="cpu")
+    return time.as_subclass(_Withheld) if _withheld.get() else time
+
+
+def clamp_time(t: Any, first: Any, last: Any) -> Any:
+    return t.clamp(first, last) if type(t) is Tensor else first if t < first else last if t > last else t
+
+
+def is_time_withheld() -> bool:
+    return _withheld.get()
+
+
+@contextmanager
+def withheld_time() -> Iterator[None]:
+    """Within, a function that uses its time raises `TimeWasRead`. So what returns does not depend on the time."""
+    token = _withheld.set(True)
+    try:
+        yield
+    finally:
+        _withheld.reset(token)
