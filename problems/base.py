@@ -53,7 +53,8 @@ class View(NamedTuple):
 class Problem(nn.Module):
     """An equation with its initial state and observables. It is float64 on the CPU until ``.to()`` moves it.
 
-    ``dt`` and ``t_end`` are the usual settings at the usual size.
+    ``dt`` and ``t_end`` are the usual settings at the usual size. A subclass may set ``state_weights`` to the
+    ``weights=`` of its initial state.
 
     Args:
         rows: the number of rows of the state, or the length of its first mode.
@@ -86,14 +87,27 @@ class Problem(nn.Module):
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
         """The initial value at ``rank``. With ``distributed``, only this process's rows of it."""
         if max(self.shape) <= _DENSE_START:
-            y = sd.LowRank.from_dense(self._initial_matrix(), rank, weights=self._state_weights)
+            y = sd.LowRank.from_dense(self._initial_matrix(), rank, weights=self._inner_product())
         else:
             y = sd.LowRank.from_function(
-                self.initial_entries, self.shape, rank, device="cpu", weights=self._state_weights
+                self.initial_entries, self.shape, rank, device="cpu", weights=self._inner_product()
             )
         placed = (y.shard() if distributed else y).map(self.placed)
         placed.estimated_error = y.estimated_error
         return placed
+
+    def __getattr__(self, name: str) -> Any:
+        """``state_weights`` and ``format`` are no class attributes, so that a subclass may have buffers so named."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name not in ("state_weights", "format"):
+                raise
+            return getattr(self, f"_{name}")
+
+    def _inner_product(self) -> Any:
+        """The ``state_weights``, unless a subclass uses that name for something other than a pair."""
+        return self.state_weights if isinstance(self.state_weights, tuple | list) else self._state_weights
 
     def _initial_matrix(self) -> Tensor:
         i, j = (torch.arange(count, device="cpu") for count in self.shape)

@@ -61,6 +61,12 @@ class VlasovPoisson(Problem):
             self.field = self.phase_space.equation()
         self.format = self._format = format
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles lack the private copies of ``format`` and ``points``."""
+        super().__setstate__(state)
+        vars(self).setdefault("_points", (math.prod(self.nx), math.prod(self.nv)))
+        vars(self).setdefault("_format", state["format"] if "phase_space" in self._modules else "matrix")
+
     def _matrix_field(self, electric_field: ElectricField) -> sd.Field:
         derivative = self._derivative.derivative
         field: sd.Field = sd.SelfConsistent(

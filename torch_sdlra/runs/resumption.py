@@ -6,12 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..formats import to_public
+from ..states.system import SystemState
 from ..storage import files
 from ..storage.archive import pack_states
-from ..support.errors import CheckpointError
+from ..support.errors import CheckpointError, warn
 from .run import Run
 
 _WEIGHTS = ("_weights", "_pattern")
+_SAME_START = 1e-4  # Another machine may round the formula of a state, and its truncation, differently.
 
 
 def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
@@ -72,12 +75,15 @@ def restore(run: Run, path: files.PathLike) -> None:
     run.steps, run.max_rank, run.failed.entries = (run.earlier[name] for name in ("steps", "max_rank", "failures"))
     run.stepper.proposal = header["next_step"]
     if (folder := run.outputs.folder) is not None:
-        folder.run, folder.length = header.get("run"), len(run.outputs.times)
+        folder.adopt(header.get("run"), run.outputs.times)
         # Before format 3 a folder had no name for its run, so its first state must at least be like this run's.
-        if not folder.holds(folder.run, run.outputs.times) or list(folder[0].shape) != list(run.initial.shape):
+        if not folder.is_intact() or list(folder[0].shape) != list(run.initial.shape):
             raise CheckpointError(f"store={folder.folder} lacks the states of resume={path}; pass the same folder")
     else:
         run.outputs.states += [local(f"states.{index}") for index in range(len(run.outputs.times))]
+    _warn_of_another_start(run, path)
+    if run.leader:
+        files.remove_partial_files(path)
     run.guesses = [local(f"guesses.{index}") for index in range(header.get("guesses", 0))]
     if run.guesses and header["settings"]["parareal"]["t"] != run.times:
         run.guesses = []
@@ -91,6 +97,29 @@ def restore(run: Run, path: files.PathLike) -> None:
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)
 
 
+@torch.no_grad()
+def _warn_of_another_start(run: Run, path: files.PathLike) -> None:
+    """A resumed run does not use ``y0``, so a change to it would be lost in silence."""
+    folder = run.outputs.folder
+    saved = run.outputs.states[0] if folder is None else files.shard_like(folder[0], run.initial)
+    given = run.outputs.at_home(to_public(run.plan.canonicalize(run.initial, "y0", 0)))
+    if run.settings()["normalize"]:
+        given = given * (1 / given.norm())[..., None, None]
+    ranks = [_ranks(y) for y in (given, saved)]
+    if ranks[0] != ranks[1]:
+        change = f"y0 has rank {ranks[0]}, but the run of resume={path} began at rank {ranks[1]}"
+    elif (given.distance(saved) > _SAME_START * saved.norm()).any():
+        change = f"y0 differs from the state at which the run of resume={path} began"
+    else:
+        return
+    cure = "For another start or rank, leave out resume=, or pass load(path)[-1].truncate(rank) as y0"
+    warn(f"{change}; the run goes on from the checkpoint and ignores y0. {cure}", RuntimeWarning)
+
+
+def _ranks(y: Any) -> Any:
+    return {name: x._bond_ranks for name, x in y.states.items()} if isinstance(y, SystemState) else y._bond_ranks
+
+
 def _pack_functionals(run: Run) -> dict[str, Tensor]:
     functionals = run.integrator._functionals
     return pack_states([] if functionals is None else functionals.weights, "conserve")
@@ -101,10 +130,11 @@ def _changed_settings(run: Run, header: dict[str, Any]) -> list[str]:
         run.reconcile({"parareal": None, "normalize": False} | header["settings"], header["t"]),
         run.settings(),
     )
-    if "jumps" in header:  # A longer run may have more of them.
+    if "jumps" in header:  # A run may leave out the jumps that it has passed, and add some that lie ahead.
+        old, new, t = set(header["jumps"]), set(run.schedule.jumps), header["t"]
         end = min(header["end"], run.times[-1])
-        for settings, jumps in ((saved, header["jumps"]), (present, run.schedule.jumps)):
-            settings["jumps"] = sorted({x for x in jumps if run.times[0] < x < end})
+        if any(run.times[0] < x < t for x in new - old) or any(t < x < end for x in old - new):
+            saved["jumps"], present["jumps"] = sorted(old), sorted(new)
     return [f"{k} was {saved[k]!r} and is now {present.get(k)!r}" for k in saved if saved[k] != present.get(k)]
 
 

@@ -1,6 +1,7 @@
 """The time loop."""
 
 import os
+import secrets
 from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
@@ -81,6 +82,8 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
         raise ValueError(
             f"store={folder.folder} holds the states of another run; pass resume=, or choose another folder"
         )
+    if resume is None and folder is not None:
+        folder.run = f"{run.agree(secrets.randbits(62)):x}"  # All processes take one name.
     try:
         if resume is None:
             run.begin(run.initial)

@@ -1,9 +1,12 @@
 """The file format: safetensors, with a JSON header and a checksum. Reading it runs no code."""
 
+import contextlib
+import glob
 import json
 import os
+import uuid
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import safetensors
 import safetensors.torch
@@ -17,12 +20,13 @@ from ..states.trees.shapes import KINDS, kind_of
 from ..states.trees.tensor import TreeTensor
 from ..states.trees.topology import Topology
 from ..support import checks
-from ..support.errors import CheckpointError
+from ..support.errors import CheckpointError, TooLargeError
 
 FORMAT = "torch-sdlra"
 VERSION = 3
 PathLike = str | os.PathLike[str]
 _COMPLEX = ".complex"
+_LONGEST_HEADER = 10**8  # In bytes. No reader of safetensors takes more.
 
 
 def _checksum(header: str, tensors: dict[str, Tensor], version: int = VERSION) -> str:
@@ -43,11 +47,23 @@ def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) ->
         plain[name + _COMPLEX if copy.is_complex() else name] = torch.view_as_real(copy) if copy.is_complex() else copy
     text = json.dumps(header)
     metadata = {"format": FORMAT, "version": str(VERSION), "header": text, "crc32": _checksum(text, plain)}
+    try:
+        content = safetensors.torch.save(plain, metadata)
+    except safetensors.SafetensorError as error:
+        if "too large" not in str(error).lower():
+            raise
+        content = None
+    if content is None or int.from_bytes(content[:8], "little") > _LONGEST_HEADER:
+        raise TooLargeError(
+            f"{path} would need a header of over {_LONGEST_HEADER // 10**6} MB, which safetensors does not allow, for "
+            f"{len(plain)} tensors and {len(text)} characters of times and notes. Keep many states in a folder, by "
+            "solve(store=…), and large notes in a file of their own"
+        )
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")  # Each writer has its own.
     try:
         with open(partial, "wb") as file:
-            file.write(safetensors.torch.save(plain, metadata))
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -55,22 +71,42 @@ def write(path: PathLike, header: dict[str, Any], tensors: dict[str, Tensor]) ->
         partial.unlink(missing_ok=True)
 
 
+def remove_partial_files(path: PathLike) -> None:
+    """Remove what the writers of ``path`` left behind when they were killed."""
+    path = checks.as_path(path)
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*partial"):
+        with contextlib.suppress(OSError):  # A run may resume from a folder that it cannot change.
+            partial.unlink()
+
+
+def _read_metadata(path: PathLike, file: BinaryIO) -> dict[str, str]:
+    """The file begins with the length of a JSON object, and that object."""
+    start = file.read(9)
+    if len(start) == 9 and not start.endswith(b"{"):
+        raise CheckpointError(f"{path} is not a safetensors file; pass one that {FORMAT} wrote")
+    if (length := int.from_bytes(start[:8], "little")) > _LONGEST_HEADER:
+        raise ValueError(f"its header claims {length} bytes")
+    metadata = json.loads(start[8:] + file.read(max(0, length - 1))).get("__metadata__")
+    metadata = {name: str(x) for name, x in metadata.items()} if isinstance(metadata, dict) else {}
+    _check_format(path, metadata)
+    return metadata
+
+
 def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The file is opened once, so a writer may replace it meanwhile. ``safe_open`` would open it twice."""
     path = checks.as_path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file; check the path")
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            _check_format(path, metadata)
-            names = [] if header_only else file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-    except safetensors.SafetensorError as error:
-        with open(path, "rb") as raw:
-            start = raw.read(9)
-        if len(start) < 9 or start.endswith(b"{"):
-            raise CheckpointError(f"{path} is truncated or damaged ({error}); restore it from a copy") from None
-        raise CheckpointError(f"{path} is not a safetensors file; pass one that {FORMAT} wrote") from None
+        with open(path, "rb") as file:
+            metadata = _read_metadata(path, file)
+            file.seek(0)
+            tensors = {} if header_only else safetensors.torch.load(file.read())
+    except CheckpointError:
+        raise
+    except (safetensors.SafetensorError, ValueError, KeyError) as error:
+        raise CheckpointError(f"{path} is truncated or damaged ({error}); restore it from a copy") from None
+    tensors = {name: tensors.pop(name).clone() for name in list(tensors)}  # PyTorch's own memory is aligned.
     text = metadata.get("header", "")
     try:
         header = json.loads(text)

@@ -1,5 +1,6 @@
 """A resume knows its run, and a refusal changes nothing on disk."""
 
+import math
 import os
 
 import pytest
@@ -108,3 +109,31 @@ def test_the_command_refuses_in_one_line_and_moves_nothing(tmp_path, capsys):
         except SystemExit as stop:
             status = stop.code
         assert (status, len(capsys.readouterr().err.splitlines()), contents(tmp_path)) == (2, 1, before), flags
+
+
+@pytest.mark.parametrize(("jumps", "accepted"), [([0.25], 1), ([0.17, 0.25], 1), ([], 0), ([0.07, 0.25], 0)])
+def test_a_resume_may_drop_past_jumps_and_add_later_ones(tmp_path, jumps, accepted):
+    def stop(t, y):
+        if t > 0.15:
+            raise InterruptedError
+
+    y0, times, path = random_state(6, 6, 2), [0, 0.1, 0.2, 0.3], tmp_path / "c"
+    with pytest.raises(InterruptedError):
+        sd.solve(FIELD, y0, times, 0.1, None, [stop, sd.Checkpoint(path, every=1)], jumps=[0.03, 0.25])
+    if accepted:
+        assert error(sd.solve(FIELD, y0, times, 0.1, resume=path, jumps=jumps)[-1], y0 * math.exp(-0.3)) < 1e-7
+    else:
+        with pytest.raises(sd.CheckpointError, match="jumps"):
+            sd.solve(FIELD, y0, times, 0.1, resume=path, jumps=jumps)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain])
+def test_a_resume_tells_that_it_ignores_another_start(tmp_path, kind, stored):
+    y0 = kind.from_dense(randn(5, 5) if kind is sd.LowRank else randn(4, 4, 4), 2)
+    keywords = {"store": tmp_path / "s" if stored else True, "normalize": stored}
+    sd.solve(FIELD, y0, [0, 0.1], 0.1, None, [sd.Checkpoint(tmp_path / "c")], **keywords)
+    end = sd.solve(FIELD, y0, [0, 0.1, 0.2], 0.1, resume=tmp_path / "c", **keywords)[-1]
+    for other, message in ((y0.truncate(3), "y0 has rank"), (-y0, "y0 differs")):
+        with pytest.warns(RuntimeWarning, match=message):
+            assert error(sd.solve(FIELD, other, [0, 0.1, 0.2], 0.1, resume=tmp_path / "c", **keywords)[-1], end) == 0
