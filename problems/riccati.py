@@ -49,7 +49,7 @@ class Riccati(Problem):
         return 0 * self.x[i] * self.x[j]
 
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
-        y = sd.LowRank(self.c[:, None], [[0.0]], self.c[:, None], weights=self._state_weights).truncate(rank)
+        y = sd.LowRank(self.c[:, None], [[0.0]], self.c[:, None], weights=self._inner_product()).truncate(rank)
         return (y.shard() if distributed else y).map(self.placed)
 
     def observables(self, y: sd.LowRank) -> dict[str, Tensor]:

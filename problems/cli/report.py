@@ -15,6 +15,12 @@ _FIELDS = ("electric_energy", "magnetic_energy")
 _CONSERVED = ("mass", "total_energy", "l2_norm")
 
 
+def _measure_drifts(history: History) -> dict[str, list[float]]:
+    """The relative change of each conserved observable. One that starts at zero is fed by a source, and has none."""
+    first = history[0]
+    return {key: [abs(row[key] / first[key] - 1) for row in history] for key in _CONSERVED if first.get(key)}
+
+
 def summary(
     name: str,
     problem: Problem,
@@ -23,7 +29,7 @@ def summary(
     history: History,
     folder: Path,
 ) -> str:
-    stats, first, last = solution.stats, history[0], history[-1]
+    stats, last = solution.stats, history[-1]
     steps, shape = max(1, stats["steps"]), problem.shape
     sizes = f"{shape[0]}^{len(shape)}" if len(shape) > 2 and len(set(shape)) == 1 else " × ".join(map(str, shape))
     phases = ", ".join(
@@ -41,12 +47,9 @@ def summary(
     if "iterations" in stats:
         changes, path = ", ".join(f"{x:.1e}" for x in stats["changes"]), stats["critical_path_seconds"]
         lines["parareal"] = f"{stats['iterations']} iterations with the changes {changes}; critical path {path:.3g} s"
+    drifts = _measure_drifts(history)
     for key in list(last)[2:]:
-        drift = (
-            f" (largest drift {max(abs(row[key] / first[key] - 1) for row in history):.1e})"
-            if key in _CONSERVED
-            else ""
-        )
+        drift = f" (largest drift {max(drifts[key]):.1e})" if key in drifts else ""
         lines[key] = f"{last[key]:.9g}{drift}"
     if isinstance(problem, LandauDamping):
         rate = problem.damping_rate([row["t"] for row in history], [row["electric_energy"] for row in history])
@@ -67,7 +70,8 @@ def write(folder: Path, problem: Problem, history: History, view: View, t: float
         table.writerows(history)
     columns = {key: [row[key] for row in history] for key in history[0]}
     times, ranks = columns.pop("t"), columns.pop("rank")
-    conserved = {key: columns.pop(key) for key in _CONSERVED if key in columns}
+    conserved = _measure_drifts(history)
+    columns = {key: values for key, values in columns.items() if key not in conserved}
     shown = {key: columns[key] for key in _FIELDS if key in columns} or columns
     shown |= {"rank": ranks} if len(set(ranks)) > 1 else {}
     count = 1 + len(shown) + bool(conserved)
@@ -84,9 +88,7 @@ def write(folder: Path, problem: Problem, history: History, view: View, t: float
     if isinstance(problem, LandauDamping):
         _draw_linear_theory(others[0], times, shown["electric_energy"], problem.linear_rate)
     for key, values in conserved.items():
-        others[-1].semilogy(
-            times[1:], [max(abs(x / values[0] - 1), 1e-17) for x in values[1:]], label=key.replace("_", " ")
-        )
+        others[-1].semilogy(times[1:], [max(x, 1e-17) for x in values[1:]], label=key.replace("_", " "))
         others[-1].set(title="relative drift", xlabel="t")
         others[-1].legend(frameon=False)
     figure.savefig(folder / "figure.png", dpi=130)

@@ -1,8 +1,10 @@
 """What pickles, ``state_dict``s and subclasses of earlier releases expect of today's classes."""
 
+import copy
 import numbers
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..backends.rows import Rows
@@ -18,6 +20,7 @@ from ..formats.matrix.sweep import SIDES, S
 from ..integrators import Integrator
 from ..integrators.truncating import STABILITY_LIMITS
 from ..operators import Combination, Fourier, Stencil
+from ..operators.adjoint import Adjoint
 from ..support import checks
 from ..support.cache import TensorCache
 from ..support.constants import ExactConstants
@@ -63,6 +66,18 @@ def _load_state(
         missing[:] = [key for key in missing if key not in [prefix + name for name in (*self._depths, "offsets")]]
 
 
+def _load_adjoint(self: Adjoint, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+    """A ``state_dict`` once held a copy of the adjoint. The original takes the adjoint of that copy."""
+    own = f"{prefix}original."
+    keys = [key for key in state if key.startswith(prefix) and not key.startswith(own)]
+    if old := {key.removeprefix(prefix): state.pop(key) for key in keys}:
+        with torch.no_grad():
+            loaded = copy.deepcopy(self.original._copy_adjoint())
+            loaded.load_state_dict(old)
+            state.update(loaded._copy_adjoint().state_dict(prefix=own))
+    ExactConstants._load_from_state_dict(self, state, prefix, *rest)
+
+
 def _unpickle_integrator(self: Integrator, state: dict[str, Any]) -> None:
     """An integrator once held the state of its last run beside its settings."""
     if "branches" in state:
@@ -102,6 +117,7 @@ def _core(self: LowRankTerm, matrix: Any, basis: Basis) -> Tensor:
 def install() -> None:
     members: dict[type, dict[str, Any]] = {
         ExactConstants: {"__setstate__": _unpickle_module, "_load_from_state_dict": _load_state},
+        Adjoint: {"_load_from_state_dict": _load_adjoint},
         Rows: {"__setstate__": _unpickle_rows},
         LowRankTerm: {"core": _core},
         Integrator: {

@@ -182,6 +182,19 @@ class LocalEquation:
         mask = active[..., None, None]
         return self.with_parts((), [lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)])
 
+    def without_damping_of_columns(self, block: Tensor) -> LocalEquation:
+        """An equation whose solution has the same range, and does not decay with the frozen basis.
+
+        Ż = A Z + Z C has the solution exp(tA) Z exp(tC), so C only mixes and scales the columns. Its mean rate is kept
+        if that is one of growth, which may offset a decay under A.
+        """
+        mixing = [x for x in self.products if x.left is None and x.schedule is None]
+        others = [x for x in self.products if x.left is not None or x.schedule is not None]
+        if self.terms or self.is_scheduled or any(x.right is not None for x in others) or not mixing:
+            return self
+        rates = right_only_sum(mixing, block).detach().diagonal(dim1=-2, dim2=-1).real  # type: ignore[union-attr]
+        return self.with_parts([*others, Product(None, None, rates.mean(-1).clamp(min=0)[..., None, None])], ())
+
     def in_orthonormal_bases(self, blocks: Tensor) -> Tensor:
         """Blocks whose norms are those of the matrices that ``blocks`` stand for, whatever the sketch was."""
         left, right = self.frozen

@@ -14,6 +14,7 @@ from ..equations.local import LocalEquation
 from ..fields.terms import fitted
 from ..formats import StepInterval, Working, format_of
 from ..formats.matrix.field import MatrixField
+from ..formats.matrix.tangent import outside
 from ..operators import Operator
 from ..substeps import InnerSolver, diagnosis
 from ..support import linalg
@@ -21,7 +22,7 @@ from ..support.control import deferred
 from ..support.errors import Breakdown, StabilityWarning, warn
 from .settings import Settings
 
-_GROWTH, _LONG = 10.0, 20.0
+_GROWTH, _LONG, _LEAK = 10.0, 20.0, 1e-2
 _PHASE, _EVERY, _SWELL = 10.0, 8, 1.05
 
 
@@ -104,6 +105,10 @@ def _false_growth(
         rates = linalg.eigenvalues(small).real.max(-1)
         if not (rate := float(rates.max())) * elapsed > 0.5:
             continue
+        block = y.factor(side)
+        leaks = tall.norms(outside(basis, equation(span.middle, block)), basis.rows)
+        if leaks[rates.argmax()] * elapsed <= _LEAK * tall.norms(block, basis.rows)[rates.argmax()]:
+            continue  # On the state itself the restriction is exact, so the mode has not caused the growth.
         try:  # A transient cannot keep up with the mode for this long.
             end = solver(equation, basis.vectors, StepInterval(0.0, _LONG / rate))
         except (Breakdown, ValueError):

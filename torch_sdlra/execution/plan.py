@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,8 +17,10 @@ from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
 from ..support.autodiff.first_order import has_derivative
 from ..support.cache import assume_unchanged, compare_again, contents
-from ..support.control import deferred
+from ..support.control import deferred, randomness
 from ..support.control.modes import full_precision
+from ..support.errors import Breakdown, warn
+from ..support.internals import transforms
 from .allowance import Allowance
 from .branches import BranchExecutor
 from .executors import Executors
@@ -27,6 +31,7 @@ from .sketching import SketchDraws
 from .stats import Stats
 
 W = TypeVar("W", bound=Working)
+_UNCHECKED = nullcontext()
 
 
 class _Result(NamedTuple):
@@ -70,7 +75,7 @@ class StepPlan(PartPlan):
             integrator, Shared(stats, SketchDraws(integrator.sketching), BranchExecutor(devices), executors)
         )
         self._monitor, self._settings = StabilityMonitor(integrator), _identify(integrator)
-        self._doubts_values = False
+        self._doubts_values, self._is_new = False, True
         self._last: _Result | None = None
         self._last_end = math.nan
 
@@ -118,11 +123,27 @@ class StepPlan(PartPlan):
                 deferred.on_success(functools.partial(self._observe, y, result, span), norms)
             return result
 
-        with full_precision(parts[0].dtype):
+        with full_precision(parts[0].dtype), self._checking_randomness() if self._is_new else _UNCHECKED:
             result = self.executors.run_step(watched, parts, y.forget)
         self._doubts_values = False
         self.integrator._warn_after_step(span)
         return result
+
+    @contextmanager
+    def _checking_randomness(self) -> Iterator[None]:
+        """In the first step. A random field is warned of, and takes the blame for a failure."""
+        check, self._is_new = randomness.RandomnessCheck(), False
+        token = randomness.active_check.set(None if transforms() else check)
+        try:
+            yield
+        except Breakdown as failure:
+            if culprit := check.find_culprit():
+                failure.cause, failure.cure = culprit, f"{randomness.CURE}."
+            raise
+        finally:
+            randomness.active_check.reset(token)
+        if culprit := check.find_culprit():
+            warn(f"{culprit}. {randomness.CURE}", RuntimeWarning)
 
     def step_alone(self, field: Any, y: Any, span: StepInterval) -> Any:
         """`step` between public states, after user code that may have changed the field and ``y`` by any means."""

@@ -13,6 +13,19 @@ from ..support import checks
 from ..support.errors import Breakdown
 from .sketching import Sketching
 
+_ADAPTIVE = "AugmentedBUG, MidpointBUG, ParallelBUG and IMEX"
+_OWNERS = {
+    "conserve": f"{_ADAPTIVE}, whose rank max_rank= can hold",
+    "tol": _ADAPTIVE,
+    "max_rank": f"{_ADAPTIVE}; the others keep the rank of y0",
+    "rank": "the state; pass y0.truncate(rank)",
+    "dt": "solve",
+    "devices": f"BUG, {_ADAPTIVE}",
+    "order": "KSL, IMEX, ProjectedRungeKutta and RandomizedRungeKutta; the BUG of second order is MidpointBUG",
+    "rtol": "the inner solver, as in substeps=RungeKutta(rtol=…), or to AdaptiveStep",
+    "oversampling": "RandomizedRungeKutta and DynamicalRandomized",
+}
+
 
 class Settings:
     """The base of `Integrator`, which documents the arguments."""
@@ -36,7 +49,11 @@ class Settings:
         resample: bool = False,
         seed: int = 0,
         substeps: InnerSolver | None = None,
+        **unknown: Any,
     ) -> None:
+        for name in unknown:
+            cure = f"it belongs to {_OWNERS[name]}" if name in _OWNERS else "see the keywords of Integrator"
+            raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}; {cure}")
         self.sketching = Sketching(sketch, sketch_size, resample, seed)
         self.projection = checks.choice(projection, "projection", ("orthogonal", "oblique"))
         self.orthogonalizer = checks.choice(orthogonalizer, "orthogonalizer", METHODS)

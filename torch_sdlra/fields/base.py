@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..backends.placement import complex_on_real
 from ..bases.basis import Basis
-from ..operators.base import plain_number
+from ..operators.base import Operator, plain_number
 from ..states.base import State
 from ..support import checks
 from ..support.constants import ExactConstants
@@ -174,9 +174,17 @@ def check_size(name: str, size: int, shape: tuple[int, int], side: int) -> None:
 def as_field(field: Any) -> Field:
     if isinstance(field, Field):
         return field
+    _refuse_data(field, "a term", "Source(y)", "Linear(A, None)")
     if not callable(field):
         raise TypeError(f"field must be a Field or a function f(t, A), not {type(field).__name__}")
     return DenseFunction(field)
+
+
+def _refuse_data(value: Any, role: str, for_state: str, for_operator: str) -> None:
+    """States and operators are modules, and so would pass for functions."""
+    if isinstance(value, Operator) or (isinstance(value, State) and type(value).forward is nn.Module.forward):
+        cure = for_state if isinstance(value, State) else for_operator
+        raise TypeError(f"a {type(value).__name__} cannot be {role} of a field; write {cure} in its place")
 
 
 def _join(field: Field, *parts: Field) -> None:
@@ -253,8 +261,7 @@ class Sum(Field):
         return [term for field in self._fields for term in lower(field, modes)]
 
     def __matmul__(self, inner: Any) -> Field:
-        linear = getattr(inner, "_is_operator_product", False)
-        return Sum([field @ inner for field in self._fields]) if linear else super().__matmul__(inner)
+        return Sum([field @ inner for field in self._fields])
 
 
 class Scaled(Field):
@@ -269,6 +276,7 @@ class Scaled(Field):
         if isinstance(weight, numbers.Complex):
             self._hold_constants("weight", checks.as_data(plain_number(weight, "weight"), "weight"))
         elif callable(weight):
+            _refuse_data(weight, "the weight", "Source(y) * field", "Linear(A, None) @ field")
             self.weight = weight
         else:
             weight = _checked_weight(checks.as_tensor(weight, "weight"))
@@ -379,6 +387,10 @@ class Composition(Field):
 
     def _formula(self, x: str) -> str:
         return self.outer._formula(_factor(self.inner, x))
+
+    def __matmul__(self, inner: Any) -> Field:
+        is_product = getattr(inner, "_is_operator_product", False)
+        return super().__matmul__(inner) if is_product else self.outer @ (self.inner @ inner)
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
         if self.outer._is_operator_product:

@@ -16,6 +16,8 @@ from ..support import checks
 from ..support.errors import RankWarning, warn
 from .bug import BUG
 
+_CAP = 1e-4
+
 
 class RankAdaptive(BUG):
     """An integrator that widens its bases in each step and truncates the result. See `AugmentedBUG`."""
@@ -63,8 +65,10 @@ class RankAdaptive(BUG):
         return self._allowed_error(y.parts()[0].dtype, span)
 
     def _allowed_error(self, dtype: torch.dtype, span: StepInterval) -> Any:
+        """It is capped, since in a small unit of time a step is a huge number."""
         tol = (1e-6 if dtype.to_real() == torch.float64 else 1e-4) if self.tol is None else self.tol
-        return max(tol * span.length, 4 * torch.finfo(dtype).eps)
+        cap = tol if self.tol is None else max(tol, _CAP)
+        return max(min(tol * span.length, cap), 4 * torch.finfo(dtype).eps)
 
     def _steps_in_pieces(self, y: Any) -> bool:
         return format_of(y).has_few_ranks

@@ -18,7 +18,8 @@ class AugmentedBUG(RankAdaptive):
 
     Args:
         tol: the truncation error per unit time, relative to the norm of the state; by default 1e-6 in double precision
-            and 1e-4 in single.
+            and 1e-4 in single. However long a step is, it cuts off at most that default, or the larger of a given
+            ``tol`` and 1e-4.
         max_rank: a limit on the rank. The first truncation that it spoils gives a `RankWarning`.
         conserve: linear functionals to keep through the basis update and the truncation: a `LowRank` W for
             Y ↦ ⟨W, Y⟩, a pair of vectors (u, v) for uᴴ Y v, or a list or dict of those. The whole product of Y with

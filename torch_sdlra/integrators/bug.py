@@ -1,16 +1,22 @@
 """The fixed-rank basis-update and Galerkin integrator."""
 
+import contextlib
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..backends.buffers import needs_grad
+from ..equations.local import ContractedEquation
 from ..execution.branches import Devices, device_pair
 from ..fields import Field
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..orthogonalize.padding import negligible
+from ..substeps import Exponential
+from ..support.control import deferred
 from ..support.control.purity import pure
+from ..support.errors import Breakdown
 from .base import Integrator
 
 _FAINT = 1e-6
@@ -63,9 +69,25 @@ class BUG(Integrator):
         sweep = format_of(y).sweep(field, y, span)
 
         def update(site: Site) -> None:
-            sweep.update_basis(site, self._solve_substep(sweep, site, span), keep)
+            sweep.update_basis(site, self._find_range(sweep, site, span), keep)
 
         for sites in sweep.basis_sites():
             span.plan.branches.run(*[partial(update, site) for site in sites], shared=sweep)
         sweep.replace(sweep.root, self._solve_substep(sweep, sweep.root, span))
         return sweep
+
+    def _find_range(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
+        """A block with the range of a K or L substep, which a rough basis on the other side may damp to zero."""
+        if not isinstance(self.substeps, Exponential):
+            return self._solve_substep(sweep, site, span)
+        block, solve = sweep.tensor(site), partial(span.plan.solve, self.substeps)
+        with span.plan.phase(site.name):
+            equation = sweep.equation(site)
+            if isinstance(equation, ContractedEquation):  # Its products cost more, so it is tried as it is.
+                result = solve(equation, block, span)
+                if deferred.check(result.detach().abs().amax() > torch.finfo(block.dtype).tiny ** 0.5):
+                    return result
+            if (plain := equation.as_products().without_damping_of_columns(block)) is not equation:
+                with contextlib.suppress(Breakdown):  # It overflows if that damping has offset a fast growth.
+                    return solve(plain, block, span)
+            return solve(equation, block, span)

@@ -14,6 +14,7 @@ from ..fields.base import Lowered, lower
 from ..fields.imex_terms import SplitTerms
 from ..fields.terms import Term
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
+from ..orthogonalize.padding import negligible
 from ..states.formats import as_state
 from ..support import checks
 from ..support.control.clock import clamp_time
@@ -180,12 +181,14 @@ class _Operations(NamedTuple):
         """The X with X = ``known`` + c · (implicit terms)(t, X)."""
         terms, shape = self.terms, self.terms.shape
         linear, side = terms.linear_at(t, shape), known
+        # A right side may be huge where the operator damps it again, so its own norm is no scale for a truncation.
+        exact = self._replace(allowed=negligible(known.parts()[0].dtype)) if _needs_iteration(terms) else self
         if terms.sources:
-            side = self.round(to_public(side), self.evaluate(terms.sources, t, known) * c)
+            side = exact.round(to_public(side), exact.evaluate(terms.sources, t, known) * c)
         gains = []
         if terms.equilibria:  # A relaxation keeps its moments, so the other terms alone decide them.
             moments = self._invert(side, linear, c) if linear else side
-            gains.append(self.evaluate(terms.equilibria, t, moments) * c)
+            gains.append(exact.evaluate(terms.equilibria, t, moments) * c)
         return self._invert(side, linear + terms.losses_at(t, shape), c, *gains)
 
     def _invert(self, side: Any, linear: list[Term], c: float, *gains: Any) -> Any:
@@ -197,8 +200,8 @@ class _Operations(NamedTuple):
             if not torch.as_tensor(factor).abs().min() > 0:
                 raise Breakdown("the implicit equation is singular", "The implicit terms grow too fast; reduce dt.")
             return self.round(*(x / factor for x in (to_public(side), *gains)), limited=True)
-        side = self.round(to_public(side), *gains) if gains else side
-        source = Term(rule=Source(to_public(side)))
+        whole = functools.reduce(operator.add, gains, to_public(side))
+        side, source = self.round(whole), Term(rule=Source(whole))
         scaled = [term._replace(weight=term.weight * c) for term in linear]
         return self._iterate(Lowered([*scaled, Term(weight=-1.0), source], self.terms.modes), side)
 

@@ -25,6 +25,7 @@ from .imex_tableaus import TableauPair
 _VECTORS, _FIRST_VECTORS, _EVERY, _FIRST = 12, 3, 8, 3
 # A mode is amplified too much beyond the first factor, and a step is wrong beyond the second share of the state.
 _AMPLIFIED, _WRONG = 1.25, 0.3
+_LONGEST_GROWTH = 32  # Steps. How long a mode has been growing is not known.
 _MILD = 0.15  # A product of step and rate. Euler's rule needs five times as much to amplify a wave by that factor.
 
 
@@ -115,16 +116,28 @@ def _implicit_message(field: Field, y: Any, span: StepInterval, tableau: Tableau
     z = (1 - 1 / values) / tableau.gamma
     floor = torch.finfo(y.parts()[0].dtype).eps ** 0.4
     trusted = (errors < 0.05 * abs(values)) & (abs(values) > floor) & (shares > floor)
-    exact = np.exp(np.minimum(z.real, 50) + 1j * z.imag)
-    gaps = np.where(trusted, shares * abs(tableau.amplify(z, 0.0) - exact), 0)
-    if not (gaps > _WRONG * np.maximum(1, abs(exact) * shares)).any():
-        return None
+    shares = np.minimum(shares, 1)  # Larger ones belong to nearly parallel modes, and cancel.
+    exact, found = np.exp(np.minimum(z.real, 50) + 1j * z.imag), tableau.amplify(z, 0.0)
+    gaps = np.where(trusted, shares * abs(found - exact) / np.maximum(1, abs(exact) * shares), 0)
+    if not (gaps > _WRONG).any():  # The errors of a mode add up for as long as the state grows with it.
+        steps = min(span.number + 1, _LONGEST_GROWTH)
+        gaps = np.where(trusted & (z.real > 0), shares * abs(abs(found / exact) ** steps - 1), 0)
+        if not (gaps > _WRONG).any() or not ((gaps > _WRONG) & (2 * h * _growth(field, y, span) > z.real)).any():
+            return None
     worst = z.flatten()[gaps.argmax()] / h
     what = "grows" if worst.real > abs(worst.imag) else "turns"
     return (
         f"a mode of the implicit terms {what} at a rate of {abs(worst):.3g}, which dt = {h:.3g} does not "
         f"resolve; reduce dt below {0.5 / abs(worst):.3g}, or for waves use KSL(substeps=Exponential())"
     )
+
+
+def _growth(field: Field, y: Any, span: StepInterval) -> np.ndarray:
+    """The rate at which the norm of the state grows under the whole field, with a last axis of length 1."""
+    modes = split_terms(field, y, span).modes
+    equation, core = _galerkin(format_of(y).projectable(lower(field, modes), y), modes, y, span)
+    core, slope = (equation.in_orthonormal_bases(x) for x in (core, equation(span.middle, core)))
+    return ((core.conj() * slope).real.sum((-2, -1)) / core.abs().square().sum((-2, -1))).numpy(force=True)[..., None]
 
 
 def _hessenberg(apply: Map, start: Tensor, vectors: int = _VECTORS) -> Tensor:

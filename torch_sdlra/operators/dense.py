@@ -13,6 +13,7 @@ from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
+from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
@@ -46,7 +47,10 @@ class Dense(Operator):
         return partial(tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like))
 
     def adjoint(self) -> Operator:
-        return self.derived("adjoint", lambda: Dense(self.matrix.mH))
+        return adjoint_of(self)
+
+    def _copy_adjoint(self) -> Operator:
+        return Dense(self.matrix.mH)
 
     @property
     def hermitian(self) -> bool:

@@ -11,6 +11,7 @@ from ..backends.placement import cast, resident
 from ..backends.rows import Rows
 from ..support import checks
 from ..support.control.purity import pure
+from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
@@ -51,7 +52,10 @@ class Diagonal(Operator):
         return self.derived(key, lambda: of_diagonal(cast(self.values[rows.start : rows.stop], like)))
 
     def adjoint(self) -> Operator:
-        return Diagonal(self.values.conj()) if self.values.is_complex() else self
+        return adjoint_of(self) if self.values.is_complex() else self
+
+    def _copy_adjoint(self) -> Operator:
+        return Diagonal(self.values.conj())
 
     @property
     def hermitian(self) -> bool:

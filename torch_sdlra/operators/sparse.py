@@ -13,6 +13,7 @@ from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
+from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
@@ -91,11 +92,10 @@ class Sparse(Operator):
         return max(1, int(self._offsets().abs().max())) if len(self.values) else 1
 
     def adjoint(self) -> Operator:
-        shape = (self.size, self.size)
-        return self.derived(
-            "adjoint",
-            lambda: Sparse(checks.sparse_matrix(self.indices.flip(0), self.values.conj_physical(), shape)),
-        )
+        return adjoint_of(self)
+
+    def _copy_adjoint(self) -> Operator:
+        return Sparse(checks.sparse_matrix(self.indices.flip(0), self.values.conj_physical(), (self.size, self.size)))
 
     @property
     def hermitian(self) -> bool:

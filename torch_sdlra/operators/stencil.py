@@ -17,6 +17,7 @@ from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
+from .adjoint import adjoint_of
 from .base import Action, Operator, Symbol
 from .sparse import Sparse
 
@@ -139,8 +140,11 @@ class Stencil(Operator):
 
     __rmul__ = __mul__
 
-    def adjoint(self) -> "Stencil":
-        return self.derived("adjoint", lambda: Stencil(self.size, self._mirrored()))
+    def adjoint(self) -> Operator:
+        return adjoint_of(self)
+
+    def _copy_adjoint(self) -> Operator:
+        return Stencil(self.size, self._mirrored())
 
     def _mirrored(self) -> dict[int, Any]:
         return {

@@ -84,7 +84,7 @@ def _candidates(
     block: Tensor, rows: Rows, sketch: Sketch | None, method: str, out: Tensor | None, low: torch.dtype | None
 ) -> Iterator[Algorithm]:
     """The algorithm asked for, followed by those that take over if it fails."""
-    if sketch is not None and method in ("auto", *SKETCHED):
+    if sketch is not None and sketch.size >= block.shape[-1] and method in ("auto", *SKETCHED):
         yield partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
     # Every process must choose alike, so the size is the global one.
     large = rows.distributed or 8 * rows.total * block.shape[-1] >= buffers.LARGE_ENTRIES

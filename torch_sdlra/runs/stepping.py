@@ -1,5 +1,6 @@
 """The choice of macro steps: fixed, or controlled by an error estimate."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..formats import StepInterval, to_public
 from ..substeps import diagnosis
 from ..support import checks
+from ..support.control.clock import UNEVEN_SHARE
 from ..support.errors import Breakdown, TooLargeError
 
 Take = Callable[[Any, StepInterval], Any]
@@ -43,11 +45,12 @@ class FixedStep:
 
 
 class AdaptiveStep:
-    """Step-size control for ``solve(dt=…)``, by comparing one step with two of half the size.
+    """Step-size control for ``solve(dt=…)``, by comparing one step with two shorter ones.
 
     Their difference estimates the error of a step, which is held below ``atol + rtol·‖Y‖``, for each unknown of
     a `System` by its own norm. It does not see the error of the low rank itself.
-    A step that fails is retried at a smaller size.
+    A step that fails is retried at a smaller size. So is one that passes over a fast start, at the beginning of the
+    run or after a jump.
 
     A step costs three steps of the integrator.
 
@@ -55,7 +58,7 @@ class AdaptiveStep:
         rtol: the relative error of one step.
         atol: the absolute error of one step.
         first_step: by default a hundredth of the run.
-        min_step: a step below it ends the run with an error; by default 1e-9 of the run.
+        min_step: a step below it ends the run with an error; by default 1e-9 of the time since the start.
         max_step: by default the distance between the output times.
     """
 
@@ -83,47 +86,59 @@ class AdaptiveStep:
 class ControlledStep:
     """The state of an `AdaptiveStep` during one run."""
 
-    def __init__(self, control: AdaptiveStep, duration: float) -> None:
-        self.control, self.rejected = control, 0
-        self.smallest = control.min_step or 1e-9 * duration
+    def __init__(self, control: AdaptiveStep, start: float, duration: float) -> None:
+        self.control, self.rejected, self._start, self._duration = control, 0, start, duration
         self.proposal: float | None = control.first_step or min(duration / 100, control.max_step or math.inf)
+
+    def _smallest_step(self, t: float) -> float:
+        return self.control.min_step or max(1e-9 * (t - self._start), 1e-18 * self._duration, 1e3 * math.ulp(t))
 
     def advance(
         self, take: Take, y: Any, rest: StepInterval, origin: float, order: int
     ) -> tuple[Any, list[StepInterval]]:
         assert self.proposal is not None
-        proposal, breakdowns = self.proposal, 0
+        proposal, breakdowns, smallest = self.proposal, 0, self._smallest_step(rest.start)
+        is_start = rest.number == 0 or rest.smooth[0] > rest.start
         while True:
             count = math.ceil(rest.length / min(proposal, self.control.max_step or math.inf) - 1e-9)
             span = rest if count <= 1 else rest._replace(end=rest.start + rest.length / count)
-            first, second = span.halves()
+            first, second = _split(span)
             try:
-                fine = take(take(y, first), second)
+                fine = take(between := take(y, first), second)
                 with torch.no_grad():
+                    if is_start and span.length / 10 >= smallest and self._skips_fast_start(y, between, fine):
+                        proposal, self.rejected = span.length / 10, self.rejected + 1
+                        continue
                     ratios = self._ratios(take, y, fine, span, order)
             except Breakdown:
                 breakdowns += 1
-                if breakdowns > 4 or span.length / 4 < self.smallest:
+                if breakdowns > 4 or span.length / 4 < smallest:
                     raise
                 proposal = span.length / 4
             else:
                 factor = min(3.0, max(0.2, 0.85 * max(*ratios, 1e-10) ** (-1 / (order + 1))))
                 if max(ratios) <= 1:
                     # A step that an output time cut short says little against the size that was proposed.
-                    self.proposal = max(span.length * factor, proposal if factor >= 1 else 0, self.smallest)
+                    self.proposal = max(span.length * factor, proposal if factor >= 1 else 0, smallest)
                     return fine, [first, second]
                 proposal = span.length * factor
-                if proposal < self.smallest:
+                if proposal < smallest:
                     raise Breakdown(
-                        f"step control asks for a step below {self.smallest:.1e}",
+                        f"step control asks for a step below {smallest:.1e}",
                         "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step.",
                         diagnosis.blame(ratios, torch.empty(*to_public(y).batch, 1, 1, device="cpu")),
                     )
             self.rejected += 1
 
+    def _skips_fast_start(self, y: Any, between: Any, fine: Any) -> bool:
+        """Whether the state moves early in the step and then rests. Steps of all such sizes make the same error."""
+        (early, sizes), (late, _) = _compare(between, y), _compare(fine, between)
+        return bool((early > 2 * late + self.control.atol + self.control.rtol * sizes.amax(0)).any())
+
     def _ratios(self, take: Take, y: Any, fine: Any, span: StepInterval, order: int) -> list[float]:
         """For each member of an ensemble, the error of ``fine`` over what is allowed."""
-        errors, sizes = _compare(fine, take(y, span), order)
+        errors, sizes = _compare(fine, take(y, span))
+        errors = errors * _share_of_error(order)
         if len(sizes) > 1:  # An unknown may pass through zero. One that starts there has no scale of its own yet.
             before = to_public(y).norms()
             smallest = torch.where(before > 0, before, math.inf).amin(0).nan_to_num(posinf=0)
@@ -133,29 +148,41 @@ class ControlledStep:
         if len(sizes) > 1 and faint.any():
             # It may be the rounding of a larger unknown, which unlike an error of the method falls no faster than dt.
             short = span.halves()[0].halves()[0].halves()[0]
-            halved = take(take(y, short.halves()[0]), short.halves()[1])
-            ratios = torch.where(faint & (24 * _compare(halved, take(y, short), order)[0] > errors), 0, ratios)
+            gaps = _compare(functools.reduce(take, _split(short), y), take(y, short))[0]
+            ratios = torch.where(faint & (24 * _share_of_error(order) * gaps > errors), 0, ratios)
         return ratios.amax(0).flatten().tolist()
 
     def settings(self) -> Any:
         return repr(self.control)
 
 
-def _compare(fine: Any, coarse: Any, order: int) -> tuple[Tensor, Tensor]:
-    """The estimated error of ``fine`` and its norm, with a row for each unknown."""
-    fine, coarse = to_public(fine), to_public(coarse)
-    if hasattr(fine, "distances"):
-        return fine.distances(coarse) / (2**order - 1), fine.norms()
-    return fine.distance(coarse)[None] / (2**order - 1), fine.norm()[None]
+def _split(span: StepInterval) -> tuple[StepInterval, StepInterval]:
+    """Equal halves would meet a periodic drive at the phases at which the whole step does."""
+    cut = span.start + UNEVEN_SHARE * span.length
+    return span._replace(end=cut), span._replace(start=cut)
+
+
+def _share_of_error(order: int) -> float:
+    """The error of the two steps of `_split`, over their distance from the single one."""
+    remainder = UNEVEN_SHARE ** (order + 1) + (1 - UNEVEN_SHARE) ** (order + 1)
+    return remainder / (1 - remainder)
+
+
+def _compare(y: Any, other: Any) -> tuple[Tensor, Tensor]:
+    """The distance between two working states and the norm of the first, with a row for each unknown."""
+    y, other = to_public(y), to_public(other)
+    if hasattr(y, "distances"):
+        return y.distances(other), y.norms()
+    return y.distance(other)[None], y.norm()[None]
 
 
 def make_stepper(dt: Any, times: list[float], slack: float) -> FixedStep | ControlledStep:
     duration = times[-1] - times[0]
     if isinstance(dt, AdaptiveStep):
         require_few_steps(duration, dt.max_step or math.inf, "max_step")
-        return ControlledStep(dt, duration)
+        return ControlledStep(dt, times[0], duration)
     if dt is None:
-        return ControlledStep(AdaptiveStep(), duration)
+        return ControlledStep(AdaptiveStep(), times[0], duration)
     return fixed_step(dt, "dt", times, slack)
 
 

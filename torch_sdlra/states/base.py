@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize
 
 from ..support import checks
 from ..support.errors import ConvergenceWarning, warn
+from ..support.internals import register_model_output
 from . import plots
 
 
@@ -44,6 +45,10 @@ class State(nn.Module):
         raise NotImplementedError
 
     def __mul__(self, other: Any) -> Self:
+        raise NotImplementedError
+
+    def _fingerprint(self) -> Tensor:
+        """A few numbers that depend on all entries, and not on the choice of factors."""
         raise NotImplementedError
 
     def _keep_trainable(self, name: str, given: Any) -> None:
@@ -95,3 +100,6 @@ class State(nn.Module):
         if isinstance(scalar, State):
             raise TypeError("a quotient of states has no low rank; divide by a number, or use from_function")
         return self * (1 / (scalar if isinstance(scalar, numbers.Complex) else checks.as_data(scalar, "scalar")))
+
+
+register_model_output(State, lambda y: y.parts())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support import checks
+from ..support.memory import require_memory
 
 
 class Formula:
@@ -21,6 +22,8 @@ class Formula:
             raise TypeError(f"shape is {shape!r}; list the length of each mode")
         self.f, self.device = f, torch.empty(0, device=device).device
         self.shape = [checks.integer(size, f"shape[{mode}]") for mode, size in enumerate(shape)]
+        what, instead = f"cross approximation of the shape {tuple(self.shape)}", "Split a long mode into several."
+        require_memory(3 * max(self.shape, default=0), torch.int64, self.device, what, instead)  # Fibres are whole.
 
     def read(self, indices: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
         """The checked entries at ``indices``, which broadcast to ``shape``."""

@@ -18,7 +18,7 @@ from ..bases import truncation
 from ..bases.basis import Space
 from ..bases.factors import MatrixFactors
 from ..bases.metric import Metric, Metrics, checked_pair
-from ..orthogonalize.padding import negligible
+from ..orthogonalize.padding import negligible, noise
 from ..support import checks, linalg
 from ..support.control.modes import precise
 from ..support.control.recording import Parts, take_apart
@@ -413,6 +413,9 @@ class LowRank(State):
     def parts(self) -> tuple[Tensor, ...]:
         return self.factors()
 
+    def _fingerprint(self) -> Tensor:
+        return self @ noise(self.partition[1], 1, self.right)
+
     def __sub__(self, other: LowRank) -> LowRank:
         self._check_compatible(other)
         return self + -other
@@ -449,7 +452,7 @@ def _shared(first: Metrics, second: Metrics) -> Metrics:
 
 
 def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | None) -> tuple[Tensor, Tensor, Tensor]:
-    given = {name: checks.as_tensor(x, name) for name, x in (("left", left), ("core", core), ("right", right))}
+    given = dict(zip(names := ("left", "core", "right"), checks.as_tensors((left, core, right), names), strict=True))
     leader = next((name for name, x in given.items() if checks.is_inexact(x)), "core")
     dtype = given[leader].dtype if checks.is_inexact(given[leader]) else torch.float64
     if any(x.is_complex() for x in given.values()):

@@ -19,6 +19,14 @@ def _figure(panels: int) -> tuple[Any, Sequence[Any]]:
         figure.savefig(buffer := io.BytesIO(), format="png")
         return buffer.getvalue()
 
+    def show(warn: bool = True) -> None:
+        from matplotlib import pyplot
+
+        pyplot.figure(FigureClass=lambda **_: figure)  # Only a figure that pyplot holds has a window.
+        pyplot.show()
+        pyplot.close(figure)
+
+    figure.show = show
     figure._repr_png_ = as_png  # A notebook shows it even if pyplot has not been imported.
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
 

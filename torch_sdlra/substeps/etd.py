@@ -11,10 +11,9 @@ from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..orthogonalize.padding import noise
 from ..support.control import deferred
-from ..support.control.clock import Time
+from ..support.control.clock import UNEVEN_SHARE, Time
 
-# An irrational share of the step, so that no period of a drive hides it from the check.
-_PROBED, _POWER_ITERATIONS = 0.381966, 3
+_POWER_ITERATIONS = 3
 
 
 class Verdict(NamedTuple):
@@ -22,16 +21,19 @@ class Verdict(NamedTuple):
 
     They are ``trusted`` if their own estimate is within the tolerance. ``feedback`` is the factor by which a change of
     the state comes back through the explicit part in one step, and ``stiffness`` is that factor without the damping of
-    the exact part. At a feedback near 1, steps of all sizes can agree on a wrong result.
+    the exact part. At a feedback near 1, steps of all sizes can agree on a wrong result. So they can if they meet
+    a periodic drive at one phase, which shows in the ``defect``: the largest effect of the explicit part's curvature.
     """
 
     trusted: bool = True
     feedback: float = 0.0
     stiffness: float = 0.0
+    defect: Tensor | None = None
 
     def joined(self, other: "Verdict") -> "Verdict":
         worst = max(self.feedback, other.feedback), max(self.stiffness, other.stiffness)
-        return Verdict(self.trusted and other.trusted, *worst)
+        defects = [x.defect for x in (self, other) if x.defect is not None]
+        return Verdict(self.trusted and other.trusted, *worst, torch.stack(defects).amax(0) if defects else None)
 
 
 class ErrorGauge(NamedTuple):
@@ -75,8 +77,8 @@ def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge
         rows, size = rest.partition(block), 2 * allowed.to(block.dtype.to_real())[..., None, None]
         direction = noise(rows, block.shape[-1], block) / (rows.total * block.shape[-1]) ** 0.5
         direction = direction + tall.scaled(result, 1 / tall.lengths(result, rows))
-        between, time = tall.combine(block, (-_PROBED, block), (_PROBED, stage)), t + _PROBED * h
-        line = tall.combine(slope, (_PROBED, turn))
+        between, time = tall.combine(block, (-UNEVEN_SHARE, block), (UNEVEN_SHARE, stage)), t + UNEVEN_SHARE * h
+        line = tall.combine(slope, (UNEVEN_SHARE, turn))
         del stage, slope, turn
         defect = tall.combine(rest(time, torch.addcmul(between, direction, size)), (-1, line))
         if deferred.check(gauge.holds(smooth & (h * gauge.norms(defect) <= allowed))):
@@ -86,7 +88,8 @@ def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge
             return flow.leave(flow.accumulate(torch.zeros_like(entered := flow.enter(x)), 1, entered))
 
         base = rest(time, between)
-        trusted = bool(gauge.holds(smooth & (gauge.norms(damped(base - line)) <= allowed)))
+        curvature = gauge.norms(damped(base - line))
+        trusted = bool(gauge.holds(smooth & (curvature <= allowed)))
         image = base
 
         def feed_back(unit: Tensor) -> Tensor:
@@ -96,5 +99,5 @@ def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge
         unit, direction = iterate_powers(feed_back, direction, rows, _POWER_ITERATIONS)
         feedback, stiffness = (x / gauge.norms(unit * size) for x in (gauge.norms(direction), h * gauge.norms(image)))
         if bool(gauge.holds(~(feedback > 0.5))):
-            return result, Verdict(trusted)
-        return result, Verdict(False, gauge.worst(feedback), gauge.worst(stiffness))
+            return result, Verdict(trusted, defect=curvature)
+        return result, Verdict(False, gauge.worst(feedback), gauge.worst(stiffness), curvature)

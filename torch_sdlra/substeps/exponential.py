@@ -1,6 +1,7 @@
 """The exponential inner solver."""
 
 import contextlib
+import itertools
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..formats import StepInterval
 from ..support import checks
 from ..support.autodiff.first_order import refuse_tangent
 from ..support.control import deferred
-from ..support.control.clock import Time
+from ..support.control.clock import UNEVEN_SHARE, Time
 from ..support.control.purity import pure
 from ..support.errors import ConvergenceWarning, warn
 from ..support.internals import in_forward_mode
@@ -22,6 +23,7 @@ from .base import InnerSolver
 from .etd import ErrorGauge, Verdict, take_etd_step
 
 _MOST_STEPS, _BLIND_FEEDBACK = 512, 0.9
+_STEPS_FOR_ACCURACY = 4  # Times those that a stiff explicit part needs to be stable, at the very least.
 _USE_IMEX = "Use IMEX(2), with the stiff linear terms in Implicit(…) and collisions as a Relaxation, or reduce dt."
 
 
@@ -35,7 +37,7 @@ class Exponential(InnerSolver):
     by Cox and Matthews' scheme of second order, and a time-dependent weight is taken at the midpoint.
 
     Each of these approximations estimates its error, and the steps are halved until it is small. If 512 steps do not
-    suffice, the run goes on with a `ConvergenceWarning`.
+    suffice, or plainly will not, the run goes on with a `ConvergenceWarning`.
 
     Args:
         steps: the fewest steps in each substep.
@@ -102,6 +104,7 @@ class _Substep:
         """Halving the steps of a second-order scheme leaves a third of the gap as the error; of a stiff one, all."""
         gauge, block = self.gauge, self.block
         close = gauge.norms(fine - coarse) <= gauge.allowed(block, fine) * max(0.1, 1 - verdict.feedback)
+        close = close if verdict.defect is None else close & (verdict.defect <= 3 * gauge.allowed(block, fine))
         close = close & (gauge.norms(fine) >= least * gauge.norms(block)) if least else close
         return verdict.feedback < _BLIND_FEEDBACK and deferred.check(gauge.holds(close))
 
@@ -109,7 +112,7 @@ class _Substep:
         """Halve the steps until the result settles."""
         (result, verdict), most = known or self._take_steps(count, whole), _MOST_STEPS * count
         while not verdict.trusted:
-            if verdict.feedback >= _BLIND_FEEDBACK and count * verdict.stiffness > most:
+            if verdict.feedback >= _BLIND_FEEDBACK and _STEPS_FOR_ACCURACY * count * verdict.stiffness > most:
                 rate = count * verdict.stiffness / float(self.span.length)
                 return self._give_up(result, f"the terms that it takes explicitly are stiff, with a rate of {rate:.1e}")
             if (count := 2 * count) > most:
@@ -129,12 +132,29 @@ class _Substep:
         return result
 
     def _take_steps(self, count: int, whole: bool) -> tuple[Tensor, Verdict]:
-        h, block, verdict = self.span.length / count, self.block, Verdict(not self.equation.is_scheduled)
-        for number in range(count):
-            t = self.span.start + number * h
+        block, verdict = self.block, Verdict(not self.equation.is_scheduled)
+        for t, h in self._cut(count):
             block, own = self._step_whole(block, t, h) if whole else self._step_split(block, t, h)
             verdict = verdict.joined(own)
+            if not verdict.trusted and diagnosis.non_finite(block, self.equation):
+                return block, self._blame(verdict, t, h)
         return block, verdict
+
+    def _cut(self, count: int) -> list[tuple[Time, Time]]:
+        """The start and the length of each step. Equal ones could all meet a periodic weight at one phase."""
+        start, length = self.span.start, self.span.length
+        if not self.equation.is_scheduled:
+            return [(start + k * (length / count), length / count) for k in range(count)]
+        shares = [k / count * (1 - (1 - 2 * UNEVEN_SHARE) * (1 - k / count)) for k in range(count + 1)]
+        return [(start + a * length, (b - a) * length) for a, b in itertools.pairwise(shares)]
+
+    def _blame(self, verdict: Verdict, t: Time, h: Time) -> Verdict:
+        """After a step that is not finite. Shorter ones cannot help if the field is not finite at the start."""
+        equation = self.equation.masked(self.span.active)
+        for time in (t, t + h / 2, t + h):
+            if failure := diagnosis.non_finite(equation(time, self.block), self.equation):
+                raise failure
+        return verdict
 
     def _step_whole(self, block: Tensor, t: Time, h: Time, quick: bool = False) -> tuple[Tensor, Verdict]:
         equation, rows = self.equation, self.equation.partition(block)

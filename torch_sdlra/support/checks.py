@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,19 @@ def as_tensor(value: Any, name: str) -> Tensor:
         except RuntimeError:
             raise TypeError(f"{name} lists tensors of different shapes; pass one tensor") from None
     return torch.from_numpy(_native(value, name))
+
+
+def as_tensors(values: Sequence[Any], names: Sequence[str]) -> list[Tensor]:
+    """`as_tensor` for data that belongs together. Lists of numbers take the precision and the device of the rest."""
+    tensors = list(map(as_tensor, values, names))
+    is_list = [isinstance(x, list | tuple) and not _tensors_in(x) for x in values]
+    like = next((x for x, listed in zip(tensors, is_list, strict=True) if not listed and is_inexact(x)), None)
+    if like is None or like.dtype not in DTYPES:
+        return tensors
+    return [
+        x.to(like.device, like.dtype.to_complex() if x.is_complex() else like.dtype.to_real()) if listed else x
+        for x, listed in zip(tensors, is_list, strict=True)
+    ]
 
 
 def _tensors_in(items: Any) -> list[Tensor]:

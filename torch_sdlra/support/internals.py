@@ -65,3 +65,10 @@ def register_collation(kind: type, collate: Callable[..., Any]) -> None:
     """Tell a `DataLoader` how to make a batch of ``kind``. Without the table, users pass their own ``collate_fn``."""
     if (table := _find("torch.utils.data._utils.collate", "default_collate_fn_map")) is not None:
         table[kind] = collate
+
+
+def register_model_output(kind: type, list_tensors: Callable[[Any], Any]) -> None:
+    """Show `DistributedDataParallel` the tensors of a ``kind`` that a model returns. It has no public way for that."""
+    if (find := _find("torch.nn.parallel.distributed", "_find_tensors")) is not None:
+        module: Any = torch.nn.parallel.distributed
+        module._find_tensors = lambda output: find(list_tensors(output) if isinstance(output, kind) else output)

@@ -12,14 +12,14 @@ _SERIES_TERMS = 8
 
 
 def _floored(x: Tensor) -> Tensor:
-    """An exponential that underflows is ten times slower than one that is merely negligible."""
-    return x if x.is_complex() else x.clamp_min(3 * math.log(torch.finfo(x.dtype).eps))
+    """An exponential that underflows is ten times slower than one that just does not."""
+    return x if x.is_complex() else x.clamp_min(math.log(torch.finfo(x.dtype).tiny) + 1)
 
 
 def phi(order: int, x: Tensor) -> Tensor:
     """φ_order, entry by entry."""
-    if order == 0:
-        return torch.exp(_floored(x))
+    if order == 0:  # A floor must not stand in for the value: all that is left of a state may be as small.
+        return x.exp() if x.is_complex() else torch.where(x < (floored := _floored(x)), 0, floored.exp())
     near = x.abs() < _SERIES_RADIUS
     far = torch.where(near, 1, x)
     value = torch.expm1(_floored(far)) / far

@@ -65,6 +65,7 @@ class Spectrum:
     """A left operator in a basis that makes it diagonal. This base class is for one that is so already."""
 
     change: Tensor | None = None
+    blur = 0.0  # The error of the small eigenvalues, where a few huge entries of the matrix have caused one.
 
     def __init__(self, values: Tensor) -> None:
         self._values = values
@@ -91,6 +92,13 @@ class MatrixSpectrum(Spectrum):
     def inverse(self, block: Tensor, real: bool) -> Tensor:
         result = torch.matmul(*promoted(self.eigen.vectors, block))
         return result.real if real else result
+
+
+def estimate_blur(matrix: Tensor) -> float:
+    """The `Spectrum.blur`. If all rows are alike in size, a product with the matrix would round as badly."""
+    rows, eps = matrix.detach().abs().sum(-1), torch.finfo(matrix.dtype).eps
+    largest, smallest = rows.amax(-1), torch.where(rows > 0, rows, torch.inf).amin(-1)
+    return float(torch.where(smallest < eps**0.25 * largest, eps * largest, 0).max())
 
 
 class FourierSpectrum(Spectrum):

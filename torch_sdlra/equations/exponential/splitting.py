@@ -16,12 +16,13 @@ from ...operators import Dense, Operator
 from ...operators.base import Pencil, Symbol
 from ...support.autodiff.first_order import has_derivative
 from ...support.cache import TensorCache
+from ...support.checks import default_rtol
 from ..linear.shifted import ShiftedSystems
 from ..local import LocalEquation, Product, right_only_sum
 from .flows import DiagonalFlow, Flow
 from .long_fourier import fourier_spectrum
 from .rational import RationalFlow
-from .spectra import MatrixSpectrum, Spectrum, diagonalize
+from .spectra import MatrixSpectrum, Spectrum, diagonalize, estimate_blur
 
 _LARGEST_DENSE = 4096
 # A sparse operator is diagonalized up to these sizes. Its sparse solves are far faster if it is tridiagonal.
@@ -113,6 +114,8 @@ class Flows:
             eigen = diagonalize(_total(part.lefts, block, lambda small: small), left_metric)
             return None if eigen is None else DiagonalFlow(MatrixSpectrum(eigen), right, part.two_sided, h, block, rows)
         left = self._prepared(part.lefts, block, rows)
+        if isinstance(left, Spectrum) and left.blur and left.blur * h > 100 * default_rtol(block.dtype):
+            left = self._prepared(part.lefts, block, rows, diagonalizes=False)
         if isinstance(left, Spectrum):
             local = type(left) is Spectrum  # A diagonal needs no other process's rows.
             return DiagonalFlow(left, right, part.two_sided, h, block, Rows.whole(rows.count) if local else rows)
@@ -121,10 +124,12 @@ class Flows:
         multiply = (lambda x: action(0.0, x)) if differentiable else None
         return RationalFlow(left, multiply, right, part.two_sided, h, block, rows)
 
-    def _prepared(self, lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | ShiftedSystems:
+    def _prepared(
+        self, lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool = True
+    ) -> Spectrum | ShiftedSystems:
         weights = tuple(None if isinstance(x.weight, Tensor) else x.weight for x in lefts)
-        key = tuple(x.left for x in lefts), weights, block.dtype, block.device, rows
-        return self._cache.get(key, _sources(lefts), lambda: _prepare(lefts, block, rows))
+        key = tuple(x.left for x in lefts), weights, block.dtype, block.device, rows, diagonalizes
+        return self._cache.get(key, _sources(lefts), lambda: _prepare(lefts, block, rows, diagonalizes))
 
 
 def _sources(lefts: list[Product]) -> list[Any]:
@@ -141,7 +146,7 @@ def _narrowed(values: Tensor) -> Tensor:
     return values.real if values.is_complex() and not has_derivative(values) and not values.imag.any() else values
 
 
-def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | ShiftedSystems:
+def _prepare(lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool) -> Spectrum | ShiftedSystems:
     operators = [x.left for x in lefts if isinstance(x.left, Operator)]
     kinds = {_kind(product) for product in lefts}
     uniform = all(not isinstance(x.weight, Tensor) or x.weight.numel() == 1 for x in lefts)
@@ -161,17 +166,19 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows) -> Spectrum | Shif
     )
     if sparse and largest < rows.total <= _MAX_DIAGONALIZED_UNBANDED and not all(map(_is_tridiagonal, operators)):
         largest = _MAX_DIAGONALIZED_UNBANDED
-    if rows.total <= largest:
-        eigen = diagonalize(_total(lefts, block, lambda left: left.dense(block.dtype, block.device)))
-        if eigen is not None:
-            return MatrixSpectrum(eigen)
+    if diagonalizes and rows.total <= largest:
+        matrix = _total(lefts, block, lambda left: left.dense(block.dtype, block.device))
+        if (eigen := diagonalize(matrix)) is not None:
+            spectrum = MatrixSpectrum(eigen)
+            spectrum.blur = estimate_blur(matrix)
+            return spectrum
     weights = [x.weight.item() if isinstance(x.weight, Tensor) else x.weight for x in lefts] if sparse else []
     pencil = Pencil.sum(weights, [x._as_pencil() for x in operators]) if sparse else None
     if pencil is None:
         raise ValueError(
             f"Exponential cannot split field: the operator {operators[0]!r} is neither periodic, diagonal, "
             f"sparse, Inverse(M) @ A for one sparse M, nor a "
-            f"diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
+            f"well scaled, diagonalizable matrix of at most {_LARGEST_DENSE} rows with one weight for all "
             "members. Pass it as a sparse matrix, or use substeps=RungeKutta()"
         )
     dtype = complex if block.is_complex() else float

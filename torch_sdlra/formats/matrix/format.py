@@ -172,6 +172,7 @@ def _widen(
     plan, rank = span.plan, (last or y).rank
     with plan.phase("basis update"):
         if last is not None:
+            y = _with_sketches(plan, y, span, last)
             y = _with_sketches(plan, _joined(y, _beyond(y.left, last.left), _beyond(y.right, last.right)), span)
         if rank >= min(most, y.left.rows.total, y.right.rows.total):
             return y
@@ -179,10 +180,13 @@ def _widen(
         return y if new is None else _joined(y, *new)
 
 
-def _with_sketches(plan: Plan, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
-    """``y`` with the sketches that suit its width at this step."""
+def _with_sketches(
+    plan: Plan, y: MatrixFactors, span: StepInterval, like: MatrixFactors | None = None
+) -> MatrixFactors:
+    """``y`` with the sketches that suit its width at this step, or the width of ``like``."""
     left, right = (
-        x.with_space(plan.space(x.side, x.rows, x.vectors, span.number, x.space.metric)) for x in (y.left, y.right)
+        x.with_space(plan.space(x.side, x.rows, (like or y).bases(x.side)[0].vectors, span.number, x.space.metric))
+        for x in (y.left, y.right)
     )
     return MatrixFactors(left, y.core, right)
 

@@ -1,5 +1,6 @@
 """The terms of a field on a tree, with coefficients that are constant during one step."""
 
+import copy
 import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -12,12 +13,25 @@ from ...backends.placement import cast
 from ...backends.rows import Rows
 from ...fields.base import overrides
 from ...fields.coefficient import LowRankTerm, Source
-from ...fields.terms import Opaque, Term, Weight, evaluate, fitted, replace_rules, rule_name, weight_at
+from ...fields.terms import (
+    ModeOperators,
+    Opaque,
+    Term,
+    Varying,
+    Weight,
+    evaluate,
+    fitted,
+    replace_rules,
+    rule_name,
+    weight_at,
+)
 from ...fields.train_operator import OperatorTrain
+from ...operators import Operator
 from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import Nodes
 from ...states.trees.topology import Topology
 from ...support import checks
+from ...support.cache import TensorCache
 from ...support.control.clock import Time
 from ...support.errors import ConvergenceWarning, warn
 from ...support.memory import require_memory
@@ -65,7 +79,7 @@ class TreeTerms:
             return [self._frozen(term, self.start)]
         for count in _POINTS:
             rule = self._rules.setdefault(count, Interpolation(self.start, self.end, count))
-            frozen = [self._frozen(term, t) for t in rule.times]
+            frozen = [_with_own_data(self._frozen(term, t), term) for t in rule.times]
             fits = partial(rule.fits, [self._probe(x) for x in frozen], lambda t: self._probe(self._frozen(term, t)))
             if fits(_TOLERANCE if count < _POINTS[-1] else _ROUGH):
                 break
@@ -164,6 +178,27 @@ class TreeTerms:
         require_memory(4 * math.prod(self.shape), like.dtype, like.device, what, instead)
         rule = partial(evaluate, [Term(term.before, term.rule, term.after)], modes=len(self.shape))
         return Term(rule=rule if term.before or term.after else term.rule, weight=term.weight, schedules=term.schedules)
+
+
+def _with_own_data(frozen: Term, term: Term) -> Term:
+    """A function of time may refill and return one tensor, while the values at several times are needed together."""
+
+    def renew(operators: ModeOperators, given: ModeOperators) -> ModeOperators:
+        return {k: _copy_buffers(x) if isinstance(given[k], Varying) else x for k, x in operators.items()}
+
+    rule = frozen.rule
+    if isinstance(rule, Network) and not term.rule._is_constant:  # type: ignore[union-attr]
+        rule = rule._replace(nodes=[x.clone() for x in rule.nodes])
+    return frozen._replace(before=renew(frozen.before, term.before), rule=rule, after=renew(frozen.after, term.after))
+
+
+def _copy_buffers(module: Any) -> Any:
+    other = copy.copy(module)
+    other._buffers = {name: None if x is None else x.clone() for name, x in module._buffers.items()}
+    other._modules = {name: None if x is None else _copy_buffers(x) for name, x in module._modules.items()}
+    if isinstance(module, Operator):
+        other.cache = TensorCache()
+    return other
 
 
 def _not_an_ensemble() -> ValueError:

@@ -21,7 +21,7 @@ from . import moments
 from .canonical import CanonicalTree
 from .terms import Network, TreeTerms, as_scalar
 
-_WIDEST_SUM = 4
+_WIDEST_SUM, _HINTS = 4, 8
 LARGEST_DENSE = 2**20  # Entrywise terms form a tensor of up to so many entries, which is exact and faster.
 _ENTRYWISE = Powers | Pointwise | EntrywiseProduct | EntrywiseFunction
 
@@ -83,6 +83,15 @@ def _(rule: EntrywiseProduct | EntrywiseFunction, t: float, y: TreeTensor, tol: 
     return _by_cross(getattr(rule, "fn", torch.mul), arguments, tol)
 
 
+@torch.no_grad()
+def _locate_features(y: TreeTensor) -> Tensor:
+    """Random points at which ``y`` is large, or its parts beyond the ranks 1, 2, 4 and so on."""
+    generator = torch.Generator(y.device).manual_seed(0)
+    parts = [y, *(y - y.truncate(2**k) for k in range((y.rank - 1).bit_length()))]
+    drawn = [x.draw(_HINTS, generator, squared=True) for x in parts if x.norm() > 0]
+    return torch.cat(drawn) if drawn else torch.zeros(0, y.ndim, dtype=torch.int64, device=y.device)
+
+
 def _by_cross(fn: Callable[..., Tensor], arguments: list[TreeTensor], tol: float) -> TreeTensor:
     """``fn`` of the entries of some trees, by cross approximation. It warns if that misses ``tol`` by far."""
     first = arguments[0]
@@ -91,7 +100,7 @@ def _by_cross(fn: Callable[..., Tensor], arguments: list[TreeTensor], tol: float
         values = [x.entries(*indices) for x in arguments]
         return checked_result(call_user(fn, *values), values[0], "fn(X)")
 
-    formula = approximation.TreeFormula(entries, first.shape, first.device)
+    formula = approximation.TreeFormula(entries, first.shape, first.device, 0, [*map(_locate_features, arguments)])
     nodes, error = approximation.cross(first.topology, formula, None, tol, 0)
     if error > max(100 * tol, torch.finfo(first.dtype).eps ** 0.5):
         cause = "a nonlinear term has no accurate approximation of low rank on this tree"

@@ -20,6 +20,7 @@ from .event_file import EventFile, set_aside
 
 Observables = Callable[[LowRank], Mapping[str, Any]]
 _PIXELS = 256
+_LARGEST_SHOWN = 2**53  # A browser rounds larger steps.
 _CONSERVED = ("mass", "momentum", "total_energy", "l2_norm")
 
 
@@ -31,8 +32,8 @@ class TensorBoardLogger(Callback):
     """Writes curves and a picture at each output time, on the first process.
 
     TensorBoard's step is the simulated time in multiples of ``time_unit``: thousandths by default, or the
-    next power of ten below a shorter step. An ensemble is logged by its median and its first member. The
-    curves of an earlier run in ``log_dir`` move to a subfolder, where TensorBoard shows them beside the new ones.
+    power of ten that a shorter step or a very long run needs. An ensemble is logged by its median and its first member.
+    The curves of an earlier run in ``log_dir`` move to a subfolder, where TensorBoard shows them beside the new ones.
 
     Args:
         observables: a function from a state to a dict of scalars.
@@ -71,7 +72,7 @@ class TensorBoardLogger(Callback):
             raise ValueError(f"conserved names {sorted(missing)}, but the observables are {sorted(self._initial)}")
         gaps = [b - a for a, b in zip(run.times, run.times[1:], strict=False)]
         shortest = min(*gaps, run.stepper.dt if isinstance(run.stepper, FixedStep) else math.inf)
-        self._unit = self.time_unit or min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
+        self._unit = self._choose_unit(shortest, max(abs(run.times[0]), abs(run.times[-1])))
         self._spent, self._iterations = (run.steps, run.stats["phase_seconds"]), run.stats.get("iterations", 0)
         if run.leader:
             # A run that starts where this logger's last one ended, as in a loop of solves, continues its curves.
@@ -84,6 +85,15 @@ class TensorBoardLogger(Callback):
             else:
                 text = f"One step of the horizontal axis is {self._unit:g} in simulated time.\n\n`{run.integrator!r}`"
                 self._writer.text("settings", text, self._step(run))
+
+    def _choose_unit(self, shortest: float, latest: float) -> float:
+        if self.time_unit is None:
+            fine = min(1e-3, 10.0 ** math.floor(math.log10(shortest) + 1e-6))
+            return max(fine, 10.0 ** math.ceil(math.log10(latest / _LARGEST_SHOWN)))
+        if latest / self.time_unit >= 2**63 - 1:
+            cause = f"time_unit={self.time_unit:g} makes t = {latest:g} too large a step for TensorBoard"
+            raise ValueError(f"{cause}; raise time_unit, or leave it out")
+        return self.time_unit
 
     def _step(self, run: Run) -> int:
         return round(run.t / self._unit)

@@ -1,5 +1,6 @@
 """The nodes of a tree from a dense tensor or from a formula."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -19,12 +20,12 @@ from ..formula import Formula
 from . import algebra
 from .isometries import Nodes, fold, leading, norm, rooted, unfold
 from .measurements import draw_squared
+from .peaks import Peaks, Points, find_peaks
 from .topology import Topology
 
 _MOST_TOURS, _SAMPLES, _SPARE, _MARGIN, _MOST_RANK = 12, 1024, 4, 10, 200
 _OVERSAMPLED_ENTRIES = 2**21
-# Points of the grid, as the indices of each mode on one side of a bond.
-Points = dict[int, Tensor]
+_CLIMBS, _DIAGONAL = 24, 65
 
 
 def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, Tensor], int]) -> Nodes:
@@ -46,7 +47,27 @@ def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, Tensor
 
 
 class TreeFormula(Formula):
-    """A tensor given by a formula, read at combinations of points."""
+    """A tensor given by a formula, read at combinations of points.
+
+    Its ``peaks`` are searched for from random points, from the diagonal and from the points in ``hints``.
+    """
+
+    def __init__(
+        self, f: Callable[..., Any], shape: Sequence[int], device: Any, seed: int, hints: Sequence[Tensor] = ()
+    ) -> None:
+        super().__init__(f, shape, device)
+        self._seed, self._hints = seed, hints
+
+    @functools.cached_property
+    def peaks(self) -> Peaks:
+        points = self.random(range(len(self.shape)), _SAMPLES, self._seed, 0)
+        line = torch.linspace(0, 1, _DIAGONAL, dtype=torch.float64, device=self.device)
+        points = {k: torch.cat([(line * (n - 1)).round().long(), points[k]]) for k, n in enumerate(self.shape)}
+        heights = self([points]).abs()
+        tops = heights[:_DIAGONAL] >= torch.max_pool1d(heights[None, :_DIAGONAL], 3, 1, 1)[0]
+        chosen = torch.cat([heights.topk(_CLIMBS // 2).indices, tops.nonzero()[:, 0]])
+        starts = {k: torch.cat([x[chosen], x[-_CLIMBS:], *(h[:, k] for h in self._hints)]) for k, x in points.items()}
+        return find_peaks(self.read, self.shape, starts, self._seed)
 
     def __call__(self, axes: Sequence[Points]) -> Tensor:
         """The entries at all combinations of the points of ``axes``."""
@@ -64,15 +85,6 @@ class TreeFormula(Formula):
         return {mode: torch.from_numpy(rng.integers(self.shape[mode], size=count)).to(self.device) for mode in modes}
 
 
-def _start(formula: TreeFormula, seed: int) -> Points:
-    """The points of the largest entries among random ones and those on the diagonal, where a peak often lies."""
-    points = formula.random(range(len(formula.shape)), _SAMPLES, seed, 0)
-    line = torch.linspace(0, 1, 65, dtype=torch.float64, device=formula.device)
-    points = {k: torch.cat([(line * (n - 1)).round().long(), points[k]]) for k, n in enumerate(formula.shape)}
-    best = formula([points]).abs().argmax()
-    return {mode: torch.cat([index[best, None], index[-_SPARE:]]) for mode, index in points.items()}
-
-
 def cross(
     topology: Topology, formula: TreeFormula, ranks: Sequence[int] | None, tol: float | None, seed: int
 ) -> tuple[Nodes, float]:
@@ -84,7 +96,8 @@ def cross(
     degree = max(len(bonds) for bonds in topology.bonds) - 1
     affordable = int(_OVERSAMPLED_ENTRIES ** (1 / max(2, degree)))
     widths = [max(rank + 1, min(2 * rank + 4, affordable)) for rank in ranks or [_MOST_RANK] * len(topology)]
-    first, rng = _start(formula, seed), draws.generator(seed, 1)
+    spare, rng = formula.random(range(len(formula.shape)), _SPARE, seed, 0), draws.generator(seed, 1)
+    first = {mode: torch.cat([index, spare[mode]]) for mode, index in formula.peaks.points.items()}
     behind: dict[tuple[int, int], Points] = {(-1, 0): {}}
     for node in range(len(topology) - 1, 0, -1):
         modes = [k for child in topology.children[node] for k in behind[child, node]]
@@ -129,8 +142,8 @@ def cross(
 def sampled_error(topology: Topology, nodes: Nodes, formula: TreeFormula, seed: int) -> float:
     """The relative error, from fresh entries. It is NaN if the nodes and all those entries are zero.
 
-    Half of the entries are uniform. Those say nothing about a peak, so the others lie where the nodes are large.
-    Each is weighted by the inverse of its probability in that mixture.
+    A third of the entries are uniform. Those say nothing about a peak, so the others lie where the nodes are large, and
+    around the formula's own peaks. Each is weighted by the inverse of its probability in that mixture.
     """
     points = formula.random(range(len(formula.shape)), _SAMPLES, seed, 2)
     wide = [x.to(torch.complex128 if x.is_complex() else torch.float64) for x in nodes]
@@ -138,8 +151,10 @@ def sampled_error(topology: Topology, nodes: Nodes, formula: TreeFormula, seed: 
         return 1.0 if formula([points]).any() else math.nan
     generator = torch.Generator(formula.device).manual_seed(draws.child_seed(seed, 3))
     drawn = draw_squared(topology, rooted(topology, wide), _SAMPLES, generator)
-    points = {mode: torch.cat([index, drawn[:, mode]]) for mode, index in points.items()}
+    near = formula.peaks.draw(_SAMPLES, generator)
+    points = {mode: torch.cat([index, drawn[:, mode], near[mode]]) for mode, index in points.items()}
     found = algebra.entries(topology, wide, list(points.values())) / size
     gap, uniform = found - formula([points]) / size, -sum(map(math.log, formula.shape))
-    densities = torch.logaddexp(2 * found.abs().log(), torch.full_like(found.real, uniform)) - math.log(2)
+    parts = 2 * found.abs().log(), torch.full_like(found.real, uniform), formula.peaks.log_density(points)
+    densities = torch.stack(parts).logsumexp(0) - math.log(len(parts))
     return float((2 * gap.abs().log() - densities).exp().mean().sqrt())

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from ...backends import tall
 from ...backends.placement import cast
+from ...backends.rows import Rows
 from ...bases.metric import Metric
 from ...bases.truncation import rank_for
 from ...operators import Operator, as_operator
-from ...orthogonalize.padding import negligible
+from ...orthogonalize.padding import negligible, noise
 from ...support import checks, linalg
 from ...support.control.modes import precise
 from ...support.control.recording import Parts, take_apart
@@ -240,7 +241,7 @@ class TreeTensor(State):
         relative error ``tol``; given both, ``rank`` is a limit. The result's ``estimated_error`` is its relative error
         on fresh entries. A `ConvergenceWarning` tells if that is far above ``tol``, or if all entries seen are zero.
         """
-        formula = approximation.TreeFormula(f, shape, device)
+        formula = approximation.TreeFormula(f, shape, device, seed)
         topology = cls._topology_for(len(formula.shape), tree, "shape")
         tol = checks.rank_or_tolerance(rank, tol)
         limits = None if rank is None else _ranks(topology, formula.shape, rank)
@@ -563,12 +564,16 @@ class TreeTensor(State):
         self._paired(other)
         return self + -other
 
+    def _fingerprint(self) -> Tensor:
+        like = self.parts()[0]
+        return self.contract([noise(Rows.whole(n), 1, like)[:, 0] for n in self._lengths])
+
     def extra_repr(self) -> str:
         return f"shape={self.shape}, ranks={self.ranks}, dtype={self.dtype}, device={self.device}"
 
 
 def _of_one_dtype(values: Sequence[Any], name: str) -> list[Tensor]:
-    given = [checks.as_tensor(x, name) for x in values]
+    given = checks.as_tensors(values, [name] * len(values))
     inexact = [x for x in given if checks.is_inexact(x)]
     dtype = functools.reduce(torch.promote_types, (x.dtype for x in inexact)) if inexact else torch.float64
     checks.check_dtype(dtype, name)

@@ -34,6 +34,10 @@ def as_time(t: Time) -> Tensor:
     return time.as_subclass(_Withheld) if _withheld.get() else time
 
 
+# The golden section. A time at this share of a step is in step with no periodic drive, as the middle may be.
+UNEVEN_SHARE = 0.381966
+
+
 def clamp_time(t: Any, first: Any, last: Any) -> Any:
     return t.clamp(first, last) if type(t) is Tensor else first if t < first else last if t > last else t
 

@@ -11,6 +11,7 @@ import torch
 
 from . import precision
 from .purity import is_pure
+from .randomness import active_check
 from .recording import Unrecordable, active_recorder
 from .streams import branch
 
@@ -129,6 +130,8 @@ def precise(function: F) -> F:
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function. A replay calls it too, unless it is pure."""
     if (recorder := active_recorder.get()) is None:
+        if (check := active_check.get()) is not None and not _is_ours(getattr(function, "_forwards_to", function)):
+            return check.call(function, arguments, _call_in_users_modes)
         return _call_in_users_modes(function, arguments)
     function = getattr(function, "_forwards_to", function)
     if not is_pure(function):
@@ -136,9 +139,13 @@ def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return _call_in_users_modes(function, arguments)
     except Unrecordable as reason:
-        if not getattr(function, "__module__", "").startswith("torch_sdlra."):
+        if not _is_ours(function):
             reason.culprit = reason.culprit or getattr(function, "__qualname__", type(function).__name__)
         raise
+
+
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return (getattr(function, "__module__", None) or "").startswith("torch_sdlra.")
 
 
 def _call_in_users_modes(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
