@@ -34,8 +34,8 @@ from .proof import Proof
 from .stats import Stats
 from .structure import Structure
 
-# A recording is proven when it is made, when it is first replayed, and when it is first replayed at another time.
-_MADE, _REPLAYED, _MOVED = 1, 2, 3
+# A recording is proven when it is made, and when it is first replayed: at all, at another time, and with other values.
+_MADE, _REPLAYED, _MOVED, _CHANGED = 1, 2, 4, 8
 # On a CPU, a replay of blocks of this many entries would save no time, and would hold copies of them.
 MOST_ENTRIES = 2**20
 _REPORT = "Set SDLRA_REPLAY=0 to skip the attempt, and please report this"
@@ -196,13 +196,12 @@ class RecordedExecutor:
 
     def _fails_proof(self, replay: Replay, piece: FlatPiece, trained: list[Tensor], occasion: Occasion) -> bool:
         recording: Any = replay.recording
-        if recording.proven == _MOVED:
-            return False
-        stage = _MADE if replay.recorded else _REPLAYED if piece.numbers[0] == recording.numbers[0] else _MOVED
-        if stage <= recording.proven:
+        marks = _MADE if replay.recorded else _REPLAYED
+        marks |= _MOVED * (piece.numbers[0] != recording.numbers[0]) | _CHANGED * recording.prologue.has_rerun
+        if not marks & ~recording.proven:
             return False
         proof = Proof(piece, recording.note.form, replay.outputs or [], recording.adjoint, trained, occasion)
-        failed, recording.proven = proof.fails(), stage
+        failed, recording.proven = proof.fails(), recording.proven | marks
         return failed
 
     def _number_of(self, binding: Binding) -> int:

@@ -1,5 +1,6 @@
 """What a recording cannot hold runs eagerly and says why, and a wrong recording does not pass its proof."""
 
+import contextlib
 import math
 import random
 import warnings
@@ -16,6 +17,7 @@ from tests.helpers import C128, F64, INTEGRATORS, error, everything_large, final
 from tests.trees import coupling, random_tree
 from torch_sdlra.backends.replay import reads
 from torch_sdlra.backends.replay.cache import cache
+from torch_sdlra.backends.replay.constants import Prologue
 from torch_sdlra.backends.replay.lowering import RULES
 
 Y0, RK4 = random_state(9, 8, 3), {"substeps": sd.Odeint("rk4")}
@@ -114,6 +116,24 @@ def test_a_wrong_recording_fails_its_proof_before_its_result_is_used(fault, monk
     expected = eagerly(run, field)[-1].norm()
     assert len(caught) == 1 and error(found, expected) < 1e-12
     assert error(*(torch.autograd.grad(x, rate)[0] for x in (found, expected))) < 1e-9
+
+
+@pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.parametrize("case", ["in place", "tree"])
+def test_a_value_that_is_derived_in_place_follows_its_source(case, broken, monkeypatch):
+    rate = torch.tensor(1.0, dtype=F64)
+    weight = sd.pure(lambda t: (rate * 2).mul_(3).sin_()) if case == "in place" else rate
+    field, y0 = weight * sd.Kronecker({}), Y0 if case == "in place" else sd.TensorTrain.from_dense(randn(4, 2, 2), 2)
+    cache.clear()
+    if broken:  # The proofs at the first times pass, so one with other values must follow.
+        monkeypatch.setattr(Prologue, "_add", lambda *_: None)
+    assert_replayed_as_eagerly(field, None, y0)
+    rate.fill_(2.0)
+    with pytest.warns(RuntimeWarning, match="another result") if broken else contextlib.nullcontext():
+        found = run(field, None, y0)
+    cache.clear()
+    assert error(found[-1], eagerly(run, field, None, y0)[-1]) < 1e-12
+    assert found.stats["replayed_steps"] == 3 * (not broken)
 
 
 def test_a_proof_calls_no_function_twice():

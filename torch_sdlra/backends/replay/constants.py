@@ -119,10 +119,11 @@ class Prologue:
     """The operations of one recording on the field's tensors alone. PyTorch runs them.
 
     Where Python has read such a value, the recording holds only for that value. ``digest`` stands for all of these.
+    It ``has_rerun`` once the values have changed.
     """
 
     def __init__(self, mirrors: Mirrors) -> None:
-        self.mirrors, self.digest = mirrors, 0
+        self.mirrors, self.digest, self.has_rerun = mirrors, 0, False
         self._steps: list[_Step] = []
         self._seen: dict[int, Tensor | None] = {}
         self._pinned: set[Buffer] = set()
@@ -185,6 +186,7 @@ class Prologue:
                 all(run() for sources, run in self._steps if not changed.isdisjoint(sources)) if changed else True
             )
             self._seen.update((number, values[number] if self._holds else None) for number in changed)
+            self.has_rerun |= bool(changed)
             self._checked = values.epoch, self.mirrors.loads
         return self._holds
 

@@ -295,6 +295,7 @@ class Recorder(internals.DispatchMode):
         if not old.variable and (variable or sources or old.constant is not None):
             old.constant = None if old.blank else tensor.untyped_storage().clone()
             new = self.declare(tensor, variable).buffer
+            new.sources = sources  # An operation in place may read nothing else that follows from the field.
             if variable:
                 self.builder.initialize(new, None if old.blank else old)
             elif sources and not old.blank:

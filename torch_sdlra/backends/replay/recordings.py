@@ -58,8 +58,8 @@ class Recording:
     """Unless its ``ending`` is a result, ``note`` is the `Refusal`.
 
     ``path`` stands for the shapes and the decisions, and is the same in every process. ``operations`` measures the
-    work. ``numbers`` are those with which it was recorded, and ``proven`` tells how far it has been compared with eager
-    work.
+    work. ``numbers`` are those with which it was recorded, and ``proven`` marks the occasions on which it has been
+    compared with eager work.
     """
 
     decisions: tuple[Hashable, ...]
