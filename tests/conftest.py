@@ -3,13 +3,14 @@ import os
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 settings.register_profile(
     "seeded",
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # Shrinking a failure of a whole run takes minutes.
     max_examples=40,
     suppress_health_check=list(HealthCheck),
 )

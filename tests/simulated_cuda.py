@@ -241,5 +241,5 @@ class TwoGPUs(TorchFunctionMode):
             )
             stack.enter_context(mock.patch.dict("os.environ", SDLRA_REPLAY="0"))
             stack.enter_context(mock.patch.object(Kernel, "available", False))  # Compiled code would lose the labels.
-            stack.callback(modes.function_mode.reset, modes.function_mode.set(self))  # The branches' threads enter it.
+            stack.callback(modes.function_modes.reset, modes.function_modes.set((self,)))  # Branches enter it too.
             yield stack.enter_context(self)

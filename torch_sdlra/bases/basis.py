@@ -23,7 +23,7 @@ from ..support import checks, linalg
 from ..support.autodiff.first_order import has_tangent
 from ..support.cache import digest
 from ..support.control import deferred
-from ..support.control.modes import full_precision, function_mode
+from ..support.control.modes import full_precision, function_modes
 from ..support.errors import Breakdown
 from ..support.internals import transforms
 from .metric import Metric
@@ -86,14 +86,19 @@ class Space:
         inverse = torch.linalg.solve_triangular(basis.gram_cholesky, tall.identity(basis.width, vectors), upper=True)
         return Basis(tall.times(basis.vectors, inverse), self), basis.gram_cholesky @ coefficients
 
-    def span(self, *blocks: Tensor) -> Basis:
-        """A basis of the joint range of ``blocks``, each of which counts at its own scale. Not padded."""
+    def span(self, *blocks: Tensor, follows_last: bool = False) -> Basis:
+        """A basis of the joint range of ``blocks``, each of which counts at its own scale. Not padded.
+
+        If it ``follows_last``, a direction that several blocks share takes its derivative from the last. An augmented
+        basis needs that where a substep has left a direction as it was.
+        """
+        yielding = sum(block.shape[-1] for block in blocks[:-1]) if follows_last else 0
         blocks = tuple(self.scale_by_metric(block, 0.5) for block in blocks)
         joined = tall.join(*(tall.scaled(block, 1 / tall.lengths(block, self.rows)) for block in blocks))
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
         factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()
-        vectors = with_subspace_gradient(joined, factors)[0] if needs_grad(joined) else factors.basis
+        vectors = with_subspace_gradient(joined, factors, yielding)[0] if needs_grad(joined) else factors.basis
         return self._basis(vectors, factors.coefficients)[0]
 
     def as_basis(self, block: Tensor) -> tuple[Basis, Tensor | None]:
@@ -141,7 +146,7 @@ class Basis(Projection):
     @classmethod
     def lazy(cls, vectors: Tensor, space: Space) -> Basis:
         """A basis that forms its Gram matrix when that is first needed. Between two replayed steps it never is."""
-        if has_tangent(vectors) or (vectors.requires_grad and (transforms() or function_mode.get())):
+        if has_tangent(vectors) or (vectors.requires_grad and (transforms() or function_modes.get())):
             return cls(vectors, space)
         basis = cls.__new__(cls)
         basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}

@@ -9,6 +9,7 @@ from ..backends import tall
 from ..backends.buffers import needs_grad
 from ..backends.placement import transfer
 from ..backends.rows import Rows
+from ..orthogonalize.gradient import weakest_differentiable
 from ..support import linalg
 from ..support.autodiff.first_order import zero_with_gradient
 from .basis import Basis, Space
@@ -76,7 +77,8 @@ def truncated_svd(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tens
         change = torch.nn.functional.pad(change, (0, size - n, 0, size - m))
         values = torch.nn.functional.pad(values / peak, (0, size - values.shape[-1]))
         high, low = values[..., None, :rank], values[..., rank:, None]
-        gain = torch.where(high - low > torch.finfo(values.dtype).eps ** 0.5, 1 / (high**2 - low**2), 0)
+        least = (torch.finfo(values.dtype).eps ** 0.5 * high).clamp(min=weakest_differentiable(values.dtype))
+        gain = torch.where(high - low > least, 1 / (high**2 - low**2), 0)
         below, beside = change[..., rank:, :rank], change[..., :rank, rank:].mH
         left = _tilted(left, (gain * (high * below + low * beside))[..., : m - rank, :])
         right = _tilted(right, (gain * (high * beside + low * below))[..., : n - rank, :])

@@ -72,7 +72,7 @@ def _load_adjoint(self: Adjoint, state: dict[str, Any], prefix: str, *rest: Any)
     keys = [key for key in state if key.startswith(prefix) and not key.startswith(own)]
     if old := {key.removeprefix(prefix): state.pop(key) for key in keys}:
         with torch.no_grad():
-            loaded = copy.deepcopy(self.original._copy_adjoint())
+            loaded = copy.deepcopy(self.original._copy_adjoint())  # type: ignore[operator]
             loaded.load_state_dict(old)
             state.update(loaded._copy_adjoint().state_dict(prefix=own))
     ExactConstants._load_from_state_dict(self, state, prefix, *rest)

@@ -18,7 +18,7 @@ from ..backends.rows import Rows
 from ..bases.basis import Space
 from ..bases.metric import Metric
 from ..equations.local import LocalEquation
-from ..fields import Dependent, Field, System
+from ..fields import Dependent, Field
 from ..fields.dependent import HeldField
 from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
@@ -33,7 +33,6 @@ from .recorded import Binding
 from .settings import Settings
 from .sketching import SketchDraws
 from .stats import Stats
-from .zero_parameters import has_zero_weight, with_faint_weights
 
 T = TypeVar("T")
 W = TypeVar("W", bound=Working)
@@ -87,7 +86,6 @@ class PartPlan:
         operators = (x for x in self._snapshot.modules if isinstance(x, Operator))
         self._constant = {x for x in operators if x._is_constant()}
         self._prepared, self._checked = {}, None
-        self._has_zero_weight = torch.is_grad_enabled() and not self.widens and has_zero_weight(self._snapshot.modules)
         for bound in self._bound.values():
             bound.reset(self._constant)
         for plan in self._parts.values():
@@ -194,8 +192,6 @@ class PartPlan:
 
             with self.phase("coefficients"):
                 field = HeldField(whole, start._modes, field_of)
-        if self._has_zero_weight and not isinstance(field, System):
-            field = with_faint_weights(field, y, span)
         result, self._has_stepped = self._run_whole(_step_format, field, span, y), True
         return result
 

@@ -16,19 +16,22 @@ from torch import Tensor
 from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
 from ..support.autodiff.first_order import has_derivative
+from ..support.autodiff.nudges import Nudges
 from ..support.cache import assume_unchanged, compare_again, contents
 from ..support.control import deferred, randomness
 from ..support.control.modes import full_precision
 from ..support.errors import Breakdown, warn
-from ..support.internals import transforms
+from ..support.internals import transforms, without_function_modes
 from .allowance import Allowance
 from .branches import BranchExecutor
 from .executors import Executors
 from .monitors import StabilityMonitor
+from .nudging import Nudging, Probes
 from .part_plan import PartPlan, Shared
 from .settings import Settings
 from .sketching import SketchDraws
 from .stats import Stats
+from .zero_parameters import ZeroParameter, find_trained_tensors, find_zero_parameters
 
 W = TypeVar("W", bound=Working)
 _UNCHECKED = nullcontext()
@@ -78,6 +81,8 @@ class StepPlan(PartPlan):
         self._doubts_values, self._is_new = False, True
         self._last: _Result | None = None
         self._last_end = math.nan
+        self._zeros: list[ZeroParameter] | None = None
+        self._nudging: Nudging | None = None
 
     def serves(self, integrator: Settings) -> bool:
         """Whether it was made for ``integrator`` with the settings that it has now."""
@@ -96,10 +101,35 @@ class StepPlan(PartPlan):
     def restart(self, saved_allowance: dict[str, Any] | None = None) -> None:
         """Go on as a new run would, or as a saved one."""
         self.executors.recorded.allowance = Allowance.restored(saved_allowance)
+        self._nudging = None
+
+    def forget(self) -> None:
+        super().forget()
+        self._zeros = None
 
     def canonicalize(self, y: Any, name: str, number: int) -> Any:
         self._note_partition(y)
         return super().canonicalize(y, name, number)
+
+    def begin(self, y: Any, name: str, number: int) -> Any:
+        """`canonicalize` for the start of a run, whose trained factors may be zero."""
+        working = self.canonicalize(y, name, number)
+        if not _may_nudge() or self._nudging is not None:
+            return working
+
+        def work(y: Any, nudges: Nudges) -> Any:
+            with nudges.active():
+                return self.canonicalize(y, name, number)
+
+        self._nudging = Nudging()
+        nudges = self._nudging.choose_for_start(y, working, Probes(work, self.stats), self._find_zeros())
+        return working if nudges is None else work(y, nudges)
+
+    def _find_zeros(self) -> list[ZeroParameter]:
+        if self._zeros is None:
+            with without_function_modes():
+                self._zeros = find_zero_parameters(find_trained_tensors(self.binding(self.field).structure))
+        return self._zeros
 
     def _note_partition(self, y: Any) -> None:
         if y.distributed:
@@ -115,19 +145,42 @@ class StepPlan(PartPlan):
             if self._doubts_values and not self._snapshot.has_same_values():  # Here a GPU need not wait for it.
                 self.forget()
                 y.forget()
-            if self._has_zero_weight:  # The host finds the faint weights that stand in for it.
-                result, norms = _advance_and_measure(field, span, y)
-            else:
-                result, norms = self._run_whole(_advance_and_measure, field, span, y)
+            result, norms = self._run_whole(_advance_and_measure, field, span, y)
             if norms is not None:
                 deferred.on_success(functools.partial(self._observe, y, result, span), norms)
             return result
 
         with full_precision(parts[0].dtype), self._checking_randomness() if self._is_new else _UNCHECKED:
-            result = self.executors.run_step(watched, parts, y.forget)
+            nudges = self._choose_nudges(y, span) if _may_nudge() else None
+            with _UNCHECKED if nudges is None else self._nudged(y, nudges):
+                result = self.executors.run_step(watched, parts, y.forget)
+        if nudges is not None:
+            result.forget()
         self._doubts_values = False
         self.integrator._warn_after_step(span)
         return result
+
+    def _choose_nudges(self, y: Working, span: StepInterval) -> Nudges | None:
+        if not (zeros := self._find_zeros()):
+            return None
+        nudging = self._nudging = self._nudging or Nudging()
+
+        def work(y: Any, nudges: Nudges) -> Any:
+            with self._nudged(y, nudges), self.executors.inlining():
+                return self.advance(self.field, y, span)
+
+        widen = functools.partial(self.canonicalize, name="the state", number=span.number)
+        return nudging.choose_for_step(zeros, y, span.number, Probes(work, self.stats), widen)
+
+    @contextmanager
+    def _nudged(self, y: Working, nudges: Nudges) -> Iterator[None]:
+        """Nothing that is derived from the field passes into the block or out of it."""
+        y.forget()
+        try:
+            with nudges.active():
+                yield
+        finally:
+            y.forget()
 
     @contextmanager
     def _checking_randomness(self) -> Iterator[None]:
@@ -153,7 +206,7 @@ class StepPlan(PartPlan):
             if not self._snapshot.has_same_values() or not self._is_reusable():
                 self.forget()
             self.check(field, y, "y")
-            return self.step(field, self.canonicalize(y, "y", span.number), span)
+            return self.step(field, self.begin(y, "y", span.number), span)
 
         last, self._last, replayed = self._last, None, self.stats.counts["replayed_steps"]
         if not math.isclose(span.start, self._last_end):
@@ -188,6 +241,10 @@ def _measure(field: Any, span: StepInterval, *states: Working) -> Tensor | None:
     """The norms of the matrices in ``states``, for the monitor."""
     norms = [norm for y in states for norm in format_of(y).norms(y)]
     return torch.stack(norms) if norms else None
+
+
+def _may_nudge() -> bool:
+    return torch.is_grad_enabled() and not transforms()
 
 
 def _obstacle(integrator: Settings) -> str | None:

@@ -25,7 +25,7 @@ from ..backends.replay.recordings import Recording, Recordings, Refusal, Replay,
 from ..support import internals
 from ..support.checks import has_values
 from ..support.control.clock import is_time_withheld
-from ..support.control.modes import active_autocasts, function_mode
+from ..support.control.modes import active_autocasts, function_modes
 from ..support.control.recording import Unrecordable, active_recorder
 from ..support.errors import warn
 from .allowance import Allowance
@@ -112,8 +112,8 @@ class RecordedExecutor:
         device = parts[0].device
         if self.switched_off:
             return self.switched_off
-        if function_mode.get():
-            return "recompute=True runs each step twice in Python; leave it out if the memory allows"
+        if modes := function_modes.get():
+            return str(modes[0].eager_reason)
         if internals.count_dispatch_modes() or active_recorder.get() or is_time_withheld() or not has_values(parts[0]):
             return "something else follows the operations of the step, such as a dispatch mode or Parareal's batches"
         if internals.in_forward_mode() or internals.transforms():

@@ -56,12 +56,13 @@ class Structure:
     """``key`` is equal for equal structures, and holds none of their tensors. ``refusal`` tells why none is recorded.
 
     ``memory`` lists the pieces of memory in which the tensors lie, ``trained`` the tensors that have a gradient, and
-    ``functions`` all that can be called. It ``calls_rules`` if the host must call the rule of a `Dependent` term or a
-    `System`, whose result is a field.
+    ``functions`` all that can be called; of these, it has left ``unopened`` those that are not pure. It ``calls_rules``
+    if the host must call the rule of a `Dependent` term or a `System`, whose result is a field.
     """
 
     def __init__(self, *roots: Any) -> None:
         self.functions: list[Any] = []
+        self.unopened: list[Any] = []
         self.refusal: str | None = None
         self.calls_rules = False
         self._tokens: list[object] = []
@@ -139,6 +140,7 @@ class Structure:
             self.functions.append(value)
             self._tokens.append(pure := is_pure(value))
             if not (pure or self._is_plain_part(value) or inside):
+                self.unopened.append(value)
                 return [], False
             inside = inside or pure or isinstance(value, State)
         return self._children(value, inside), inside
@@ -257,6 +259,11 @@ class Structure:
         else:
             cure = "if it keeps the rules of docs/extending.md, mark its class with @sd.pure"
             self._refuse(f"{type(value).__name__} has methods of its own, and has not been declared recordable; {cure}")
+
+
+def list_reached_by(function: types.FunctionType) -> list[Any]:
+    """The defaults and the closure of ``function``, and the globals that it names."""
+    return Structure()._of_function(function)
 
 
 class _Identity:

@@ -1,73 +1,120 @@
-"""Gradients in parameters that are exactly zero.
+"""Finding the trained tensors that are zero, and a direction in which each can move."""
 
-Such a term is absent from the field's value, so the bases never turn toward its derivative.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+import functools
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..fields import Field, Polynomial
-from ..fields.base import Lowered, Scaled, lower
-from ..formats import StepInterval, format_of, to_public
-from ..orthogonalize.padding import negligible
-from ..support.autodiff.first_order import has_derivative
+from ..backends.rows import Rows
+from ..orthogonalize.padding import directions
+from ..support.autodiff.detached_inputs import leaves_of
 from ..support.checks import has_values
-from ..support.errors import warn
+from ..support.internals import without_function_modes
+from .structure import Structure, list_reached_by
+
+# The searches run once in each call, so they stop after this many objects and nodes of a graph.
+_MOST_OBJECTS, _MOST_NODES = 500, 500
+# In a vector of at most this length, each entry is taken for a parameter of its own.
+_SHORT = 64
 
 
-def _is_trained_zero(x: Any) -> bool:
-    return isinstance(x, Tensor) and has_derivative(x) and has_values(x) and x.layout == torch.strided and not x.any()
+class ZeroParameter(NamedTuple):
+    """A trained ``tensor`` that is zero, wholly or in part, or else of the tiny ``size`` that its largest entry has.
+
+    ``moves`` tells how the tensors that a step reads change, if it moves in one generic direction. It is None if that
+    cannot be found.
+    """
+
+    tensor: Tensor
+    size: float
+    moves: list[tuple[Tensor, Tensor]] | None
 
 
-def has_zero_weight(modules: Sequence[nn.Module]) -> bool:
-    return any(isinstance(x, Scaled) and _is_trained_zero(x.weight) for x in modules)
+def find_trained_tensors(structure: Structure) -> list[Tensor]:
+    """Those of a field, and those that its functions name. Only the pure ones among them are part of ``structure``."""
+    found, seen = {id(x): x for x in structure.trained}, set[int]()
+    pending: list[Any] = list(structure.unopened)
+    while pending and len(seen) < _MOST_OBJECTS:
+        if id(value := pending.pop()) in seen:
+            continue
+        seen.add(id(value))
+        if isinstance(value, Tensor):
+            found.update({id(value): value} if value.requires_grad else {})
+        else:
+            pending += _list_held(value)
+    return list(found.values())
 
 
-def with_faint_weights(field: Field, y: Any, span: StepInterval) -> Field:
-    """``field``, in which the trained weights that are zero move the state just enough to show in its bases."""
-    state = to_public(y)
-    terms = lower(field, state._modes)
-    # Uneven shares keep the terms from cancelling.
-    shares = {k: 1 + (k * 0.618) % 1 for k, term in enumerate(terms) if _is_trained_zero(term.weight)}
-    if not shares:
-        return field
-    with torch.no_grad():
-        probe = Lowered([terms[k]._replace(weight=x) for k, x in shares.items()], state._modes)
-        rate = float((probe(float(span.middle), state, tol=0.1).norm() / state.norm()).nan_to_num(0, 0, 0).max())
-    change = negligible(state.dtype) * (300 if state.dtype.to_real() == torch.float64 else 20)
-    faint = change / float(span.length) / rate if rate else 0.0
-    return Lowered(
-        [x._replace(weight=x.weight + faint * shares[k]) if k in shares else x for k, x in enumerate(terms)],
-        state._modes,
-    )
+def _list_held(value: Any) -> Iterable[Any]:
+    if isinstance(value, types.FunctionType):
+        return list_reached_by(value)
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, nn.Module):
+        tables = vars(value), value._parameters, value._buffers, value._modules
+        return [x for table in tables for x in table.values() if isinstance(x, Tensor) or callable(x)]
+    if isinstance(value, dict | list | tuple):
+        return () if len(value) > _SHORT else value.values() if isinstance(value, dict) else value
+    return () if isinstance(value, type | types.ModuleType) else getattr(value, "__dict__", {}).values()
 
 
-def warn_in_backward(field: nn.Module, y: Any, adaptive: bool) -> None:
-    """Warn of a parameter that is zero, if the run that ended at the working state ``y`` may have missed its effect."""
-    zeros = [
-        x
-        for module in field.modules()
-        for x in (*module._parameters.values(), *module._buffers.values())
-        if x is not None and x.requires_grad and (adaptive or not isinstance(module, Scaled))
-        if _is_trained_zero(x) or (isinstance(module, Polynomial) and not x.all())
-    ]
-    if not zeros:
-        return
-    spectra = format_of(y).bond_spectra(y)
-    if not adaptive and not any((x[..., -1] <= negligible(x.dtype) * x[..., 0]).any() for x in spectra):
-        return
+def find_zero_parameters(tensors: Iterable[Tensor]) -> list[ZeroParameter]:
+    """Those among the trained ``tensors``, and among the leaves from which they were computed."""
+    with without_function_modes():
+        users: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        for tensor in filter(_is_plain, tensors):
+            leaves = [tensor] if tensor.is_leaf else filter(_is_plain, leaves_of([tensor], _MOST_NODES))
+            for leaf in leaves:
+                users.setdefault(id(leaf), (leaf, []))[1].append(tensor)
+            if not tensor.is_leaf:
+                users[id(tensor)] = tensor, [tensor]
+        found, explained = [], set[int]()
+        for tensor, reached in users.values():
+            if id(tensor) not in explained and (zero := _find_zero_part(tensor)) is not None:
+                found.append(ZeroParameter(tensor, zero[1], _follow(tensor, zero[0], reached)))
+                explained.update(map(id, reached))
+        return found
 
-    def report(_: Tensor) -> None:
-        for handle in handles:
-            handle.remove()
-        cause = "the rank adapts to the solution alone" if adaptive else "the state does not fill its rank"
-        warn(
-            f"the gradient in a parameter that is exactly zero may be incomplete, since {cause}. "
-            "Start it at a small value such as 1e-6, and use a fixed rank, as with KSL",
-            RuntimeWarning,
-        )
 
-    handles = [x.register_hook(report) for x in zeros]
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.requires_grad and has_values(tensor) and tensor.layout == torch.strided and tensor.numel() > 0
+
+
+def _find_zero_part(tensor: Tensor) -> tuple[Tensor, float] | None:
+    """A smooth direction within the part of ``tensor`` that is zero, and the size of that part."""
+    sizes = tensor.detach().abs()
+    least, most = (float(x) for x in sizes.aminmax())
+    if most <= torch.finfo(sizes.dtype).eps ** 0.5:
+        mask, size = torch.ones_like(sizes), most
+    elif least == 0 and tensor.is_leaf and (tensor.ndim > 1 or tensor.numel() <= _SHORT):
+        mask, size = (sizes.amax(-2, keepdim=True) if tensor.ndim > 1 else sizes) == 0, 0.0
+    else:
+        return None
+    if not mask.any():
+        return None
+    width = tensor.shape[-1] if tensor.ndim > 1 else 1
+    rows = Rows.whole(tensor.numel() // width)
+    # The second factor keeps it out of the span of the directions that pad a basis.
+    waves = directions(rows, width, sizes) * (1 + directions(rows, 1, sizes, attempt=3) / 2)
+    return (waves.reshape(tensor.shape) * mask).to(tensor.dtype), size
+
+
+def _follow(parameter: Tensor, direction: Tensor, reached: list[Tensor]) -> list[tuple[Tensor, Tensor]] | None:
+    """The changes of the ``reached`` tensors. That of a computed one is the derivative of its backward pass."""
+    try:
+        return [(parameter, direction), *_differentiate(parameter, direction, reached)]
+    except RuntimeError:  # It has no second derivative, or its graph has been freed.
+        return None
+
+
+def _differentiate(parameter: Tensor, direction: Tensor, reached: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    for tensor in {id(x): x for x in reached if x is not parameter}.values():
+        adjoint = torch.zeros_like(tensor, requires_grad=True)
+        (gradient,) = torch.autograd.grad(tensor, parameter, adjoint, create_graph=True)
+        if gradient.requires_grad:
+            yield tensor, torch.autograd.grad(gradient, adjoint, direction, retain_graph=True)[0]

@@ -53,6 +53,7 @@ class Integrator(Settings):
         resample: draw new sketches at each step.
         seed: determines all sketches.
         substeps: the inner solver; by default `RungeKutta`.
+        **unknown: refused, with a note on where each of these keywords belongs.
     """
 
     steps_taken = 0

@@ -12,21 +12,24 @@ from ..equations.local import ContractedEquation
 from ..execution.branches import Devices, device_pair
 from ..fields import Field
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
-from ..orthogonalize.padding import negligible
+from ..orthogonalize.gradient import weakest_differentiable
 from ..substeps import Exponential
 from ..support.control import deferred
 from ..support.control.purity import pure
 from ..support.errors import Breakdown
 from .base import Integrator
+from .ksl import KSL
 
-_FAINT = 1e-6
+# A direction is faint below this share of the largest singular value, or below this share of the one before it.
+_FAINT, _GAP = 1e-6, 1e-3
 
 
 def _has_faint_directions(y: Any) -> bool:
     """Null directions do not count, since they have no derivative."""
     with torch.no_grad():
         shares = [x / x[..., :1] for x in format_of(y).bond_spectra(y)]
-    return bool(torch.stack([((x < _FAINT) & (x > 100 * negligible(x.dtype))).any() for x in shares]).any())
+        faint = [((x < _FAINT) | (x < _GAP * x.roll(1, -1))) & (x > weakest_differentiable(x.dtype)) for x in shares]
+    return bool(torch.stack([x.any() for x in faint]).any())
 
 
 @pure
@@ -55,12 +58,17 @@ class BUG(Integrator):
         return result
 
     def _with_smooth_derivative(self, result: Any, field: Field, y: Any, span: StepInterval) -> Any:
-        """``result``, with the derivative of the step that also keeps the old bases.
+        """``result``, with the derivative of a step that is as accurate and smoother.
 
-        BUG loses the part of the old state that the new bases miss. That loss follows the faintest directions, which
-        turn by a perturbation divided by their singular value. So its own derivative is rough where they are faint.
+        BUG's error follows the faintest directions, which turn by a perturbation divided by their singular value. So
+        its own derivative is rough where they are faint. The error of projector splitting does not follow them. Where
+        that is unstable, the step that also keeps the old bases serves, whose error is smaller than BUG's.
         """
-        value, wide = to_public(result), to_public(self._update_and_project(field, y, span, 0.0).state())
+        smooth = None
+        if not isinstance(self.substeps, Exponential):
+            with contextlib.suppress(Breakdown):
+                smooth = KSL(substeps=self.substeps).advance(field, y, span)
+        value, wide = to_public(result), to_public(smooth or self._update_and_project(field, y, span, 0.0).state())
         joined = (value.detach() + (wide - wide.detach())).truncate(value._bond_ranks)
         return span.plan.canonicalize(joined, "the state", span.number)
 

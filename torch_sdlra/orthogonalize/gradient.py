@@ -14,27 +14,43 @@ from ..support import linalg
 from ..support.autodiff.first_order import VisibleFunction, final_gradient, zero_with_gradient
 from .factorize import Factors
 
+_YIELDED = 1e-3
 
-def _preimage(factors: Factors) -> Tensor:
-    """T with dP = dK·T. Padding is held fixed, and so is a direction too weak to have a derivative.
 
-    Rounding in the adjoint of a direction of relative size σ is amplified by 1/σ, while leaving it out
-    costs about σ. The two balance at √ε.
+def weakest_differentiable(dtype: torch.dtype) -> float:
+    """The relative size σ of the weakest direction of a basis that has a derivative.
+
+    Rounding in its adjoint is amplified by 1/σ. Yet it may carry the whole gradient of a parameter that is small.
     """
+    return 1e-11 if dtype.to_real() == torch.float64 else 2e-6
+
+
+def _preimage(factors: Factors, yielding: int = 0) -> Tensor:
+    """T with dP = dK·T. Padding is held fixed, and so is a direction too weak to have a derivative."""
     left, values, right = linalg.svd(factors.coefficients, full_matrices=False)
-    strong = values > values[..., :1] * torch.finfo(values.dtype).eps ** 0.5
+    # The rounding that reaches yielding columns is amplified once more where they were made.
+    floor = torch.finfo(values.dtype).eps ** 0.5 if yielding else weakest_differentiable(values.dtype)
+    strong = values > values[..., :1] * floor
     inverse = right.mH * torch.where(strong, 1 / values, 0)[..., None, :]
+    if yielding:  # Of all preimages, take the one that draws least on the first columns.
+        weights = 1 - (1 - _YIELDED) * (torch.arange(right.shape[-1], device=right.device) < yielding).to(values.dtype)
+        kept = right * strong[..., None]
+        gram = (kept * weights) @ kept.mH + torch.diag_embed(~strong).to(kept.dtype)
+        inverse = (kept * weights).mH @ linalg.solve(gram, kept @ inverse)
     if factors.padding is None:
         return inverse @ left.mH
     isometry = torch.where((factors.padding != 0).any(-2, keepdim=True), factors.padding, left)
     return linalg.solve(isometry, inverse, left=False)
 
 
-def with_subspace_gradient(block: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
-    """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P."""
+def with_subspace_gradient(block: Tensor, factors: Factors, yielding: int = 0) -> tuple[Tensor, Tensor]:
+    """P and R in the gauge PᴴdP = 0: exact for any result that depends only on P·R and on the span of P.
+
+    A direction that lies both in the first ``yielding`` columns and in the others turns with the others.
+    """
     assert factors.gram is not None
     inverse_gram = torch.linalg.inv_ex(factors.gram).inverse
-    return _SubspaceFactors.run(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors))
+    return _SubspaceFactors.run(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors, yielding))
 
 
 class _SubspaceFactors(VisibleFunction):

@@ -80,6 +80,9 @@ def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool
     rotation = rotation.mH
     rotated = tall.times(block, rotation / scales.mT)
     squares = rows.sum(tall.inner(rotated, rotated).diagonal(dim1=-2, dim2=-1).real)[..., None, :]
-    small = squares <= negligible(block.dtype) ** 2 * nonzero(squares.amax(-1, keepdim=True))
+    # LAPACK's SVD leaves up to 100 ε in the rotation, which must not hide a direction that is far below the noise.
+    floor = negligible(block.dtype)
+    slack = 1 + 15 * (values <= floor / 8 * values[..., :1])[..., None, :]
+    small = squares <= floor**2 * nonzero(squares.amax(-1, keepdim=True)) * slack
     null = small.flip(-1).cumprod(-1).flip(-1).bool()
     return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null, values[..., -1] / values[..., 0])

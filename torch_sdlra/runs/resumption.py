@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..formats import to_public
-from ..states.system import SystemState
 from ..storage import files
 from ..storage.archive import pack_states
 from ..support.errors import CheckpointError, warn
@@ -105,7 +104,7 @@ def _warn_of_another_start(run: Run, path: files.PathLike) -> None:
     given = run.outputs.at_home(to_public(run.plan.canonicalize(run.initial, "y0", 0)))
     if run.settings()["normalize"]:
         given = given * (1 / given.norm())[..., None, None]
-    ranks = [_ranks(y) for y in (given, saved)]
+    ranks = given._bond_ranks, saved._bond_ranks
     if ranks[0] != ranks[1]:
         change = f"y0 has rank {ranks[0]}, but the run of resume={path} began at rank {ranks[1]}"
     elif (given.distance(saved) > _SAME_START * saved.norm()).any():
@@ -114,10 +113,6 @@ def _warn_of_another_start(run: Run, path: files.PathLike) -> None:
         return
     cure = "For another start or rank, leave out resume=, or pass load(path)[-1].truncate(rank) as y0"
     warn(f"{change}; the run goes on from the checkpoint and ignores y0. {cure}", RuntimeWarning)
-
-
-def _ranks(y: Any) -> Any:
-    return {name: x._bond_ranks for name, x in y.states.items()} if isinstance(y, SystemState) else y._bond_ranks
 
 
 def _pack_functionals(run: Run) -> dict[str, Tensor]:

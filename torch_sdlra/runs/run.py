@@ -62,7 +62,7 @@ class Run:
     def begin(self, y: Any) -> None:
         """Make the public state ``y`` the present one."""
         self.plan.use(self.field)
-        self.factored: Any = self.plan.canonicalize(y, "y0", self.steps)
+        self.factored: Any = self.plan.begin(y, "y0", self.steps)
         self._state = None
         if self._log_norm is not None and self.resumed:
             self._log_norm = self._log_norm.new_tensor(self.earlier["log_norm"])

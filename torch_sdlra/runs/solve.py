@@ -6,11 +6,8 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from typing import Any
 
-import torch
-
 from ..backends import buffers
 from ..backends.replay.cache import cache
-from ..execution.zero_parameters import warn_in_backward
 from ..fields.system import as_equation
 from ..formats.capabilities import require
 from ..integrators import BUG, Integrator
@@ -102,8 +99,6 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
     finally:
         buffers.release_idle()
         cache.trim_if_grown()
-    if torch.is_grad_enabled():
-        warn_in_backward(run.field, run.factored, run.plan.widens)
     return run.solution()
 
 

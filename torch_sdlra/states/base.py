@@ -47,6 +47,10 @@ class State(nn.Module):
     def __mul__(self, other: Any) -> Self:
         raise NotImplementedError
 
+    def _padded(self, count: int) -> Self:
+        """The same array with ``count`` more directions of zero weight, or as many as its shape allows."""
+        raise NotImplementedError
+
     def _fingerprint(self) -> Tensor:
         """A few numbers that depend on all entries, and not on the choice of factors."""
         raise NotImplementedError

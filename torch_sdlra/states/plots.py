@@ -22,7 +22,8 @@ def _figure(panels: int) -> tuple[Any, Sequence[Any]]:
     def show(warn: bool = True) -> None:
         from matplotlib import pyplot
 
-        pyplot.figure(FigureClass=lambda **_: figure)  # Only a figure that pyplot holds has a window.
+        # Only a figure that pyplot holds has a window.
+        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
         pyplot.show()
         pyplot.close(figure)
 

@@ -36,6 +36,10 @@ class SystemState(dict[str, Any]):
         return max(y.rank for y in self.states.values())
 
     @property
+    def _bond_ranks(self) -> dict[str, Any]:
+        return {name: y._bond_ranks for name, y in self.states.items()}
+
+    @property
     def batch(self) -> tuple[int, ...]:
         return self.first.batch
 
@@ -61,6 +65,9 @@ class SystemState(dict[str, Any]):
 
     def detach(self) -> "SystemState":
         return self.map(Tensor.detach)
+
+    def _padded(self, count: int) -> "SystemState":
+        return SystemState(self | {name: y._padded(count) for name, y in self.states.items()})
 
     def expand(self, *batch: int) -> "SystemState":
         return SystemState(

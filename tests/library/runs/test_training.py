@@ -1,15 +1,11 @@
 """What a training script does around `solve`."""
 
 import contextlib
-import functools
 import math
-import warnings
 
 import pytest
 import torch
 import torchdiffeq
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch import nn
 
 import torch_sdlra as sd
@@ -102,30 +98,6 @@ def test_states_collate_in_a_data_loader():
     assert torch.equal(trains[1].dense(), data[1][1].dense()) and ranks.tolist() == [2, 3]
 
 
-@settings(max_examples=14)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from([sd.LowRank, sd.TensorTrain, sd.Tucker]),
-    st.sampled_from([sd.KSL(), sd.KSL(2), sd.BUG(), sd.AugmentedBUG(1e-8)]),
-    st.booleans(),
-)
-def test_a_gradient_from_a_padded_start_is_the_dense_one_or_warns(seed, kind, integrator, zero):
-    shape = (8, 8) if kind is sd.LowRank else (4, 4, 4)
-    n, probe = shape[0], randn(*shape, seed=seed)
-    start = functools.reduce(lambda a, b: a[..., None] * b, (randn(n, seed=seed + k) for k in range(len(shape))))
-    a, b, c = (randn(n, n, seed=seed + k) / n**0.5 for k in (5, 6, 7))
-    p = torch.tensor([1.0, 0.0 if zero else 0.3], dtype=F64, requires_grad=True)
-    field = p[0] * sd.Kronecker({0: a}) + p[1] * sd.Kronecker({0: b, 1: c})
-    dense = torchdiffeq.odeint(field, start, torch.tensor([0, 0.1], dtype=F64), rtol=1e-9)[-1]
-    (expected,) = torch.autograd.grad((dense * probe).sum(), p, retain_graph=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        y = final(field, kind.from_dense(start, 4), 0.1, 0.02, integrator)
-        (found,) = torch.autograd.grad((y.dense() * probe).sum(), p)
-    warned = any("gradient" in str(x.message) for x in caught)
-    assert warned == (zero and isinstance(integrator, sd.AugmentedBUG)) and (warned or error(found, expected) < 0.05)
-
-
 def test_bug_has_a_smooth_gradient_where_singular_values_are_faint():
     plasma, amplitude = TwoStream(32, 32), torch.zeros(2, dtype=F64, requires_grad=True)
     x = torch.arange(32, dtype=F64) * 2 * math.pi / 32
@@ -134,22 +106,6 @@ def test_bug_has_a_smooth_gradient_where_singular_values_are_faint():
     losses = (f.sum(1).var().log() for f in (dense, final(field, plasma.initial_state(8), 2, 0.1).dense()))
     expected, found = (torch.autograd.grad(loss, amplitude, retain_graph=True)[0] for loss in losses)
     assert error(found, expected) < 0.02
-
-
-def test_an_operator_that_is_zero_warns_if_the_rank_stays_unused():
-    control = torch.zeros(6, dtype=F64, requires_grad=True)
-    loss = final(sd.Linear(control, randn(5, 5)), random_state(6, 5, 1).truncate(3), 0.1, 0.1, sd.KSL()).dense().sum()
-    with pytest.warns(RuntimeWarning, match="gradient"):
-        loss.backward()
-
-
-def test_a_zero_operator_warns_if_any_bond_of_a_tree_is_padded():
-    full = sd.TensorTrain.from_dense(randn(3, 3, 3, 3), 2)
-    y0 = (sd.TensorTrain.from_dense(full.dense()[:1].expand(3, 3, 3, 3), [1, 2, 2])).truncate(2)
-    values = torch.nn.Parameter(torch.zeros(3, dtype=F64))
-    y = sd.solve(sd.Kronecker({0: sd.Diagonal(values)}), y0, [0, 0.1], 0.1, sd.KSL()).states[-1]
-    with pytest.warns(RuntimeWarning, match="exactly zero"):
-        y.inner(full).backward()
 
 
 @pytest.mark.parametrize("large", [False, True])

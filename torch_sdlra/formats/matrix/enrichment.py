@@ -14,6 +14,7 @@ from ...backends.rows import Rows
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...bases.truncation import truncated_svd
+from ...orthogonalize.gradient import weakest_differentiable
 from ...orthogonalize.padding import negligible, noise
 from ...support import linalg
 from ...support.autodiff.first_order import zero_with_gradient
@@ -124,14 +125,14 @@ def _orthonormal(basis: Basis, block: Tensor) -> Tensor:
 
 def _find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor]:
     """The singular directions that have weight, and the mask of the trailing columns that are left for others."""
-    core, eps = y.euclidean_core(), torch.finfo(y.core.dtype).eps
+    core = y.euclidean_core()
     left, values, right = linalg.svd(core.detach(), full_matrices=False)
     isometries, null, in_use = (left, right.mT), values <= negligible(core.dtype) * values[..., :1], []
     for side, basis in enumerate((y.left, y.right)):
         isometry = isometries[side]
         if needs_grad(core):  # Their span turns with the core, as in `with_subspace_gradient`.
             change = isometry.mH @ zero_with_gradient(core.mT if side else core) @ isometries[1 - side].conj()
-            inverse = torch.where(values > eps**0.5 * values[..., :1], 1 / values, 0)
+            inverse = torch.where(values > weakest_differentiable(core.dtype) * values[..., :1], 1 / values, 0)
             isometry = isometry + isometry @ (change * null[..., None] * inverse[..., None, :])
         isometry = transfer(isometry * ~null[..., None, :], basis.device)
         in_use.append(torch.linalg.solve_triangular(basis.gram_cholesky, isometry, upper=True))

@@ -67,10 +67,14 @@ class MatrixSweep:
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
         old = self.y.bases(site.number)[0]
         with self.plan.phase("basis update"):
-            self.bases[site.number] = old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block)
+            self.bases[site.number] = (
+                old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block, follows_last=True)
+            )
 
     def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
-        self.update_basis(site, self.slope(site, t, span), allowed)
+        old, slope = self.y.bases(site.number)[0], self.slope(site, t, span)
+        with self.plan.phase("basis update"):
+            self.bases[site.number] = old.space.span(old.vectors, slope)
 
     def restart_from(self, y: MatrixFactors) -> None:
         self.y, self.bases = y.expressed_in(self.bases[0], self.bases[1]), {}

@@ -564,6 +564,9 @@ class TreeTensor(State):
         self._paired(other)
         return self + -other
 
+    def _padded(self, count: int) -> Self:
+        return self.truncate([rank + count for rank in self.ranks])
+
     def _fingerprint(self) -> Tensor:
         like = self.parts()[0]
         return self.contract([noise(Rows.whole(n), 1, like)[:, 0] for n in self._lengths])

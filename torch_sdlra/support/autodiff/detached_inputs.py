@@ -1,5 +1,6 @@
 """Cutting the graph of a step off from the tensors that it reads."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,18 +11,18 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from ..control.modes import function_mode
+from ..control.modes import carried_into_branches
 from ..internals import is_transformed
 from .first_order import VisibleFunction
 
 _MARK = "_sdlra_step"
 
 
-def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
+def leaves_of(tensors: Sequence[Tensor], most_nodes: float = math.inf) -> list[Tensor]:
     """The leaves of the graph of ``tensors``. A user's `autograd.Function` can reach one past `DetachedInputs`."""
     pending: list[Any] = [x.grad_fn for x in tensors]
     seen, leaves = {None}, []
-    while pending:
+    while pending and len(seen) <= most_nodes:
         if (node := pending.pop()) not in seen:
             seen.add(node)
             leaves += [node.variable] if hasattr(node, "variable") else []
@@ -35,13 +36,12 @@ def _may_be_unseen(tensor: Tensor) -> bool:
     return isinstance(node, BackwardCFunction) and not issubclass(node._forward_cls, VisibleFunction)  # type: ignore[attr-defined]
 
 
-class Twins(TorchFunctionMode):
-    """Gives each operation one of the detached ``tensors`` in place of the trained tensor that it is the twin of."""
+class Substitutes(TorchFunctionMode):
+    """Gives each operation other tensors in place of some, which a subclass lists by their identities."""
 
-    def __init__(self, originals: Sequence[Tensor]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.tensors = [x.detach().requires_grad_() for x in originals]
-        self._by_id = {id(x): twin for x, twin in zip(originals, self.tensors, strict=True)}
+        self._by_id: dict[int, Tensor] = {}
 
     def _swapped(self, value: Any) -> Any:
         return (
@@ -57,12 +57,23 @@ class Twins(TorchFunctionMode):
         return function(*map(self._swapped, arguments), **keywords)
 
 
+class Twins(Substitutes):
+    """Gives each operation one of the detached ``tensors`` in place of the trained tensor that it is the twin of."""
+
+    def __init__(self, originals: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.tensors = [x.detach().requires_grad_() for x in originals]
+        self._by_id = {id(x): twin for x, twin in zip(originals, self.tensors, strict=True)}
+
+
 class DetachedInputs(TorchFunctionMode):
     """Gives each operation a detached twin in place of a tensor from outside that has a gradient.
 
     A field may read any tensor, listed by a module or not, and a leaf or not. This finds them all, and keeps a
     recomputed step from running their hooks and their part of the graph.
     """
+
+    eager_reason = "recompute=True runs each step twice in Python; leave it out if the memory allows"
 
     def __init__(self) -> None:
         super().__init__()
@@ -77,12 +88,8 @@ class DetachedInputs(TorchFunctionMode):
     def active(self, own: Sequence[Tensor] = ()) -> Iterator[None]:
         """Be the mode of this thread and of its branches, after `adopt`."""
         self.adopt(own)
-        token = function_mode.set(self)
-        try:
-            with self:
-                yield
-        finally:
-            function_mode.reset(token)
+        with carried_into_branches(self):
+            yield
 
     def made(self, tensor: Tensor) -> bool:
         return any(getattr(x, _MARK, None) is self._token for x in (tensor, tensor._base))

@@ -18,7 +18,7 @@ from .streams import branch
 Autocasts = list[tuple[str, torch.dtype]]
 # The autocast modes that `full_precision` has suspended, and whether it has suspended TF32.
 _suspended: ContextVar[tuple[Autocasts, bool]] = ContextVar("suspended modes", default=([], False))  # noqa: B039
-function_mode: ContextVar[Any] = ContextVar("function mode", default=None)
+function_modes: ContextVar[tuple[Any, ...]] = ContextVar("function modes", default=())
 _UNCHANGED = nullcontext()
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -80,12 +80,23 @@ class Modes:
                     stack.enter_context(torch.cuda.stream(stream))
                 if self.gpu is not None:  # Entering a stream has made its device the current one.
                     stack.enter_context(torch.cuda.device(self.gpu))
-                if (mode := function_mode.get()) is not None:
+                for mode in function_modes.get():
                     stack.enter_context(mode)
                 with precision.claimed(True) if _suspended.get()[1] else nullcontext():
                     return task()
 
         return self.context.copy().run(applied)
+
+
+@contextmanager
+def carried_into_branches(mode: Any) -> Iterator[None]:
+    """Enter a `TorchFunctionMode`, in this thread and its branches. Its ``eager_reason`` rules out replay."""
+    token = function_modes.set((*function_modes.get(), mode))
+    try:
+        with mode:
+            yield
+    finally:
+        function_modes.reset(token)
 
 
 @contextmanager

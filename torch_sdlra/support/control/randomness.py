@@ -27,7 +27,7 @@ class RandomnessCheck:
         if (key := id(getattr(named, "__code__", named))) in self._pairs:
             return run(function, arguments)
         self._pairs[key] = named, [], []
-        copies = tuple(x.clone() if isinstance(x, Tensor) else x for x in arguments)  # It may overwrite them.
+        copies = tuple(x.clone() if type(x) is Tensor else x for x in arguments)  # It may overwrite them.
         first = _copy_values(result := run(function, arguments))
         with torch.random.fork_rng([x.device for x in first[:1] if x.is_cuda]):
             self._pairs[key] = named, first, _copy_values(run(function, copies))
