@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torch_sdlra as sd
 from sdlra_problems.cli import main
+from sdlra_problems.cli.options import PROBLEMS
 
 
 def curve(folder, tag):
@@ -53,6 +54,13 @@ def test_run_writes_a_summary_a_log_and_a_figure(flags, tmp_path, capsys):
     )
     if "--reference" in flags:
         assert curve(tmp_path, "error/relative")[-1][1] < 2e-2
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_every_problem_runs_at_its_default_grid_and_step(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("SDLRA_REPLAY", "0")  # A recording takes longer than these few steps.
+    assert sdlra(f"run {name} --t-end {3 * PROBLEMS[name].dt}", tmp_path) == 0
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

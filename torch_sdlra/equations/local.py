@@ -182,17 +182,22 @@ class LocalEquation:
         mask = active[..., None, None]
         return self.with_parts((), [lambda t, block: torch.where(transfer(mask, block.device), self(t, block), 0)])
 
-    def without_damping_of_columns(self, block: Tensor) -> LocalEquation:
+    def without_damping_of_columns(self, block: Tensor, mixes: bool = False) -> LocalEquation:
         """An equation whose solution has the same range, and does not decay with the frozen basis.
 
         Ż = A Z + Z C has the solution exp(tA) Z exp(tC), so C only mixes and scales the columns. Its mean rate is kept
-        if that is one of growth, which may offset a decay under A.
+        if that is one of growth, which may offset a decay under A. At a node of a tree, the columns also stand for
+        the children, so there the equation still ``mixes`` them, and loses only the slowest rate of C.
         """
         mixing = [x for x in self.products if x.left is None and x.schedule is None]
         others = [x for x in self.products if x.left is not None or x.schedule is not None]
         if self.terms or self.is_scheduled or any(x.right is not None for x in others) or not mixing:
             return self
-        rates = right_only_sum(mixing, block).detach().diagonal(dim1=-2, dim2=-1).real  # type: ignore[union-attr]
+        small = right_only_sum(mixing, block).detach()  # type: ignore[union-attr]
+        if mixes:
+            slowest = torch.linalg.eigvals(small).real.amax(-1)[..., None, None]
+            return self.with_parts([*self.products, Product(None, None, -slowest)], ())
+        rates = small.diagonal(dim1=-2, dim2=-1).real
         return self.with_parts([*others, Product(None, None, rates.mean(-1).clamp(min=0)[..., None, None])], ())
 
     def in_orthonormal_bases(self, blocks: Tensor) -> Tensor:

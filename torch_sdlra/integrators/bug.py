@@ -91,11 +91,11 @@ class BUG(Integrator):
         block, solve = sweep.tensor(site), partial(span.plan.solve, self.substeps)
         with span.plan.phase(site.name):
             equation = sweep.equation(site)
-            if isinstance(equation, ContractedEquation):  # Its products cost more, so it is tried as it is.
+            if is_node := isinstance(equation, ContractedEquation):  # Its products cost more, so they come second.
                 result = solve(equation, block, span)
                 if deferred.check(result.detach().abs().amax() > torch.finfo(block.dtype).tiny ** 0.5):
                     return result
-            if (plain := equation.as_products().without_damping_of_columns(block)) is not equation:
+            if (plain := equation.as_products().without_damping_of_columns(block, is_node)) is not equation:
                 with contextlib.suppress(Breakdown):  # It overflows if that damping has offset a fast growth.
                     return solve(plain, block, span)
             return solve(equation, block, span)

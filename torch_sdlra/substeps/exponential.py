@@ -92,25 +92,28 @@ class _Substep:
             return coarse
         if self.is_split:
             fine, verdict = self._take_steps(2 * count, whole=False)
-            # Parts that each damp the state can both be wrong, and agree on zero.
-            if self._agree(coarse, fine, verdict, least=1e-3):
+            if self._agree(coarse, fine, verdict):
                 return fine
             with contextlib.suppress(TooStiff):
                 return self._refine(count, whole=True)
             coarse, count = fine, 2 * count
         return self._refine(count, False, (coarse, verdict))
 
-    def _agree(self, coarse: Tensor, fine: Tensor, verdict: Verdict, least: float = 0.0) -> bool:
+    def _agree(self, coarse: Tensor, fine: Tensor, verdict: Verdict) -> bool:
         """Halving the steps of a second-order scheme leaves a third of the gap as the error; of a stiff one, all."""
         gauge, block = self.gauge, self.block
-        close = gauge.norms(fine - coarse) <= gauge.allowed(block, fine) * max(0.1, 1 - verdict.feedback)
+        gap = gauge.norms(fine - coarse)
+        close = gap <= gauge.allowed(block, fine) * max(0.1, 1 - verdict.feedback)
         close = close if verdict.defect is None else close & (verdict.defect <= 3 * gauge.allowed(block, fine))
-        close = close & (gauge.norms(fine) >= least * gauge.norms(block)) if least else close
+        if self.is_split:  # Parts that each damp the state can both be wrong, and agree on zero.
+            left = gauge.norms(fine)
+            close = close & ((left >= 1e-3 * gauge.norms(block)) | (gap < 0.1 * left))
         return verdict.feedback < _BLIND_FEEDBACK and deferred.check(gauge.holds(close))
 
     def _refine(self, count: int, whole: bool, known: tuple[Tensor, Verdict] | None = None) -> Tensor:
         """Halve the steps until the result settles."""
         (result, verdict), most = known or self._take_steps(count, whole), _MOST_STEPS * count
+        was_near = True
         while not verdict.trusted:
             if verdict.feedback >= _BLIND_FEEDBACK and _STEPS_FOR_ACCURACY * count * verdict.stiffness > most:
                 rate = count * verdict.stiffness / float(self.span.length)
@@ -118,8 +121,11 @@ class _Substep:
             if (count := 2 * count) > most:
                 return self._give_up(result, f"its result has not settled in {most} steps")
             coarse, (result, verdict) = result, self._take_steps(count, whole)
-            if not verdict.trusted and self._agree(coarse, result, verdict):
+            if not verdict.trusted and was_near and self._agree(coarse, result, verdict):
                 break
+            if self.equation.is_scheduled:  # Two samplings of a weight that neither resolves can agree by chance.
+                near = self.gauge.norms(result - coarse) <= 30 * self.gauge.allowed(self.block, result)
+                was_near = deferred.check(self.gauge.holds(near))
         return result
 
     def _give_up(self, result: Tensor, cause: str) -> Tensor:

@@ -23,8 +23,8 @@ def test_lists_take_the_precision_of_the_tensors_beside_them():
     y0, matrix = sd.LowRank(one, [[1.0]], [[1.0]] * 3, weights=([1.0, 2.0, 3.0], None)), (-np.eye(3)).tolist()
     train = sd.TensorTrain([one[None], [[[1.0], [1.0], [1.0]]]])
     assert y0.dtype == train.dtype == torch.float32 and torch.equal(train.dense(), dense)
-    for field in (sd.Linear(matrix, None), sd.Linear([-1.0] * 3, None), sd.Polynomial([0.0, -1.0])):
-        y = final(field, y0, 0.1, 0.1, sd.AugmentedBUG(conserve=[([1.0] * 3, [1.0] * 3)]))
+    for field in (sd.Linear(matrix, None).float(), sd.Polynomial([0.0, -1.0])):
+        y = final(field, y0, 0.1, 0.1, sd.AugmentedBUG(conserve=[(one[:, 0], one[:, 0])]))
         assert y.dtype == torch.float32 and error(y, dense * math.exp(-0.1)) < 1e-4
     system = sd.System(u=lambda t, y: -y["a"][0] * sd.Linear(), a=lambda t, y: 0 * y["a"])
     assert error(final(system, {"u": y0, "a": [1.0]}, 0.1, 0.1)["u"], dense * math.exp(-0.1)) < 1e-4
@@ -84,9 +84,9 @@ def test_sums_of_operators_compose_in_chains():
 
 
 ADJOINTS = {
-    "Dense": lambda p: sd.Dense(p[:, None] * randn(6, 6).float()),
+    "Dense": lambda p: sd.Dense(nn.Parameter(p[:, None] * randn(6, 6).float())),
     "Diagonal": sd.Diagonal,
-    "Sparse": lambda p: sd.Sparse(torch.sparse_coo_tensor([range(6), [1, 2, 3, 4, 5, 0]], p, check_invariants=True)),
+    "Sparse": lambda p: sd.Sparse(nn.Parameter(p.diag().roll(1, 0).to_sparse())),
     "Inverse": lambda p: sd.Inverse(sd.Diagonal(p)),
 }
 

@@ -165,7 +165,10 @@ class TreeSweep(CentredTree):
         if keep is None:
             self._adopt(node, self._factor(node, self.topology.parents[node], end)[0])
         else:
-            frame = self._augmented(unfold(self.nodes[node], -1), unfold(end, -1), keep)
+            start, end = unfold(self.nodes[node], -1), unfold(end, -1)
+            # A rough basis elsewhere may have damped the result, whose directions then matter no less.
+            gain = tall.peaks(start) / tall.peaks(end).clamp(min=torch.finfo(end.dtype).tiny ** 0.5)
+            frame = self._augmented(start, end * gain.clamp(min=1), keep)
             self._install(node, self._with_conserved(node, frame))
 
     def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
