@@ -6,7 +6,7 @@ INSTALLED := .venv/installed
 .PHONY: demo docs pictures test test-all lint pytest test-gpu benchmark
 
 demo: $(INSTALLED)
-	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --log-dir runs/demo
+	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --estimate-error --log-dir runs/demo
 
 test: $(INSTALLED)
 	$(MAKE) --no-print-directory -j 2 lint docs pytest

@@ -12,6 +12,7 @@ SUITES = (
     "small",
     "calls",
     "learning",
+    "errors",
     "basis",
     "vlasov",
     "accuracy",

@@ -155,7 +155,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--timeout", type=number, help="under torchrun: seconds to wait for another process (default 300)")
     add = parser.add_argument_group("output").add_argument
     add("--log-dir", help="folder for the log, figure and checkpoint (default runs/PROBLEM)")
-    add("--reference", action="store_true", help="log the error against the full solution (small grids)")
+    add("--reference", action="store_true", help="log and print the error against the full solution (small grids)")
+    add("--estimate-error", action="store_true", help="log and print the error, from two better runs (any grid)")
     add("--store", action="store_true", help="write every output state to LOG_DIR/states")
     add("--checkpoint-every", type=int, metavar="STEPS", help="default: once a minute")
     add(
@@ -241,5 +242,6 @@ def make_driver(options: Options) -> tuple[Callable[..., sd.Solution], Any]:
         _refuse(options, _PARAREAL, "needs --parareal")
         return sd.solve, sd.AdaptiveStep(options["step_rtol"], first_step=dt) if "step_rtol" in options else dt
     _refuse(options, ("step_rtol",), "does not suit --parareal, which needs the same steps in every iteration")
+    _refuse(options, ("estimate_error",), "does not suit --parareal; estimate the error of the run without it")
     settings = {"coarse_rank": max(1, setting(options, "rank") // 2), "tol": options.get("parareal_tol")}
     return partial(sd.parareal, **settings | _chosen(options, "coarse_rank", "coarse_dt", "max_iterations")), dt

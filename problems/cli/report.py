@@ -12,6 +12,7 @@ from ..base import View
 
 History = list[dict[str, float]]
 _FIELDS = ("electric_energy", "magnetic_energy")
+_ERRORS = ("estimated_error", "rank_error", "step_error", "error")
 _CONSERVED = ("mass", "total_energy", "l2_norm")
 
 
@@ -19,6 +20,17 @@ def _measure_drifts(history: History) -> dict[str, list[float]]:
     """The relative change of each conserved observable. One that starts at zero is fed by a source, and has none."""
     first = history[0]
     return {key: [abs(row[key] / first[key] - 1) for row in history] for key in _CONSERVED if first.get(key)}
+
+
+def _describe_errors(stats: dict[str, Any], last: dict[str, float]) -> dict[str, str]:
+    names = {"discarded": "discarded", "singular_value_ratio": "σ_min/σ_max at most", "residual": "residual"}
+    lines = {
+        "signs of error": ", ".join(f"{text} {stats[key]:.1e}" for key, text in names.items() if stats[key] is not None)
+    }
+    if "estimated_error" in last:
+        parts = f"rank {last['rank_error']:.1e}, step {last['step_error']:.1e}"
+        lines["estimated error"] = f"{last['estimated_error']:.1e} ({parts})"
+    return lines | ({"error": f"{last['error']:.1e} against the full solution"} if "error" in last else {})
 
 
 def summary(
@@ -47,8 +59,9 @@ def summary(
     if "iterations" in stats:
         changes, path = ", ".join(f"{x:.1e}" for x in stats["changes"]), stats["critical_path_seconds"]
         lines["parareal"] = f"{stats['iterations']} iterations with the changes {changes}; critical path {path:.3g} s"
+    lines |= _describe_errors(stats, last)
     drifts = _measure_drifts(history)
-    for key in list(last)[2:]:
+    for key in (key for key in list(last)[2:] if key not in _ERRORS):
         drift = f" (largest drift {max(drifts[key]):.1e})" if key in drifts else ""
         lines[key] = f"{last[key]:.9g}{drift}"
     if isinstance(problem, LandauDamping):
@@ -65,13 +78,13 @@ def write(folder: Path, problem: Problem, history: History, view: View, t: float
     from matplotlib.figure import Figure
 
     with open(folder / "observables.csv", "w", newline="") as file:
-        table = csv.DictWriter(file, list(history[0]))
+        table = csv.DictWriter(file, list(history[-1]))  # A run that an older release began has fewer at first.
         table.writeheader()
         table.writerows(history)
     columns = {key: [row[key] for row in history] for key in history[0]}
     times, ranks = columns.pop("t"), columns.pop("rank")
     conserved = _measure_drifts(history)
-    columns = {key: values for key, values in columns.items() if key not in conserved}
+    columns = {key: values for key, values in columns.items() if key not in (*conserved, *_ERRORS)}
     shown = {key: columns[key] for key in _FIELDS if key in columns} or columns
     shown |= {"rank": ranks} if len(set(ranks)) > 1 else {}
     count = 1 + len(shown) + bool(conserved)

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from contextlib import nullcontext, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,10 @@ _PRODUCTS = (
 
 
 class History(sd.Callback):
-    """Records the observables at each output time, and lends them to the logger."""
+    """Records the observables and the errors at each output time, and lends the observables to the logger."""
 
-    def __init__(self, problem: Problem, rows: list[dict[str, float]]) -> None:
-        self.problem, self.rows = problem, rows
+    def __init__(self, problem: Problem, rows: list[dict[str, float]], reference: Any = None) -> None:
+        self.problem, self.rows, self.reference = problem, rows, reference
         self._latest: tuple[sd.LowRank | None, dict[str, torch.Tensor]] = None, {}
 
     def observables(self, y: sd.LowRank) -> dict[str, torch.Tensor]:
@@ -46,7 +47,14 @@ class History(sd.Callback):
 
     def on_output(self, run: sd.Run) -> None:
         values = {name: value.item() for name, value in self.observables(run.state).items()}
-        self.rows.append({"t": run.t, "rank": run.state.rank, **values})
+        self.rows.append({"t": run.t, "rank": run.state.rank, **values, **run.estimate, **self._measure_error(run)})
+
+    def _measure_error(self, run: sd.Run) -> dict[str, float]:
+        if self.reference is None:
+            return {}
+        truth = self.reference(run.t) if callable(self.reference) else self.reference[run.times.index(run.t)]
+        y = run.state.map(lambda factor: factor.to(self.problem.anchor.device))
+        return {"error": float(y.distance(truth) / (float(y.map(torch.zeros_like).distance(truth)) or 1))}
 
 
 class _Accepted(Exception):
@@ -138,12 +146,18 @@ def _run(options: Options, notes: dict[str, Any], resume: Path | None, device: t
     y0, folder = problem.initial_state(setting(options, "rank"), sharded), Path(options["log_dir"]).expanduser()
     integrator.check(problem.field, y0, "the initial state")
     drive, dt = make_driver(options)
+    if options.get("estimate_error"):  # A start of higher rank lets the estimate count the truncation of y0.
+        rank = 2 * y0.rank + 3 if len(problem.shape) > 2 else min(2 * y0.rank + 3, *problem.shape)
+        drive = partial(drive, estimate_error=problem.initial_state(rank, sharded))
     reference: Any = None
     if isinstance(problem, Lyapunov) and options.get("reference"):
         reference = lambda t: problem.exact_state(t).shard() if sharded else problem.exact_state(t)  # noqa: E731
     elif options.get("reference"):
         reference = problem.full_solution(times)
-    leader, history = not distributed or torch.distributed.get_rank() == 0, History(problem, notes["history"])
+    leader, history = (
+        not distributed or torch.distributed.get_rank() == 0,
+        History(problem, notes["history"], reference),
+    )
     logger = sd.TensorBoardLogger(
         folder, history.observables, reference=reference, picture=lambda y: problem.view(y).values
     )

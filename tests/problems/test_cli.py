@@ -56,6 +56,15 @@ def test_run_writes_a_summary_a_log_and_a_figure(flags, tmp_path, capsys):
         assert curve(tmp_path, "error/relative")[-1][1] < 2e-2
 
 
+def test_the_estimated_error_stands_beside_the_true_one(tmp_path, capsys):
+    assert sdlra("run allen-cahn --n 24 --rank 3 --t-end 0.1 --estimate-error --reference", tmp_path) == 0
+    printed = {line[:17].strip() for line in capsys.readouterr().out.splitlines()}
+    assert {"signs of error", "estimated error", "error"} <= printed
+    with open(tmp_path / "observables.csv") as file:
+        for row in csv.DictReader(file):
+            assert float(row["estimated_error"]) == pytest.approx(float(row["error"]), rel=0.2)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_problem_runs_at_its_default_grid_and_step(name, tmp_path, monkeypatch):
     monkeypatch.setenv("SDLRA_REPLAY", "0")  # A recording takes longer than these few steps.

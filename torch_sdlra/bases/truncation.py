@@ -25,6 +25,12 @@ def rank_for(values: Tensor, norm: Tensor, tol: float) -> int:
     return int((relative.square().flip(-1).cumsum(-1) > tol**2).sum(-1).max())
 
 
+def measure_tail(values: Tensor, norm: Tensor, rank: int) -> Tensor:
+    """The norm of the ``values`` beyond ``rank``, relative to ``norm``; the largest among the members."""
+    relative = values[..., rank:] / torch.where(norm == 0, 1, norm)[..., None]
+    return torch.linalg.vector_norm(relative, dim=-1).max()
+
+
 def truncate(y: MatrixFactors, rule: RankRule, kept: Tensor | None = None) -> MatrixFactors:
     """The best approximation of the rank that ``rule`` picks, in orthonormal bases.
 

@@ -6,7 +6,6 @@ zero: just far enough for the state's spare directions to take up the effect, an
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from ..formats import format_of, to_public
 from ..orthogonalize.gradient import weakest_differentiable
 from ..orthogonalize.padding import negligible
 from ..support.autodiff.nudges import Nudges
-from ..support.errors import Breakdown, warn
+from ..support.errors import Breakdown, muted, warn
 from ..support.internals import without_function_modes
 from .stats import Stats
 from .zero_parameters import ZeroParameter, find_zero_parameters
@@ -47,7 +46,7 @@ class Probes(NamedTuple):
 
     def run(self, y: Any, changes: Changes = (), differentiates: bool = False) -> Any:
         """The result with these ``changes``, or None if it fails."""
-        with torch.set_grad_enabled(differentiates), self.stats.apart(), warnings.catch_warnings(action="ignore"):
+        with torch.set_grad_enabled(differentiates), self.stats.apart(), muted():
             try:
                 return self.work(y, Nudges(changes))
             except (Breakdown, ValueError):  # A coefficient may have left its allowed range.
@@ -134,7 +133,7 @@ class Nudging:
             if not (rate := probes.find_rate(zero, y, plain)):
                 continue
             is_new, age = key not in self._first_effect, number - self._first_effect.setdefault(key, number)
-            wide = canonicalize(to_public(y).detach()._padded(_MORE)) if is_new else None
+            wide = canonicalize(to_public(y).detach()._at_rank(y.rank + _MORE)) if is_new else None
             acts = rate * zero.size > weakest_differentiable(y.parts()[0].dtype) / 4
             if is_new and acts and probes.measure_loss(zero, rate, 0.0, y, wide) < _NOTICEABLE:
                 self._needless.add(key)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,6 +18,7 @@ from ..operators import Operator
 from ..support.autodiff.first_order import has_derivative
 from ..support.autodiff.nudges import Nudges
 from ..support.cache import assume_unchanged, compare_again, contents
+from ..support.checks import has_values
 from ..support.control import deferred, randomness
 from ..support.control.modes import full_precision
 from ..support.errors import Breakdown, warn
@@ -181,6 +182,16 @@ class StepPlan(PartPlan):
                 yield
         finally:
             y.forget()
+
+    def can_inspect(self, y: Working) -> bool:
+        """Whether the values of ``y`` can be read, which `torch.func` and meta tensors prevent."""
+        return not transforms() and has_values(y.parts()[0])
+
+    def inspect(self, function: Callable[..., Tensor], y: Working, span: StepInterval, recordable: bool) -> Tensor:
+        """``function(field, span, y)`` between two steps. The statistics do not count it."""
+        replays = recordable and self.executors.choose(y.parts()) is None and self.stats.counts["replayed_steps"]
+        with self.stats.apart(), full_precision(y.parts()[0].dtype), _UNCHECKED if replays else self.without_replay():
+            return self._run_whole(function, self.field, span._replace(plan=self), y)
 
     @contextmanager
     def _checking_randomness(self) -> Iterator[None]:

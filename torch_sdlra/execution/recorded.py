@@ -191,7 +191,7 @@ class RecordedExecutor:
             result = Flattened(piece.call(inputs, numbers.unbind(), UnknownNumber()), takes_numbers=False)
         variable: dict[str, Any] = {name: x for name, x in counts.items() if isinstance(x, Tensor)}
         fixed = {name: x for name, x in counts.items() if name not in variable}
-        outputs = result.tensors + ([torch.stack(list(variable.values())).long()] if variable else [])
+        outputs = result.tensors + ([torch.stack([x.double() for x in variable.values()])] if variable else [])
         return outputs, _Note(result.form, fixed, list(variable), dict.fromkeys(seconds, 0.0))
 
     def _fails_proof(self, replay: Replay, piece: FlatPiece, trained: list[Tensor], occasion: Occasion) -> bool:

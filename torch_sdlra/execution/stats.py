@@ -33,7 +33,7 @@ class Stats:
             self.seconds[name] = self.seconds.get(name, 0.0) + seconds
 
     def count(self, name: str, amount: Any = 1) -> None:
-        """While a step is recorded, ``amount`` may be a tensor."""
+        """``amount`` may be a tensor, which is read only when the count is."""
         with self._lock:
             self.counts[name] = self.counts[name] + amount
 

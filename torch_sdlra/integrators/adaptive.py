@@ -24,6 +24,7 @@ class RankAdaptive(BUG):
 
     growth: ClassVar[int] = 2
     _keeps_rank, _warns_of_rank = False, True
+    _tightening = 1.0  # A factor on the error that a step may make.
 
     def __init__(
         self, tol: float | None = None, max_rank: int | None = None, *, conserve: Any = None, **settings: Any
@@ -49,6 +50,11 @@ class RankAdaptive(BUG):
         other.max_rank, other._functionals, other._warns_of_rank = rank, None, False
         return other
 
+    def _with_wider_bases(self) -> Self:
+        other = super()._with_wider_bases()
+        other._tightening, other.max_rank = 0.1, self.max_rank and self.max_rank + max(3, self.max_rank // 2)
+        return other
+
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
         """Call `advance` in bases that have gained directions from the field, and again if these were too few."""
         format, allowed, found = format_of(y), self.allowed_error(y, span), y
@@ -68,7 +74,7 @@ class RankAdaptive(BUG):
         """It is capped, since in a small unit of time a step is a huge number."""
         tol = (1e-6 if dtype.to_real() == torch.float64 else 1e-4) if self.tol is None else self.tol
         cap = tol if self.tol is None else max(tol, _CAP)
-        return max(min(tol * span.length, cap), 4 * torch.finfo(dtype).eps)
+        return max(self._tightening * min(tol * span.length, cap), 4 * torch.finfo(dtype).eps)
 
     def _steps_in_pieces(self, y: Any) -> bool:
         return format_of(y).has_few_ranks

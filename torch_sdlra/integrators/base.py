@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..execution.plan import StepPlan
 from ..execution.settings import Settings
+from ..execution.sketching import Sketching
 from ..fields.base import DenseFunction, Field
 from ..fields.system import as_equation, check_pairing
 from ..formats import Site, StepInterval, Sweep, format_of
@@ -115,6 +116,20 @@ class Integrator(Settings):
     def _with_max_rank(self, rank: int) -> Self:
         """This integrator for a coarse run, in which a state of that ``rank`` does not grow beyond it."""
         return copy.copy(self)
+
+    def _with_wider_bases(self) -> Self:
+        """This integrator for a run that is to be better: classical in its result, and with sketches for any rank."""
+        other = copy.copy(self)
+        other.projection = "orthogonal"
+        other.sketching = Sketching(None if self.sketching.choices == (None, None) else "auto", None, False, 0)
+        return other
+
+    def _with_inner_rtol(self, rtol: float) -> Self:
+        other: Any = copy.copy(self)
+        if hasattr(self.substeps, "rtol"):
+            other.substeps = copy.copy(self.substeps)
+            other.substeps.rtol = rtol
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_idle_plan"}

@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from ..bases import truncation
 from ..bases.factors import MatrixFactors
 from ..equations.tableau import Tableau
@@ -13,8 +15,12 @@ from .base import Integrator
 
 class Truncating(Integrator):
     def _truncate(self, y: MatrixFactors, rank: int, span: StepInterval) -> MatrixFactors:
+        def rule(values: Tensor, norm: Tensor, _: int) -> int:
+            span.plan.stats.count("discarded", truncation.measure_tail(values, norm, rank))
+            return min(rank, values.shape[-1])
+
         with span.plan.phase("truncation"):
-            return truncation.truncate(y, lambda values, *_: min(rank, values.shape[-1]))
+            return truncation.truncate(y, rule)
 
 
 _TABLEAUS = {

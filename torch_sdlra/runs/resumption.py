@@ -10,6 +10,7 @@ from ..formats import to_public
 from ..storage import files
 from ..storage.archive import pack_states
 from ..support.errors import CheckpointError, warn
+from .estimation import ErrorEstimator
 from .run import Run
 
 _WEIGHTS = ("_weights", "_pattern")
@@ -21,7 +22,8 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
     stored = folder is not None
     tensors = files.pack_state("state", run.state) | ({} if stored else pack_states(run.outputs.states))
     tensors |= pack_states(run.guesses, "guesses")
-    tensors |= _pack_functionals(run)
+    better = [] if run.errors is None else run.errors.states()
+    tensors |= _pack_functionals(run) | pack_states(better, "better")
     if not run.leader:
         return
     tensors["random.cpu"] = torch.get_rng_state()
@@ -41,6 +43,7 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         "jumps": run.schedule.jumps,
         "end": run.times[-1],
         "guesses": len(run.guesses),
+        "better": len(better) if isinstance(run.errors, ErrorEstimator) else None,
         "stats": run.stats,
         "settings": run.settings(),
         "replay": run.plan.saved_allowance(),
@@ -67,6 +70,10 @@ def restore(run: Run, path: files.PathLike) -> None:
     if header["t"] > run.times[-1]:
         raise CheckpointError(f"resume={path} is at t = {header['t']}, beyond the last time in t; extend t")
 
+    if isinstance(run.errors, ErrorEstimator) and header.get("better") is None:
+        cause = f"resume={path} was written without estimate_error, which must follow a run from its start"
+        raise CheckpointError(f"{cause}; leave estimate_error out, or start again")
+
     def local(prefix: str) -> Any:
         return files.shard_like(files.unpack_state(prefix, tensors, run.initial.device), run.initial)
 
@@ -91,6 +98,10 @@ def restore(run: Run, path: files.PathLike) -> None:
         run.plan.executors.obstacle = "the checkpoint's sketches are not those that its seed gives here"
         run.begin(local("state"))
     run.plan.restart(header.get("replay"))
+    run.rank_monitor.resume(run.earlier.get("rank_signals", []))
+    if isinstance(run.errors, ErrorEstimator):
+        run.errors.history = {name: run.earlier[name] for name in run.errors.history}
+        run.errors.begin(run.field, run.steps, [local(f"better.{index}") for index in range(header["better"])])
     torch.set_rng_state(tensors["random.cpu"])
     if "random.cuda" in tensors and run.state.device.type == "cuda":
         torch.cuda.set_rng_state(tensors["random.cuda"], run.state.device)

@@ -1,5 +1,6 @@
 """A run in progress: what `solve` advances, and what callbacks see."""
 
+import bisect
 import math
 import time
 from functools import partial
@@ -16,8 +17,10 @@ from ..states.solution import Solution
 from ..support.errors import Breakdown
 from ..support.memory import require_memory
 from . import time_gradients
+from .estimation import KnownErrors
 from .failures import FailedMembers
 from .outputs import Outputs, Store
+from .rank_monitor import RankMonitor
 from .recomputation import GradientCheckpointer
 from .schedule import Schedule
 from .stepping import ControlledStep, FixedStep, Take
@@ -28,7 +31,7 @@ class Run:
 
     ``initial`` is the state at ``times[0]``. ``leader`` is true on the one process that should write, and
     ``resumed`` if the run continues a checkpoint. Under `parareal`, ``guesses`` are the present iterates at the output
-    times that lie ahead.
+    times that lie ahead. ``estimate`` is the error at the latest output, and ``chosen`` what ``tol=`` has chosen.
     """
 
     def __init__(
@@ -58,6 +61,9 @@ class Run:
         self._log_norm: Tensor | None = torch.zeros(y0.batch, dtype=torch.float64, device="cpu") if normalize else None
         self._state: Any = None
         self._checkpointer: GradientCheckpointer | None = None
+        self.rank_monitor = RankMonitor(self.t)
+        self.errors: KnownErrors | None = None
+        self.chosen: dict[str, Any] | None = None
 
     def begin(self, y: Any) -> None:
         """Make the public state ``y`` the present one."""
@@ -101,6 +107,11 @@ class Run:
         return self._state
 
     @property
+    def estimate(self) -> dict[str, Any]:
+        """The estimated error and its parts at the latest output. Empty if the run estimates none."""
+        return {} if self.errors is None else self.errors.at_output(bisect.bisect_right(self.times, self.t) - 1)
+
+    @property
     def finished(self) -> bool:
         return self.t >= self.times[-1]
 
@@ -114,6 +125,8 @@ class Run:
 
     def after_callbacks(self) -> None:
         self.plan.notice_changes()
+        if self.errors is not None:
+            self.errors.notice_changes()
 
     def reconcile(self, saved: dict[str, Any], t: float) -> dict[str, Any]:
         """The ``saved`` settings of a checkpoint at ``t``, in which all that may differ is as in this run."""
@@ -134,6 +147,9 @@ class Run:
         y = y if self._log_norm is None else self._normalized(y)
         self.factored, self._state, self.t, self.steps = y, None, spans[-1].end, self.steps + 1
         self.max_rank = max(self.max_rank, y.rank)
+        self.rank_monitor.observe(self.plan, y, spans[-1], self.steps, self.times[-1])
+        if self.errors is not None:
+            self.errors.follow(spans)
         if self.t != target or target not in self.schedule.outputs:
             return False
         if trained is not None:
@@ -163,15 +179,16 @@ class Run:
     def keep(self) -> None:
         """Add the present state to the output."""
         self.outputs.add(self.t, self.state, self.leader)
+        if self.errors is not None:
+            self.errors.add_output(self.state)
 
     @property
     def stats(self) -> dict[str, Any]:
         earlier, phases, stats = self.earlier, self.earlier.get("phase_seconds", {}), self.plan.stats
         spent = {
             "rejected_steps": self.stepper.rejected,
-            "repeated_steps": stats.counts["repeated_steps"],
-            "replayed_steps": stats.counts["replayed_steps"],
-            "evaluations": stats.counts["evaluations"],
+            **{name: int(stats.counts[name]) for name in ("repeated_steps", "replayed_steps", "evaluations")},
+            "discarded": float(stats.counts["discarded"]),
             "seconds": time.perf_counter() - self._started,
         }
         return {
@@ -181,6 +198,9 @@ class Run:
             "max_rank": self.max_rank,
             "eager_reason": stats.eager_reason or earlier.get("eager_reason"),
             "failures": list(self.failed.entries),
+            **self.rank_monitor.stats(),
+            **({} if self.errors is None else self.errors.history),
+            **({} if self.chosen is None else {"chosen": self.chosen}),
             **({} if self._log_norm is None else {"log_norm": self._log_norm.tolist()}),
         }
 

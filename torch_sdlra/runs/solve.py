@@ -11,7 +11,7 @@ from ..backends.replay.cache import cache
 from ..fields.system import as_equation
 from ..formats.capabilities import require
 from ..integrators import BUG, Integrator
-from ..states.formats import as_state
+from ..states.formats import as_state, is_state
 from ..states.solution import Solution
 from ..support.cache import assume_unchanged
 from ..support.control.modes import uncompiled
@@ -19,9 +19,12 @@ from ..support.errors import Breakdown, IntegrationError
 from ..support.threads import serial_blas
 from . import resumption
 from .callbacks import Callback, as_callbacks
+from .estimation import ErrorEstimator
 from .run import Run
 from .schedule import Schedule
 from .stepping import AdaptiveStep, make_stepper
+from .tolerance.call import ToleranceCall
+from .tolerance.choice import Request
 
 
 @uncompiled
@@ -38,6 +41,9 @@ def solve(
     recompute: bool = False,
     jumps: Any = None,
     normalize: bool = False,
+    tol: float | None = None,
+    max_rank: int | None = None,
+    estimate_error: Any = False,
 ) -> Solution:
     """Integrate Ẏ = field(t, Y) from ``y0`` at ``t[0]``, and return the states at all the times ``t``.
 
@@ -53,6 +59,13 @@ def solve(
         jumps: the times at which the field jumps. Steps end there, and each sees only its own side.
         normalize: scale the state to norm 1 at the start and after each step, as imaginary time needs.
             ``stats["log_norm"]`` is the sum of the logarithms of the norms that were divided out.
+        tol: the relative error to stay below at every output. Trial runs then choose the rank, and whatever you leave
+            open of ``dt``, the integrator and its tolerances. ``stats["chosen"]`` tells the result. If no trial meets
+            ``tol``, the best is returned with a warning. It costs up to about ten runs.
+        max_rank: the highest rank that ``tol`` may choose.
+        estimate_error: True fills ``stats["estimated_error"]`` with the relative error at each output time, and
+            ``stats["rank_error"]`` and ``stats["step_error"]`` with its parts, at the cost of about four more runs. To
+            count the truncation of ``y0`` too, pass the initial state at twice its rank in place of True.
 
     A run that blows up or stalls raises `IntegrationError`. That and any other exception from the loop
     carries what was computed as ``.solution``.
@@ -60,15 +73,33 @@ def solve(
     Returns:
         A `Solution`, with one state for each time in ``t``.
     """
-    field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
-    integrator.check(field, y0, "y0")
+    field, y0, listeners = as_equation(field), as_state(y0, "y0"), as_callbacks(callbacks)
+    (method := checked_integrator(integrator)).check(field, y0, "y0")
     if normalize:
         require("normalize=", y0, "y0")
-    schedule = Schedule(t, jumps)
-    stepper, listeners = make_stepper(dt, schedule.times, schedule.slack), as_callbacks(callbacks)
-    return run_to_end(
-        Run(field, y0, schedule, integrator, stepper, store, recompute, bool(normalize)), listeners, resume
-    )
+    schedule, start = Schedule(t, jumps), _checked_start(estimate_error, y0)
+
+    def make_run(y: Any, dt: Any, integrator: Integrator, store: Any, estimates: bool) -> Run:
+        stepper = make_stepper(dt, schedule.times, schedule.slack)
+        run = Run(field, y, schedule, integrator, stepper, store, recompute, bool(normalize))
+        run.errors = ErrorEstimator(integrator, y, start, bool(normalize)) if estimates else None
+        return run
+
+    if tol is None:
+        if max_rank is not None:
+            raise ValueError("max_rank limits what tol= may choose; pass tol too, or give it to an adaptive integrator")
+        return run_to_end(make_run(y0, dt, method, store, bool(estimate_error)), listeners, resume)
+    request = Request.make_checked(tol, y0, schedule.times, dt, integrator, max_rank)
+    return ToleranceCall(request, field, make_run, run_to_end).finish(listeners, store, resume, bool(estimate_error))
+
+
+def _checked_start(estimate_error: Any, y0: Any) -> Any:
+    """The state from which the runs of an estimate begin."""
+    if isinstance(estimate_error, bool | None):
+        return y0
+    if not is_state(estimate_error) or (start := as_state(estimate_error, "estimate_error")).shape != y0.shape:
+        raise TypeError("estimate_error must be True, False, or the initial state at a higher rank than that of y0")
+    return start
 
 
 def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
@@ -84,6 +115,8 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
     try:
         if resume is None:
             run.begin(run.initial)
+            if run.errors is not None:
+                run.errors.begin(run.field, 0)
         else:
             resumption.restore(run, resume)
     except Breakdown as failure:

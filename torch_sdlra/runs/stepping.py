@@ -102,7 +102,7 @@ class ControlledStep:
         while True:
             count = math.ceil(rest.length / min(proposal, self.control.max_step or math.inf) - 1e-9)
             span = rest if count <= 1 else rest._replace(end=rest.start + rest.length / count)
-            first, second = _split(span)
+            first, second = split_unevenly(span)
             try:
                 fine = take(between := take(y, first), second)
                 with torch.no_grad():
@@ -138,7 +138,7 @@ class ControlledStep:
     def _ratios(self, take: Take, y: Any, fine: Any, span: StepInterval, order: int) -> list[float]:
         """For each member of an ensemble, the error of ``fine`` over what is allowed."""
         errors, sizes = _compare(fine, take(y, span))
-        errors = errors * _share_of_error(order)
+        errors = errors * share_of_error(order)
         if len(sizes) > 1:  # An unknown may pass through zero. One that starts there has no scale of its own yet.
             before = to_public(y).norms()
             smallest = torch.where(before > 0, before, math.inf).amin(0).nan_to_num(posinf=0)
@@ -148,22 +148,22 @@ class ControlledStep:
         if len(sizes) > 1 and faint.any():
             # It may be the rounding of a larger unknown, which unlike an error of the method falls no faster than dt.
             short = span.halves()[0].halves()[0].halves()[0]
-            gaps = _compare(functools.reduce(take, _split(short), y), take(y, short))[0]
-            ratios = torch.where(faint & (24 * _share_of_error(order) * gaps > errors), 0, ratios)
+            gaps = _compare(functools.reduce(take, split_unevenly(short), y), take(y, short))[0]
+            ratios = torch.where(faint & (24 * share_of_error(order) * gaps > errors), 0, ratios)
         return ratios.amax(0).flatten().tolist()
 
     def settings(self) -> Any:
         return repr(self.control)
 
 
-def _split(span: StepInterval) -> tuple[StepInterval, StepInterval]:
+def split_unevenly(span: StepInterval) -> tuple[StepInterval, StepInterval]:
     """Equal halves would meet a periodic drive at the phases at which the whole step does."""
     cut = span.start + UNEVEN_SHARE * span.length
     return span._replace(end=cut), span._replace(start=cut)
 
 
-def _share_of_error(order: int) -> float:
-    """The error of the two steps of `_split`, over their distance from the single one."""
+def share_of_error(order: int) -> float:
+    """The error of the two steps of `split_unevenly`, over their distance from the single one."""
     remainder = UNEVEN_SHARE ** (order + 1) + (1 - UNEVEN_SHARE) ** (order + 1)
     return remainder / (1 - remainder)
 

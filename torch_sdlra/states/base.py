@@ -47,9 +47,13 @@ class State(nn.Module):
     def __mul__(self, other: Any) -> Self:
         raise NotImplementedError
 
-    def _padded(self, count: int) -> Self:
-        """The same array with ``count`` more directions of zero weight, or as many as its shape allows."""
+    def _limit_rank(self, rank: int) -> int:
+        """``rank``, or the highest that the shape allows."""
         raise NotImplementedError
+
+    def _at_rank(self, rank: int) -> Self:
+        """The state truncated or padded to ``rank``, as far as its shape allows."""
+        return self.truncate(self._limit_rank(rank))  # type: ignore[operator]
 
     def _fingerprint(self) -> Tensor:
         """A few numbers that depend on all entries, and not on the choice of factors."""

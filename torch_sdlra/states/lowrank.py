@@ -413,8 +413,8 @@ class LowRank(State):
     def parts(self) -> tuple[Tensor, ...]:
         return self.factors()
 
-    def _padded(self, count: int) -> LowRank:
-        return self.truncate(min(self.rank + count, *self.shape[-2:]))
+    def _limit_rank(self, rank: int) -> int:
+        return min(rank, *self.shape[-2:])
 
     def _fingerprint(self) -> Tensor:
         return self @ noise(self.partition[1], 1, self.right)

@@ -4,6 +4,7 @@ import io
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -48,15 +49,37 @@ def plot_state(y: Any) -> Any:
 
 
 @torch.no_grad()
-def plot_history(t: Tensor, states: Sequence[Any], observables: Callable[[Any], Mapping[str, Any]] | None) -> Any:
+def plot_history(
+    t: Tensor, states: Sequence[Any], observables: Callable[[Any], Mapping[str, Any]] | None, stats: Mapping[str, Any]
+) -> Any:
     rows = [{"norm": y.norm(), "rank": y.rank} if observables is None else observables(y) for y in states]
     if not isinstance(rows[0], Mapping) or not rows[0]:
         raise TypeError("observables must return a dict of numbers, as in lambda y: {'norm': y.norm()}")
-    figure, panels = _figure(len(rows[0]))
-    for panel, name in zip(panels, rows[0], strict=True):
+    curves = _list_error_curves(t, stats) if observables is None else {}
+    figure, panels = _figure(len(rows[0]) + bool(curves))
+    for label, (times, errors) in curves.items():
+        panels[-1].plot(times, errors, ".-", label=label)
+    if curves:
+        panels[-1].set(title="signs of the error", xlabel="t", yscale="log")
+        panels[-1].legend(frameon=False)
+    for panel, name in zip(panels, rows[0], strict=False):
         values = torch.stack([torch.as_tensor(row[name]).cpu().flatten() for row in rows])
         values = values.abs() if values.is_complex() else values
         panel.plot(t, values)
         spans_decades = 0 < 1000 * values.min() < values.max()
         panel.set(title=name.replace("_", " "), xlabel="t", yscale="log" if spans_decades else "linear")
     return figure
+
+
+def _list_error_curves(t: Tensor, stats: Mapping[str, Any]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The positive values of each, with their times. An ensemble shows its largest."""
+    _, times, ratios, residuals = np.reshape(stats.get("rank_signals", ()), (-1, 4)).T
+    curves = {"σ_min / σ_max": (times, ratios), "residual": (times, residuals)}
+    curves["discarded"] = t[-1:].numpy(), np.array([stats.get("discarded", 0.0)])
+    if errors := stats.get("estimated_error"):
+        largest = np.reshape(errors, (len(errors), -1)).max(1)
+        # With store=False only the last output is left, and after a failure the last time is no output.
+        curves["estimated error"] = (
+            (t[: len(largest)].numpy(), largest) if len(largest) <= len(t) else (t[-1:].numpy(), largest[-1:])
+        )
+    return {label: (x[y > 0], y[y > 0]) for label, (x, y) in curves.items() if (y > 0).any()}

@@ -18,6 +18,10 @@ class Solution:
     restricted field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members,
     each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``. ``eager_reason`` tells why the
     first eager step was not replayed, and is None if all were.
+
+    It also holds the signs of the error: ``discarded``, ``singular_value_ratio``, ``residual`` and their
+    ``rank_signals``; with ``estimate_error``, ``estimated_error``, ``rank_error`` and ``step_error``; and with ``tol``,
+    what was ``chosen``.
     """
 
     t: Tensor
@@ -36,8 +40,11 @@ class Solution:
         return self.states[index]
 
     def plot(self, observables: Callable[[Any], Mapping[str, Any]] | None = None) -> Any:
-        """A Matplotlib figure of ``observables(y)``, a dict of numbers, against time; by default of norm and rank."""
-        return plots.plot_history(self.t, self.states, observables)
+        """A Matplotlib figure of ``observables(y)``, a dict of numbers, against time.
+
+        By default it shows the norm, the rank, and what the run knows of its error.
+        """
+        return plots.plot_history(self.t, self.states, observables, self.stats)
 
     def __repr__(self) -> str:
         span = f" from t = {self.t[0]:.6g} to {self.t[-1]:.6g}" if len(self.t) else ""

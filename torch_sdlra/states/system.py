@@ -66,8 +66,11 @@ class SystemState(dict[str, Any]):
     def detach(self) -> "SystemState":
         return self.map(Tensor.detach)
 
-    def _padded(self, count: int) -> "SystemState":
-        return SystemState(self | {name: y._padded(count) for name, y in self.states.items()})
+    def _limit_rank(self, rank: int) -> int:
+        return max(y._limit_rank(rank) for y in self.states.values())
+
+    def _at_rank(self, rank: int) -> "SystemState":
+        return SystemState(self | {name: y._at_rank(rank) for name, y in self.states.items()})
 
     def expand(self, *batch: int) -> "SystemState":
         return SystemState(

@@ -53,10 +53,13 @@ class Exponential(InnerSolver):
             self.rtol = checks.positive(rtol, "rtol")
         self._flows = Flows()
 
+    def _find_rtol(self, dtype: torch.dtype) -> float:
+        return self.rtol or 1e-3
+
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         if in_forward_mode():
             refuse_tangent(block + equation(span.middle, block), "Exponential")
-        substep = _Substep(self._flows, equation, block, span, self.rtol or 1e-3)
+        substep = _Substep(self._flows, equation, block, span, self._find_rtol(block.dtype))
         result = substep.solve(self.steps)
         if span.active is not None:
             result = torch.where(span.active[..., None, None], result, block)

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .control.recording import refuse_recording
+
+Held = list[tuple[str, type[Warning]]]
+_held: ContextVar[Held | None] = ContextVar("held warnings", default=None)
+_MOST_HELD = 8
 
 
 class IntegrationError(RuntimeError):
@@ -31,7 +38,7 @@ class CheckpointError(ValueError):
 
 
 class RankWarning(UserWarning):
-    """``max_rank`` kept an integrator from meeting its tolerance."""
+    """A fixed rank is plainly too small, or ``max_rank`` has kept a run from meeting its tolerance."""
 
 
 class ObliqueWarning(UserWarning):
@@ -45,14 +52,27 @@ class StabilityWarning(RuntimeWarning):
 class ConvergenceWarning(RuntimeWarning):
     """An iteration or an approximation has not met its tolerance, and its best result is used.
 
-    That can be Parareal, the steps of `Exponential`, a cross approximation, or the interpolation of an operator in
-    time.
+    That can be ``solve(tol=…)``, Parareal, the steps of `Exponential`, a cross approximation, or the
+    interpolation of an operator in time.
     """
+
+
+@contextmanager
+def muted() -> Iterator[Held]:
+    """Hold back the warnings of work that the user does not see, and yield them. Unlike a filter, it suits threads."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause lies."""
     refuse_recording("the step gives a warning")
+    if (held := _held.get()) is not None:
+        return held.append((message, category)) if len(held) < _MOST_HELD else None
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_sdlra", "torch"):
         frame, level = frame.f_back, level + 1

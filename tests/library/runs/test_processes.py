@@ -25,9 +25,9 @@ def test_one_two_and_three_processes_agree(tmp_path):
     for count in (2, 3):
         for name, expected in results[1].items():
             found = results[count][name]
-            assert error(found["state"], expected["state"]) < (1e-7 if name.startswith(("landau", "two")) else 1e-10), (
-                name
-            )
+            assert error(found["state"], expected["state"]) < (
+                1e-7 if name.startswith(("landau", "two", "tol")) else 1e-10
+            ), name
             for key in set(expected) - {"state", "collectives", "momentum", "mean_x"}:
                 assert found[key].item() == pytest.approx(expected[key].item(), rel=1e-8), (name, key)
         for rank in (3, 7):

@@ -87,6 +87,11 @@ def main(folder):
         with pytest.raises(ValueError, match="each process another slope"):
             sd.solve(local, {"f": y["f"], "x": 0.0}, times, 0.1)
 
+    problem = TwoStream(23, 25)
+    solution = sd.solve(problem.field, problem.initial_state(1, distributed=True), [0, 1], tol=1e-3)
+    results["tolerance"] = {"state": solution[-1].dense(), "rank": torch.tensor(solution.stats["chosen"]["rank"])}
+    assert 0 < solution.stats["estimated_error"][-1] < 1e-3
+
     rows = sd.Rows.split(1001)
     for rank in (3, 7):
         block, sketch = randn(1001, rank, dtype=C128), sd.default_sketch(1001, rank, dtype=F64, rows=rows)

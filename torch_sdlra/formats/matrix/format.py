@@ -145,7 +145,9 @@ class MatrixFormat(Format[MatrixFactors]):
 
     def truncate(self, plan: Plan, y: MatrixFactors, allowed: float, limit: Callable[[int], int]) -> MatrixFactors:
         def rule(values: Tensor, norm: Tensor, kept: int) -> int:
-            return limit(kept + truncation.rank_for(values, norm, allowed))
+            rank = limit(kept + truncation.rank_for(values, norm, allowed))
+            plan.stats.count("discarded", truncation.measure_tail(values, norm, max(0, rank - kept)))
+            return rank
 
         with plan.phase("truncation"):
             return truncation.truncate(y, rule, y.right.space.conserved)

@@ -62,7 +62,8 @@ class MatrixSweep:
             return
         with self.plan.phase("basis update"):
             basis, core = (right if site.number else left).space.factor(block)
-        self.y = MatrixFactors(left, core.mT.contiguous(), basis) if site.number else MatrixFactors(basis, core, right)
+        core = (core.mT if site.number else core).contiguous()  # As a checkpoint holds it, or it would round otherwise.
+        self.y = MatrixFactors(left, core, basis) if site.number else MatrixFactors(basis, core, right)
 
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
         old = self.y.bases(site.number)[0]

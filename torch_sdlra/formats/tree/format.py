@@ -12,6 +12,7 @@ from torch import Tensor
 from ...backends import tall
 from ...backends.placement import transfer
 from ...bases.factors import MatrixFactors
+from ...bases.truncation import measure_tail
 from ...fields import Field, Linear, Pointwise
 from ...fields.base import lower
 from ...fields.members import field_of_member
@@ -120,8 +121,16 @@ class TreeFormat(Format[CanonicalTree]):
 
     def truncate(self, plan: Plan, y: CanonicalTree, allowed: float, limit: Callable[[int], int]) -> CanonicalTree:
         share, conserved = allowed / math.sqrt(len(y.nodes) - 1), plan.conserved_trees
+        tails = []
+
+        def rule(_: int, values: Tensor) -> int:
+            rank = limit(needed_rank(values, share))
+            tails.append(measure_tail(values, tall.safe_norm(values, (0,))[0], rank))
+            return rank
+
         with plan.phase("truncation"):
-            nodes = truncated(y.topology, y.nodes, lambda _, values: limit(needed_rank(values, share)))
+            nodes = truncated(y.topology, y.nodes, rule)
+            plan.stats.count("discarded", torch.linalg.vector_norm(torch.stack(tails)))
             return y.rebuilt(restore_values(conserved, y.topology, y.nodes, nodes) if conserved else nodes)
 
     def projectable(self, terms: list[Term], y: CanonicalTree) -> list[Term]:

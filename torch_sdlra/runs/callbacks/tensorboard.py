@@ -119,7 +119,7 @@ class TensorBoardLogger(Callback):
         y = run.state
         observed = self._observe(y)
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
-        scalars |= self._drifts(observed) | self._error(run) | self._phases(run)
+        scalars |= self._drifts(observed) | self._error(run) | self._phases(run) | self._estimates(run, observed)
         scalars["rank/rank"] = y.rank
         for part, values in format_of(run.factored).spectra(run.factored).items():
             scalars[f"rank/{part}smallest_over_largest"] = (values[..., -1] / values[..., 0]).nan_to_num()
@@ -158,6 +158,13 @@ class TensorBoardLogger(Callback):
         # The distance from zero is the norm of the truth, in the weights of the state.
         size, error = y.map(lambda factor: factor * 0).distance(truth), y.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}
+
+    def _estimates(self, run: Run, observed: dict[str, Tensor]) -> dict[str, Any]:
+        stats = run.stats
+        found = {f"rank/{name}": stats[name] for name in ("discarded", "residual") if stats[name]}
+        found |= {f"error/{name.removesuffix('_error')}": value for name, value in run.estimate.items()}
+        errors = {} if run.errors is None else run.errors.of_observables(self._observe, observed)
+        return found | {f"estimated_error/{name}": value for name, value in errors.items()}
 
     def _phases(self, run: Run) -> dict[str, float]:
         (steps, before), now = self._spent, run.stats["phase_seconds"]

@@ -564,8 +564,8 @@ class TreeTensor(State):
         self._paired(other)
         return self + -other
 
-    def _padded(self, count: int) -> Self:
-        return self.truncate([rank + count for rank in self.ranks])
+    def _limit_rank(self, rank: int) -> int:
+        return max(_ranks(self.topology, self._lengths, rank))
 
     def _fingerprint(self) -> Tensor:
         like = self.parts()[0]

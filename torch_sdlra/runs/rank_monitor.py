@@ -1,0 +1,90 @@
+"""The signs that a run's rank is too small, sampled so seldom that they cost next to nothing."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..execution.plan import StepPlan
+from ..formats import StepInterval, to_public
+from ..formats.rank_signals import are_signals_cheap, measure_ratios, measure_signals
+from ..support.errors import Breakdown, RankWarning, muted, warn
+
+# The steps between two samples, where these are cheap and where they are not. A long run takes fewer.
+_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 64, 16
+# A fixed rank is plainly too small if both signs exceed these limits.
+_RATIO, _RESIDUAL = 0.02, 0.15
+# Unless the field damps what the state cannot hold to below this share, within a trial of twice so many steps.
+_HARMLESS, _TRIAL_STEPS = 0.005, 4
+
+
+class RankMonitor:
+    """``samples`` lists the step, the time, the largest ratio at it, and the integral of the residual up to it."""
+
+    def __init__(self, start: float) -> None:
+        self.samples: list[list[float]] = []
+        self._start, self._ratios, self._integrals = start, np.zeros(1), np.zeros(1)
+        self._rates: np.ndarray | None = None
+        self._limit = _RESIDUAL
+
+    def resume(self, samples: list[list[float]]) -> None:
+        self.samples = samples
+        if samples:
+            self._ratios, self._integrals = np.array([max(x[2] for x in samples)]), np.array(samples[-1][3:])
+
+    def stats(self) -> dict[str, Any]:
+        """The signs are None until the first sample."""
+        ratio, residual = (float(x.max()) if self.samples else None for x in (self._ratios, self._integrals))
+        return {"singular_value_ratio": ratio, "residual": residual, "rank_signals": list(self.samples)}
+
+    def observe(self, plan: StepPlan, y: Any, span: StepInterval, steps: int, end: float) -> None:
+        """After so many ``steps`` toward the time ``end``. The last has reached the working state ``y``."""
+        since, is_last = steps - (self.samples[-1][0] if self.samples else 0), span.end >= end
+        if not (is_last or (since % _SPACING == 0 and end - span.end > _SPACING / 2 * span.length)):
+            return
+        if not plan.can_inspect(y):
+            return
+        is_cheap, is_watched = are_signals_cheap(y), plan.integrator._keeps_rank and RankWarning not in plan.stats.given
+        spacing = _SPACING if is_cheap and plan.integrator._keeps_rank else _WIDE_SPACING
+        is_due = since >= max(spacing, steps // _SHARE_OF_RUN) or (is_last and is_cheap)
+        with torch.no_grad(), muted(), contextlib.suppress(Breakdown, ValueError):  # A step would say what is wrong.
+            y = y.rebuilt([x.detach() for x in y.parts()]) if any(x.requires_grad for x in y.parts()) else y
+            if is_watched and not is_due and not is_cheap:
+                is_due = (is_last or since == _SPACING) and bool(measure_ratios(y).max() > _RATIO)
+            if is_due:
+                self._add(steps, span.end, *plan.inspect(measure_signals, y, span, is_cheap).numpy(force=True))
+        if is_watched and ((self._ratios > _RATIO) & (self._integrals > self._limit)).any():
+            self._limit = 4 * self._integrals.max()
+            if not _is_damped(plan, y, span):
+                self._warn(plan, y.rank, span.end)
+
+    def _add(self, steps: int, t: float, ratios: np.ndarray, rates: np.ndarray) -> None:
+        elapsed = t - (self.samples[-1][1] if self.samples else self._start)
+        self._integrals = self._integrals + elapsed * (rates if self._rates is None else (rates + self._rates) / 2)
+        self._ratios, self._rates = np.maximum(self._ratios, ratios), rates
+        self.samples.append([steps, t, float(ratios.max()), float(self._integrals.max())])
+
+    def _warn(self, plan: StepPlan, rank: int, t: float) -> None:
+        plan.stats.given.add(RankWarning)
+        cause = (
+            f"by t = {t:.6g} the field has moved {self._integrals.max():.0%} of the state's norm into directions that "
+            f"it cannot hold, and its last singular value has been {self._ratios.max():.0%} of the first"
+        )
+        cure = f"Start from y0.truncate({2 * rank + 2}), or let solve(tol=1e-3) choose the rank"
+        warn(f"the rank {rank} is too small: {cause}. {cure}; estimate_error=True tells the error", RankWarning)
+
+
+@torch.no_grad()
+def _is_damped(plan: StepPlan, y: Any, span: StepInterval) -> bool:
+    """Whether more directions would stay nearly empty. A stiff field has a large residual that causes no error."""
+    trial, excesses = StepPlan(plan.integrator._with_wider_bases()), []  # type: ignore[attr-defined]
+    with muted(), trial.without_replay(), contextlib.suppress(Breakdown, ValueError):
+        trial.use(plan.field)
+        wide = trial.canonicalize(to_public(y).detach()._at_rank(y.rank + 2), "the state", span.number)
+        while len(excesses) < 2 and sum(excesses) < _HARMLESS:
+            for _ in range(_TRIAL_STEPS):
+                wide = trial.step(plan.field, wide, span)
+            state = to_public(wide)
+            excesses.append(float((state._at_rank(y.rank).distance(state) / state.norm()).max()))
+    return len(excesses) == 2 and excesses[1] < min(_HARMLESS, 1.5 * excesses[0])

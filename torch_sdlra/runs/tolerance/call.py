@@ -1,0 +1,67 @@
+"""A call of ``solve(tol=…)``: the trials that nobody sees, and then the run that is returned."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ...states.solution import Solution
+from ...support.errors import CheckpointError, RankWarning, warn
+from .. import resumption
+from ..callbacks import Callback
+from ..estimation import KnownErrors
+from ..run import Run
+from .choice import Choice, Request
+from .methods import list_methods
+from .search import search, warn_if_missed
+
+
+class ToleranceCall(NamedTuple):
+    """``make_run`` and ``run_to_end`` are those of `solve`."""
+
+    request: Request
+    field: Any
+    make_run: Callable[..., Run]
+    run_to_end: Callable[[Run, list[Callback], Any], Solution]
+
+    def finish(self, callbacks: list[Callback], store: Any, resume: Any, estimates: bool) -> Solution:
+        """The best trial is itself the result, unless callbacks or a folder must see its run. It is then repeated."""
+        request, is_in_memory = self.request, isinstance(store, bool | None)
+
+        def attempt(choice: Choice, callbacks: list[Callback], estimates: bool) -> Solution:
+            keeps = store if estimates and not is_watched else False
+            return self.run_to_end(self._prepare(choice, keeps, estimates), callbacks, None)
+
+        is_watched = bool(callbacks) or not is_in_memory
+        if resume is not None:
+            choice, known = self._read_choice(resume)
+        else:
+            methods = (
+                [""] if request.integrator else list_methods(self.field, request.y0, request.times[0], request.duration)
+            )
+            best = search(request, methods, attempt)
+            choice, known = best.choice, best.solution.stats
+            for message, category in () if is_watched else best.warnings:
+                if category is not RankWarning:
+                    warn(message, category)
+            warn_if_missed(request, best)
+            if not is_watched:
+                return best.solution
+        run = self._prepare(choice, store, estimates)
+        run.errors = run.errors or KnownErrors(known)
+        return self.run_to_end(run, callbacks, resume)
+
+    def _prepare(self, choice: Choice, store: Any, estimates: bool) -> Run:
+        request = self.request
+        integrator, y0 = choice.make_integrator(request), choice.make_start(request)
+        integrator.check(self.field, y0, "y0")
+        run = self.make_run(y0, choice.make_step(request), integrator, store, estimates)
+        run.chosen = choice.describe(request) | {"tol": request.tol, "end": request.times[-1], "search": list(choice)}
+        run.plan.stats.given.add(RankWarning)  # The estimate knows better.
+        return run
+
+    def _read_choice(self, resume: Any) -> tuple[Choice, dict[str, Any]]:
+        stats = resumption.read_header(resume)["stats"]
+        chosen = stats.get("chosen", {})
+        if (chosen.get("tol"), chosen.get("end")) != (self.request.tol, self.request.times[-1]):
+            cause = f"the settings of resume={resume} were not chosen for this tol and this last time"
+            raise CheckpointError(f"{cause}; repeat its call, or start a new run from load(path)[-1]")
+        return Choice(*chosen["search"]), stats
