@@ -33,6 +33,7 @@ nav:
   - gallery.md
   - Guides:
       - equations.md
+      - error.md
       - integrators.md
       - inner-solvers.md
       - tensors.md

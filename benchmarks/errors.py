@@ -23,7 +23,15 @@ def _runs(quick: bool) -> Iterator[tuple[str, sp.Problem, int, sd.Integrator, fl
         yield "two-stream 256², 300 steps", sp.TwoStream(256, 256), 16, sd.KSL(), 0.05, 300
         yield "Allen–Cahn 64², adaptive, 200 steps", sp.AllenCahn(64), 8, sd.AugmentedBUG(1e-4), 1 / 60, 200
         yield "Landau 16³ × 16³, 48 steps", sp.LandauDamping((16,) * 3, (16,) * 3), 10, sd.KSL(), 0.02, 48
-        yield "12 spins, 64 steps", sp.Heisenberg(12), 8, sd.KSL(2, substeps=sd.Exponential()), 0.02, 64
+        for rank in 8, 24:
+            yield (
+                f"12 spins, rank {rank}, 64 steps",
+                sp.Heisenberg(12),
+                rank,
+                sd.KSL(2, substeps=sd.Exponential()),
+                0.02,
+                64,
+            )
 
 
 def _share_of_signs(call: Callable[[], Any]) -> float:

@@ -104,6 +104,10 @@ class StepPlan(PartPlan):
         self.executors.recorded.allowance = Allowance.restored(saved_allowance)
         self._nudging = None
 
+    def postpone_replay(self, steps: int) -> None:
+        """For a run whose next ``steps`` may be the only ones of their shape."""
+        self.executors.recorded.allowance.pause = steps
+
     def forget(self) -> None:
         super().forget()
         self._zeros = None

@@ -25,7 +25,7 @@ _VALUE_TOL = 1e-4
 
 
 def are_signals_cheap(y: Any) -> bool:
-    """Whether they cost a fraction of a step. On a tree, the residual costs about a whole one."""
+    """Whether they cost a fraction of a step. On a tree, the residual costs several."""
     return all(isinstance(x, MatrixFactors) for x in _unknowns(y).values())
 
 

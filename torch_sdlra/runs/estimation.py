@@ -1,7 +1,8 @@
 """The error of a run, from two better runs beside it.
 
-The *wider* one takes the run's steps at a higher rank, and its distance from the run is the error of the rank. The
-*finer* one also cuts each step in two, and its distance from the wider one, extrapolated, is the error of the step.
+The *wider* one takes the run's steps at a higher rank. The *finer* one keeps the rank and cuts each step in two. Its
+distance from the run, extrapolated, is the error of the step. A higher rank can remove that error too, as it does for
+BUG, so the estimate may be up to √2 times too high.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -53,24 +54,23 @@ class KnownErrors:
 
 
 class ErrorEstimator(KnownErrors):
-    """For a run of ``integrator`` from ``y0``. The better runs begin at ``start``, which may be more accurate."""
+    """For a run of ``integrator`` from ``y0``. The wider run begins at ``start``, which may be more accurate."""
 
     def __init__(self, integrator: Integrator, y0: Any, start: Any, normalize: bool) -> None:
         super().__init__()
-        wider = integrator._with_wider_bases()
-        finer = wider._with_inner_rtol(_INNER_TIGHTENING * wider.substeps._find_rtol(y0.dtype))
-        self._plans, self._normalize = [StepPlan(wider), StepPlan(finer)], normalize
-        self._gain = 1 + share_of_error(integrator.order)
+        finer = integrator._with_inner_rtol(_INNER_TIGHTENING * integrator.substeps._find_rtol(y0.dtype))
+        self._plans, self._normalize = [StepPlan(integrator._with_wider_bases()), StepPlan(finer)], normalize
+        self._gain, self._is_exact = 1 + share_of_error(integrator.order), start is y0
         with torch.no_grad():
-            self._start = start.detach()
-            if integrator._keeps_rank:
-                self._start = self._start._at_rank(y0.rank + max(3, (y0.rank + 1) // 2))
+            start = start.detach()
+            wide = start._at_rank(y0.rank + max(3, (y0.rank + 1) // 2)) if integrator._keeps_rank else start
+        self._starts = [wide, y0.detach()]
         self._working: list[Any] = []
 
     @contextmanager
     def _unnoticed(self) -> Iterator[None]:
         """The run keeps its gradient, its random numbers and its warnings, and goes on if a better one fails."""
-        gpus = [self._start.device] if self._start.device.type == "cuda" else []
+        gpus = [x.device for x in self._starts[:1] if x.device.type == "cuda"]
         try:
             with torch.no_grad(), torch.random.fork_rng(gpus), muted():
                 yield
@@ -80,9 +80,9 @@ class ErrorEstimator(KnownErrors):
             warn(f"the estimated error is infinite from here on, since {cause}; reduce dt", ConvergenceWarning)
 
     def begin(self, field: Any, number: int, saved: Sequence[Any] | None = None) -> None:
-        self._field = field
+        self._field, self._is_exact = field, self._is_exact and saved is None
         with self._unnoticed():
-            for plan, y in zip(self._plans, [self._start] * 2 if saved is None else saved, strict=False):
+            for plan, y in zip(self._plans, self._starts if saved is None else saved, strict=False):
                 plan.use(field)
                 working = plan.canonicalize(y, "y0", number)
                 self._working.append(self._normalized(working) if saved is None else working)
@@ -91,6 +91,7 @@ class ErrorEstimator(KnownErrors):
         return format_of(y).scaled(y, 1 / to_public(y).norm()) if self._normalize else y
 
     def follow(self, spans: Sequence[StepInterval]) -> None:
+        self._is_exact = False
         if not self._working:
             return
         with self._unnoticed():
@@ -108,20 +109,22 @@ class ErrorEstimator(KnownErrors):
 
     @torch.no_grad()
     def add_output(self, y: Any) -> None:
-        parts = torch.full((3, *y.batch), torch.inf)
-        if self._working:
+        parts = torch.full((3, *y.batch), 0.0 if self._is_exact else torch.inf, device="cpu")
+        if self._working and not self._is_exact:
             wider, finer = self.states()
-            size = torch.maximum(finer.norm(), y.norm() / 2).double()
-            rank, step, both = (a.distance(b) / size for a, b in ((y, wider), (wider, finer), (y, finer)))
-            # The norm of (y − wider) + gain · (wider − finer), from the three sides of their triangle.
-            total = rank**2 + (self._gain * step) ** 2 + self._gain * (both**2 - rank**2 - step**2)
-            parts = torch.where(size > 0, torch.stack([total.clamp(min=0).sqrt(), rank, self._gain * step]), 0)
+            size = torch.maximum(wider.norm(), y.norm() / 2).double()
+            rank, gap, third = (a.distance(b) / size for a, b in ((y, wider), (y, finer), (wider, finer)))
+            step = self._gain * gap
+            # The square of (y − wider) − gain · (y − finer), from the three sides of their triangle.
+            rest = rank**2 + step**2 - self._gain * (rank**2 + gap**2 - third**2)
+            parts = torch.stack([rank.hypot(step), rank.minimum(rest.clamp(min=0).sqrt()), step])
+            parts = torch.where(size == 0, 0, parts)
         for name, values in zip(PARTS, parts.tolist(), strict=True):
             self.history[name].append(values)
 
     def of_observables(self, observe: Callable[[Any], dict[str, Tensor]], own: dict[str, Tensor]) -> dict[str, Tensor]:
         if not self._working:
             return {}
-        wider, finer = map(observe, self.states())
-        best = {name: wider[name] + self._gain * (finer[name] - wider[name]) for name in own}
-        return {name: (own[name] - x).abs() / torch.where(x == 0, 1, x.abs()) for name, x in best.items()}
+        wider, finer = ({name: x.double() for name, x in observe(y).items()} for y in self.states())
+        errors = {name: (x - wider[name]).abs().hypot(self._gain * (x - finer[name]).abs()) for name, x in own.items()}
+        return {name: x / torch.where(wider[name] == 0, 1, wider[name].abs()) for name, x in errors.items()}

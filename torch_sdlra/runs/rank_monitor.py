@@ -11,8 +11,8 @@ from ..formats import StepInterval, to_public
 from ..formats.rank_signals import are_signals_cheap, measure_ratios, measure_signals
 from ..support.errors import Breakdown, RankWarning, muted, warn
 
-# The steps between two samples, where these are cheap and where they are not. A long run takes fewer.
-_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 64, 16
+# The steps between two samples, at a fixed and at an adaptive rank. A long run takes fewer, and a tree fewer still.
+_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 128, 8
 # A fixed rank is plainly too small if both signs exceed these limits.
 _RATIO, _RESIDUAL = 0.02, 0.15
 # Unless the field damps what the state cannot hold to below this share, within a trial of twice so many steps.
@@ -34,35 +34,40 @@ class RankMonitor:
             self._ratios, self._integrals = np.array([max(x[2] for x in samples)]), np.array(samples[-1][3:])
 
     def stats(self) -> dict[str, Any]:
-        """The signs are None until the first sample."""
-        ratio, residual = (float(x.max()) if self.samples else None for x in (self._ratios, self._integrals))
-        return {"singular_value_ratio": ratio, "residual": residual, "rank_signals": list(self.samples)}
+        """A sign is None until its first sample."""
+        return {
+            "singular_value_ratio": float(self._ratios.max()) if self.samples else None,
+            "residual": float(self._integrals.max()) if self._rates is not None or self._integrals.any() else None,
+            "rank_signals": list(self.samples),
+        }
 
     def observe(self, plan: StepPlan, y: Any, span: StepInterval, steps: int, end: float) -> None:
         """After so many ``steps`` toward the time ``end``. The last has reached the working state ``y``."""
-        since, is_last = steps - (self.samples[-1][0] if self.samples else 0), span.end >= end
-        if not (is_last or (since % _SPACING == 0 and end - span.end > _SPACING / 2 * span.length)):
+        if span.end < end and (steps % _SPACING or end - span.end <= _SPACING / 2 * span.length):
             return
-        if not plan.can_inspect(y):
+        is_cheap, is_fixed = are_signals_cheap(y), plan.integrator._keeps_rank
+        before = self.samples[-1][0] if self.samples else 0
+        spacing = max(_SPACING if is_fixed else _WIDE_SPACING, before // _SHARE_OF_RUN if is_cheap else before)
+        if (span.end < end and steps - before < spacing) or not plan.can_inspect(y):
             return
-        is_cheap, is_watched = are_signals_cheap(y), plan.integrator._keeps_rank and RankWarning not in plan.stats.given
-        spacing = _SPACING if is_cheap and plan.integrator._keeps_rank else _WIDE_SPACING
-        is_due = since >= max(spacing, steps // _SHARE_OF_RUN) or (is_last and is_cheap)
+        is_watched = is_fixed and RankWarning not in plan.stats.given
         with torch.no_grad(), muted(), contextlib.suppress(Breakdown, ValueError):  # A step would say what is wrong.
             y = y.rebuilt([x.detach() for x in y.parts()]) if any(x.requires_grad for x in y.parts()) else y
-            if is_watched and not is_due and not is_cheap:
-                is_due = (is_last or since == _SPACING) and bool(measure_ratios(y).max() > _RATIO)
-            if is_due:
+            if is_cheap or ((ratios := measure_ratios(y)).max() > _RATIO and is_watched):
                 self._add(steps, span.end, *plan.inspect(measure_signals, y, span, is_cheap).numpy(force=True))
+            else:
+                self._add(steps, span.end, ratios.numpy(force=True))
         if is_watched and ((self._ratios > _RATIO) & (self._integrals > self._limit)).any():
             self._limit = 4 * self._integrals.max()
             if not _is_damped(plan, y, span):
                 self._warn(plan, y.rank, span.end)
 
-    def _add(self, steps: int, t: float, ratios: np.ndarray, rates: np.ndarray) -> None:
-        elapsed = t - (self.samples[-1][1] if self.samples else self._start)
-        self._integrals = self._integrals + elapsed * (rates if self._rates is None else (rates + self._rates) / 2)
-        self._ratios, self._rates = np.maximum(self._ratios, ratios), rates
+    def _add(self, steps: int, t: float, ratios: np.ndarray, rates: np.ndarray | None = None) -> None:
+        if rates is not None:
+            elapsed = t - (self.samples[-1][1] if self.samples else self._start)
+            mean, self._rates = rates if self._rates is None else (rates + self._rates) / 2, rates
+            self._integrals = self._integrals + elapsed * mean
+        self._ratios = np.maximum(self._ratios, ratios)
         self.samples.append([steps, t, float(ratios.max()), float(self._integrals.max())])
 
     def _warn(self, plan: StepPlan, rank: int, t: float) -> None:

@@ -23,6 +23,7 @@ _MOST_TRIALS = 8
 _OUT_OF_MEMORY = MemoryError, torch.cuda.OutOfMemoryError
 # A first run gives a fixed rank room for all singular values above this share of the tolerance.
 _VISIBLE = 0.1
+_STEPS_OF_A_RECORDING = 25  # The eager steps that take as long as one recording.
 
 
 class Trial(NamedTuple):
@@ -91,8 +92,8 @@ class _RankFinder(Callback):
     """Raises the rank of a run whenever its last singular value shows, and notes the rank that it has ``needed``."""
 
     def __init__(self, request: Request) -> None:
-        self._floor, self._most, self.needed = _VISIBLE * request.tol, request.max_rank or math.inf, 1
-        self._floor = max(self._floor, 8 * torch.finfo(request.y0.dtype).eps)
+        self._floor = max(_VISIBLE * request.tol, 8 * torch.finfo(request.y0.dtype).eps)
+        self._most, self.needed = request.max_rank or math.inf, 1
 
     def on_start(self, run: Run) -> None:
         self.on_step(run)
@@ -104,6 +105,7 @@ class _RankFinder(Callback):
             with contextlib.suppress(TooLargeError):
                 if (wider := run.state._limit_rank(int(min(self._most, max(8, 2 * y.rank))))) > y.rank:
                     run.begin(run.state._at_rank(wider))
+                    run.plan.postpone_replay(_STEPS_OF_A_RECORDING)
         self.needed = max(self.needed, min(count + 2, run.factored.rank))
 
 
