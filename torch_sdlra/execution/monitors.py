@@ -33,6 +33,11 @@ class StabilityMonitor:
         self.integrator, self._warned = integrator, False
         self._since: tuple[float, list[float]] = math.inf, []
 
+    @staticmethod
+    def needs_step(number: int) -> bool:
+        """Whether it must see this step, where seeing all costs too much."""
+        return number < _EVERY // 2 or number % (_EVERY // 2) == _EVERY // 2 - 1
+
     def observe(
         self, field: object, before: Working, after: Working, span: StepInterval, old: list[float], new: list[float]
     ) -> None:

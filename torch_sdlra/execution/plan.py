@@ -150,6 +150,8 @@ class StepPlan(PartPlan):
             if self._doubts_values and not self._snapshot.has_same_values():  # Here a GPU need not wait for it.
                 self.forget()
                 y.forget()
+            if self.integrator._steps_in_pieces(y) and not self._monitor.needs_step(span.number):
+                return self.advance(field, y, span)  # The norms would be one more piece.
             result, norms = self._run_whole(_advance_and_measure, field, span, y)
             if norms is not None:
                 deferred.on_success(functools.partial(self._observe, y, result, span), norms)
