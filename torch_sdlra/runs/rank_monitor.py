@@ -83,7 +83,7 @@ class RankMonitor:
 @torch.no_grad()
 def _is_damped(plan: StepPlan, y: Any, span: StepInterval) -> bool:
     """Whether more directions would stay nearly empty. A stiff field has a large residual that causes no error."""
-    trial, excesses = StepPlan(plan.integrator._with_wider_bases()), []  # type: ignore[attr-defined]
+    trial, excesses = StepPlan(plan.integrator._with_wider_bases()), list[float]()  # type: ignore[attr-defined]
     with muted(), trial.without_replay(), contextlib.suppress(Breakdown, ValueError):
         trial.use(plan.field)
         wide = trial.canonicalize(to_public(y).detach()._at_rank(y.rank + 2), "the state", span.number)

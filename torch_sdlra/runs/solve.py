@@ -89,6 +89,8 @@ def solve(
         if max_rank is not None:
             raise ValueError("max_rank limits what tol= may choose; pass tol too, or give it to an adaptive integrator")
         return run_to_end(make_run(y0, dt, method, store, bool(estimate_error)), listeners, resume)
+    if resume is None:  # Before the search, which takes long.
+        _refuse_used_folder(make_run(y0, dt, method, store, False))
     request = Request.make_checked(tol, y0, schedule.times, dt, integrator, max_rank)
     return ToleranceCall(request, field, make_run, run_to_end).finish(listeners, store, resume, bool(estimate_error))
 
@@ -104,13 +106,8 @@ def _checked_start(estimate_error: Any, y0: Any) -> Any:
 
 def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[str] | None) -> Solution:
     """Begin or resume ``run``, and take it to its end. A failure carries what was computed."""
-    # Only the leader looks. A slower process could otherwise find the first state of this very run.
-    folder = run.outputs.folder
-    if resume is None and folder is not None and run.agree(run.leader and not folder.is_empty()):
-        raise ValueError(
-            f"store={folder.folder} holds the states of another run; pass resume=, or choose another folder"
-        )
-    if resume is None and folder is not None:
+    if resume is None and (folder := run.outputs.folder) is not None:
+        _refuse_used_folder(run)
         folder.run = f"{run.agree(secrets.randbits(62)):x}"  # All processes take one name.
     try:
         if resume is None:
@@ -133,6 +130,13 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
         buffers.release_idle()
         cache.trim_if_grown()
     return run.solution()
+
+
+def _refuse_used_folder(run: Run) -> None:
+    """Only the leader looks. A slower process could otherwise find the first state of this very run."""
+    if (folder := run.outputs.folder) is not None and run.agree(run.leader and not folder.is_empty()):
+        cause = f"store={folder.folder} holds the states of another run"
+        raise ValueError(f"{cause}; pass resume=, or choose another folder")
 
 
 def checked_integrator(integrator: Integrator | None) -> Integrator:

@@ -1,6 +1,5 @@
 """The rules by which a process captures CUDA graphs, and destroys them."""
 
-import gc
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -9,6 +8,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from ...support.memory import without_collection
+
 T = TypeVar("T")
 # From this version on, destroying a graph frees the cuBLAS workspace of its stream, also under other graphs.
 _SHARES_WORKSPACE = torch.__version__ >= "2.13"
@@ -16,18 +17,6 @@ _SHARES_WORKSPACE = torch.__version__ >= "2.13"
 
 class CaptureFailed(Exception):
     """CUDA has refused to capture a recording."""
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Hold off Python's search for cycles, which can destroy any object at any allocation."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 class Captures:

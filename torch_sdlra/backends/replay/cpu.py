@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...support.memory import without_collection
 from ..kernels.loader import Loader
 from . import codes as c
 from . import matrices  # noqa: F401  # It registers its rules.
 from .assembler import Assembler, Declined
 from .calls import Call, CallLog
-from .capture import without_collection
 from .constants import Prologue
 from .lowering import ENTRYWISE, RULES
 from .outcomes import CheckFailed, Split, Stop

@@ -16,9 +16,9 @@ from ...support.autodiff.detached_inputs import Twins
 from ...support.cache import private_caches
 from ...support.control import deferred
 from ...support.control.recording import Unrecordable
+from ...support.memory import without_collection
 from .adjoint import Adjoint
 from .calls import CallLog
-from .capture import without_collection
 from .constants import Mirrors, Prologue, Values
 from .cpu import TapeBuilder
 from .graph import GraphBuilder

@@ -11,7 +11,7 @@ from ..estimation import KnownErrors
 from ..run import Run
 from .choice import Choice, Request
 from .methods import list_methods
-from .search import search, warn_if_missed
+from .search import Trial, search, warn_if_missed
 
 
 class ToleranceCall(NamedTuple):
@@ -24,30 +24,29 @@ class ToleranceCall(NamedTuple):
 
     def finish(self, callbacks: list[Callback], store: Any, resume: Any, estimates: bool) -> Solution:
         """The best trial is itself the result, unless callbacks or a folder must see its run. It is then repeated."""
-        request, is_in_memory = self.request, isinstance(store, bool | None)
-
-        def attempt(choice: Choice, callbacks: list[Callback], estimates: bool) -> Solution:
-            keeps = store if estimates and not is_watched else False
-            return self.run_to_end(self._prepare(choice, keeps, estimates), callbacks, None)
-
-        is_watched = bool(callbacks) or not is_in_memory
         if resume is not None:
             choice, known = self._read_choice(resume)
         else:
-            methods = (
-                [""] if request.integrator else list_methods(self.field, request.y0, request.times[0], request.duration)
-            )
-            best = search(request, methods, attempt)
-            choice, known = best.choice, best.solution.stats
-            for message, category in () if is_watched else best.warnings:
-                if category is not RankWarning:
-                    warn(message, category)
-            warn_if_missed(request, best)
-            if not is_watched:
+            is_repeated = bool(callbacks) or not isinstance(store, bool | None)
+            best = self._search(False if is_repeated else store)
+            for message, category in () if is_repeated else best.warnings:
+                warn(message, category)
+            warn_if_missed(self.request, best)
+            if not is_repeated:
                 return best.solution
+            choice, known = best.choice, best.solution.stats
         run = self._prepare(choice, store, estimates)
         run.errors = run.errors or KnownErrors(known)
         return self.run_to_end(run, callbacks, resume)
+
+    def _search(self, store: bool | None) -> Trial:
+        def attempt(choice: Choice, callbacks: list[Callback], estimates: bool) -> Solution:
+            return self.run_to_end(self._prepare(choice, store if estimates else False, estimates), callbacks, None)
+
+        request = self.request
+        if request.integrator is not None:
+            return search(request, ["given"], attempt)
+        return search(request, list_methods(self.field, request.y0, request.times[0], request.duration), attempt)
 
     def _prepare(self, choice: Choice, store: Any, estimates: bool) -> Run:
         request = self.request

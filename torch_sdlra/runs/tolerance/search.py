@@ -116,6 +116,7 @@ def warn_if_missed(request: Request, best: Trial) -> None:
     if best.error <= request.tol:
         return
     rank = best.solution.stats["max_rank"]
+    category: type[Warning]
     if best.rank_error > best.step_error:
         is_limited = request.max_rank is not None and rank >= request.max_rank
         cure = "raise max_rank" if is_limited else "free memory, use float64, or leave the integrator's tol open"
