@@ -21,6 +21,7 @@ SUITES = (
     "anisotropic",
     "training",
     "stiff",
+    "coupled",
     "processes",
     "integrators",
     "memory",

@@ -1,5 +1,6 @@
 """Ready equations. They use only the public names of torch_sdlra, so each is a model for your own."""
 
+from . import kinetic as kinetic
 from .allen_cahn import AllenCahn
 from .base import Problem
 from .fokker_planck import FokkerPlanck
@@ -8,6 +9,7 @@ from .landau import LandauDamping
 from .lattice import Lattice
 from .lyapunov import Lyapunov
 from .plane_source import PlaneSource
+from .radiation import Radiation
 from .riccati import Riccati
 from .schrodinger import Schrodinger
 from .two_stream import TwoStream
@@ -24,6 +26,7 @@ __all__ = [
     "Lyapunov",
     "PlaneSource",
     "Problem",
+    "Radiation",
     "Riccati",
     "Schrodinger",
     "TwoStream",

@@ -15,7 +15,14 @@ _MATRIX_POINTS = 256
 
 @sd.pure
 class ElectricField(nn.Module):
-    """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``."""
+    """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``.
+
+    It is the ``fn`` of a `SelfConsistent` term.
+
+    Args:
+        grid: the number of points along each of the d periodic axes, whose flattened grid makes the rows.
+        length: the length of each axis.
+    """
 
     inverse_laplacian: Tensor
     wavenumbers: Tensor

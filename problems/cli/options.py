@@ -19,6 +19,7 @@ from .. import (
     Lyapunov,
     PlaneSource,
     Problem,
+    Radiation,
     Riccati,
     Schrodinger,
     TwoStream,
@@ -37,6 +38,7 @@ PROBLEMS: dict[str, type[Problem]] = {
     "weibel": Weibel,
     "plane-source": PlaneSource,
     "vlasov-bgk": VlasovBGK,
+    "radiation": Radiation,
     "lattice": Lattice,
     "riccati": Riccati,
     "heisenberg": Heisenberg,
@@ -50,6 +52,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "weibel": {"integrator": "strang", "rank": 10},
     "plane-source": {"integrator": "augmented", "rank": 1, "substeps": "exponential"},
     "vlasov-bgk": {"integrator": "imex", "rank": 1},
+    "radiation": {"integrator": "imex", "rank": 1},
     "lattice": {"integrator": "augmented", "rank": 1},
     "riccati": {"substeps": "exponential", "rank": 12},
     "heisenberg": {"integrator": "strang", "substeps": "exponential", "rank": 32},
@@ -112,7 +115,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--n", "--points", type=int, help="grid points on each side, or spins; under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
     add("--nv", type=int, nargs="+", help="plasma: points along each velocity axis; plane-source: directions")
-    add("--knudsen", type=number, help="vlasov-bgk: the time between collisions (default 0.01)")
+    add("--knudsen", type=number, help="vlasov-bgk, radiation: the mean free path (default 0.01 and 0.1)")
     add("--derivative", choices=["centered", "spectral"], help="plasma: how derivatives are taken")
     add("--format", choices=["matrix", "train", "tucker"], help="landau, two-stream: the state (default matrix)")
     add("--rank", type=int, help="the rank, or the initial rank of an adaptive integrator (default: about 8)")
@@ -189,8 +192,8 @@ def make_problem(options: Options, device: torch.device) -> Problem:
     kind: Any = PROBLEMS[options["problem"]]
     if not issubclass(kind, VlasovPoisson):
         _refuse(options, ("format",), f"is for landau and two-stream; {options['problem']} has one format")
-    if kind is not VlasovBGK:
-        _refuse(options, ("knudsen",), f"is for vlasov-bgk; {options['problem']} has no such number")
+    if kind not in (VlasovBGK, Radiation):
+        _refuse(options, ("knudsen",), f"is for vlasov-bgk and radiation; {options['problem']} has no such number")
     if issubclass(kind, VlasovPoisson):
         nx, nv = (options.get(name, [options.get("n", 64)]) for name in ("nx", "nv"))
         count = max(len(nx), len(nv))  # A single number serves for every axis.
@@ -205,7 +208,7 @@ def make_problem(options: Options, device: torch.device) -> Problem:
         problem = kind(**sizes, **_chosen(options, "knudsen"))
     else:
         _refuse(options, ("nx", "nv", "derivative"), f"is for the plasma problems; {options['problem']} takes --n")
-        problem = kind(*_chosen(options, "n").values())
+        problem = kind(*_chosen(options, "n").values(), **_chosen(options, "knudsen"))
     return problem.to(device, getattr(torch, options.get("dtype", "float64")))
 
 

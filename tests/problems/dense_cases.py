@@ -43,6 +43,7 @@ CASES = {
     "weibel": lambda: Case(sp.Weibel(8, (12, 12)), 6, sd.KSL(2), 0.4, (1, 3, 6)),
     "plane-source": lambda: Case(sp.PlaneSource(128, 16), 1, sd.KSL(), 0.04, (2, 6, 12)),
     "vlasov-bgk": lambda: Case(sp.VlasovBGK(16, 32, 0.05), 2, sd.KSL(2), 0.04, (1, 3, 6)),
+    "radiation": lambda: Case(sp.Radiation(12, 6, 0.5), 0.4, sd.KSL(2), 0.04, (1, 2, 4)),
     "lattice": lambda: Case(sp.Lattice(14, (3, 8)), 1.6, sd.BUG(), 0.08, (1, 5, 12)),
     "riccati": lambda: Case(sp.Riccati(10), 0.1, sd.BUG(substeps=EXPONENTIAL), 0.005, (1, 3, 8)),
     "heisenberg": lambda: Case(sp.Heisenberg(8), 2, sd.KSL(2), 0.2, (2, 4, 10)),

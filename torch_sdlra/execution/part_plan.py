@@ -60,6 +60,7 @@ class PartPlan:
         self._functionals = integrator._functionals
         self.conserved_trees = self._functionals.trees if self._functionals else []
         self.holds_nonlinear_terms = not integrator._evaluates_whole_fields
+        self.splits_systems = integrator._splits_systems()
         self.stats, self.sketches, self.branches, self.executors = self._shared = shared
         self.phase, self.without_replay = self.stats.phase, self.executors.inlining
         self.field: Any = None
@@ -164,6 +165,13 @@ class PartPlan:
                 integrator = copy.copy(integrator)
                 integrator._functionals = adapt(self._functionals)
             parts[key] = PartPlan(integrator, self._shared)
+        return parts[key]
+
+    def for_stages(self, accuracy: float | None) -> PartPlan:
+        """The plan that solves the stages of this unknown of a system under `IMEX`, to the relative ``accuracy``."""
+        if (key := ("stages", accuracy is None)) not in (parts := entries_of(self._parts)):
+            parts[key] = PartPlan(self.integrator._for_stages(accuracy is not None), self._shared)  # type: ignore[attr-defined]
+        parts[key].integrator._accuracy = accuracy  # type: ignore[attr-defined]
         return parts[key]
 
     def check(self, field: Any, y: Any, name: str) -> None:

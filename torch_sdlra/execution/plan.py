@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..fields import System
 from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
 from ..support.autodiff.first_order import has_derivative
@@ -21,8 +22,9 @@ from ..support.cache import assume_unchanged, compare_again, contents
 from ..support.checks import has_values
 from ..support.control import deferred, randomness
 from ..support.control.modes import full_precision
-from ..support.errors import Breakdown, warn
+from ..support.errors import Breakdown, StabilityWarning, warn
 from ..support.internals import transforms, without_function_modes
+from . import coupling
 from .allowance import Allowance
 from .branches import BranchExecutor
 from .executors import Executors
@@ -163,9 +165,19 @@ class StepPlan(PartPlan):
                 result = self.executors.run_step(watched, parts, y.forget)
         if nudges is not None:
             result.forget()
+        if (self._is_dependent or (self.splits_systems and isinstance(field, System))) and coupling.is_due(span.number):
+            self._check_coupling(y, result, span)
         self._doubts_values = False
         self.integrator._warn_after_step(span)
         return result
+
+    def _check_coupling(self, before: Working, after: Working, span: StepInterval) -> None:
+        if StabilityWarning not in self.stats.given and self.can_inspect(after):
+            with self.stats.apart(), full_precision(after.parts()[0].dtype), torch.random.fork_rng([]):
+                message = coupling.describe_stiffness(self.field, before, after, span)
+            if message:
+                self.stats.given.add(StabilityWarning)
+                warn(message, StabilityWarning)
 
     def _choose_nudges(self, y: Working, span: StepInterval) -> Nudges | None:
         if not (zeros := self._find_zeros()):

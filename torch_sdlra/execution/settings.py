@@ -70,6 +70,10 @@ class Settings:
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
         raise NotImplementedError
 
+    def _splits_systems(self) -> bool:
+        """Whether it steps each unknown of a `System` by itself."""
+        return True
+
     def _steps_in_pieces(self, y: Any) -> bool:
         """Whether a step from the working state ``y`` has so many paths that it is recorded piece by piece."""
         return False

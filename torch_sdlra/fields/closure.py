@@ -27,20 +27,30 @@ def first_column_mode(columns: int, shape: Sequence[int]) -> int:
     raise ValueError(f"field: the weights of a moment have {columns} rows, unlike the last modes of {tuple(shape)}")
 
 
+def _as_factors(dense: Tensor, rows: Rows) -> LowRank:
+    """With an identity for the shorter side. Processes that share the rows must agree on the right factor."""
+    if dense.ndim < 2:
+        raise ValueError(f"Closure's fn returned the shape {tuple(dense.shape)}; it must be a matrix")
+    is_wide = dense.shape[-1] > dense.shape[-2] and not rows.distributed
+    identity = torch.eye(dense.shape[-2 if is_wide else -1], dtype=dense.dtype, device=dense.device)
+    return LowRank.unchecked(identity, identity, dense.mH) if is_wide else LowRank.unchecked(dense, identity, identity)
+
+
 class Closure(Field):
     """X ↦ fn(t, X · weights, rows), a low-rank source that is built from moments, such as a local Maxwellian.
 
     With a result of rank k, an evaluation costs a call of ``fn`` and O(k (m + n) r).
 
     Args:
-        fn: gets the time, the moments ``(..., m, j)`` and the `Rows` that this process holds, and returns a `LowRank`.
-            In a distributed run, the moments and the left factor of the result have only those rows.
+        fn: gets the time, the moments ``(..., m, j)`` and the `Rows` that this process holds, and returns a `LowRank`,
+            or a dense ``(..., m, n)`` tensor, which costs O(m n r). In a distributed run, the moments and the result
+            have only those rows.
         weights: ``(n, j)`` for j moments. With a vector ``(n,)``, ``fn`` gets one moment ``(..., m)``.
     """
 
     weights: Tensor
 
-    def __init__(self, fn: Callable[[Tensor, Tensor, Rows], LowRank], weights: Any) -> None:
+    def __init__(self, fn: Callable[[Tensor, Tensor, Rows], LowRank | Tensor], weights: Any) -> None:
         super().__init__()
         if not callable(fn):
             raise TypeError(f"fn must be a function (t, moments, rows), not {type(fn).__name__}")
@@ -60,7 +70,9 @@ class Closure(Field):
         except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.
             lost = torch.full_like(moments[..., :1], math.nan)
             return LowRank.unchecked(lost, lost.new_ones(1, 1), lost.new_ones(len(self.weights), 1))
-        value = as_low_rank(value, "the value of Closure's fn")
+        value = (
+            _as_factors(value, rows) if isinstance(value, Tensor) else as_low_rank(value, "the value of Closure's fn")
+        )
         if (value.left.shape[-2], value.shape[-1]) != (rows.count, len(self.weights)):
             raise ValueError(
                 f"Closure's fn returned the shape {tuple(value.shape)}; it must be {(rows.count, len(self.weights))}"

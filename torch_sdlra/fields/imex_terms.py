@@ -47,6 +47,8 @@ class SplitTerms:
                     "Linear, Kronecker, Hadamard and Source terms, and write stiff collisions as a Relaxation"
                 )
         self._check_relaxations(shape)
+        explicit = set(map(id, self.explicit))
+        self.implicit = [term for term in terms if id(term) not in explicit]
 
     def _check_relaxations(self, shape: Sequence[int]) -> None:
         """The moments of a stage must follow from a linear equation of their own."""

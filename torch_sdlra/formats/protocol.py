@@ -68,6 +68,7 @@ class Plan(Protocol):
     widens: bool
     conserved_trees: list[Any]
     holds_nonlinear_terms: bool
+    splits_systems: bool
 
     @property
     def stats(self) -> Counts: ...

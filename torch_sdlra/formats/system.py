@@ -1,7 +1,9 @@
 """The format of a `System`: Strang splitting between its tensors and its low-rank unknowns.
 
 The tensors take half a step in the inner solver, the low-rank unknowns a whole one in the integrator, and the tensors
-the other half. Where a field depends on a low-rank unknown, a second-order integrator first predicts the midpoint.
+the other half. Low-rank unknowns that read each other are staggered in the same way, so that a wave between them gains
+no energy. Where a field depends on its own unknown, a second-order integrator first predicts the midpoint.
+`IMEX` needs none of this, since it takes a system as one equation.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -11,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import tall
 from ..backends.rows import Rows
 from ..bases.factors import MatrixFactors
 from ..equations.local import LocalEquation
@@ -23,8 +24,9 @@ from ..support.control import deferred
 from ..support.control.clock import Time
 from ..support.errors import Breakdown
 from .protocol import FORMATS, Format, Plan, StepInterval, format_of, to_public
+from .tensor_column import TensorColumn
 
-_STIFF = "The coupling between the unknowns is explicit; reduce dt, or put a stiff term in the field of its unknown."
+_STIFF = "The coupling between the unknowns is explicit; use IMEX, which takes it implicitly, or reduce dt."
 
 
 class SystemFactors(dict[str, Any]):
@@ -63,12 +65,13 @@ class SystemFormat(Format[SystemFactors]):
             missing, spare = ([k for k in a if k not in b] for a, b in ((field.names, y), (y, field.names)))
             cause = f"lacks the unknowns {missing}" if missing else f"has {spare}, for which the System has no rule"
             raise ValueError(f"{name} {cause}; give one entry for each of {field.names}")
+        batch, place = y.batch, (y.dtype.to_real(), y.device)
         for key, x in y.items():
-            if (x.dtype.to_real(), x.device) != (y.dtype.to_real(), y.device):
+            if (x.dtype.to_real(), x.device) != place:
                 raise TypeError(
                     f"{name}[{key!r}] is {x.dtype} on {x.device}, unlike the first state; convert it with .to()"
                 )
-            if (tuple(x.shape[: len(y.batch)]) if isinstance(x, Tensor) else x.batch) != y.batch:
+            if (tuple(x.shape[: len(batch)]) if isinstance(x, Tensor) else x.batch) != batch:
                 raise ValueError(
                     f"{name}[{key!r}] has shape {tuple(x.shape)}; in an ensemble every unknown starts with {y.batch}"
                 )
@@ -86,6 +89,8 @@ class SystemFormat(Format[SystemFactors]):
         return SystemState({name: x if isinstance(x, Tensor) else to_public(x) for name, x in y.items()})
 
     def step(self, plan: Plan, field: System, y: SystemFactors, span: StepInterval) -> SystemFactors:
+        if not plan.splits_systems:
+            return plan.apply_method(field, y, span)
         result = _split_step(plan, field, y, span)
         with torch.no_grad():
             _refuse_if_stiff(plan, field, y, result, span)
@@ -108,96 +113,84 @@ class SystemFormat(Format[SystemFactors]):
 def _split_step(plan: Plan, system: System, y: SystemFactors, span: StepInterval) -> SystemFactors:
     first, second = span.halves()
     y = _advance_tensors(plan, system, y, first)
-    seen = _WatchedState(to_public(y))
-    fields = _fields(plan, system, span.middle, seen)
-    if plan.order > 1 and seen.coupled:
-        fields = _fields(plan, system, span.middle, _WatchedState(to_public(_advance_states(plan, fields, y, first))))
-    return _advance_tensors(plan, system, _advance_states(plan, fields, y, span), second)
+    state, names = to_public(y), list(y.states)
+    asked = {name: _ask(plan, system, name, span.middle, state) for name in names}
+    if not any(read & (asked.keys() - {name}) for name, (_, read) in asked.items()):
+        schedule = [(name, span) for name in names]
+    elif plan.order == 1:
+        schedule, asked = [(name, span) for name in names], {}
+    else:
+        *others, last = names
+        schedule, asked = [*((x, first) for x in others), (last, span), *((x, second) for x in others[::-1])], {}
+    y = SystemFactors(y)
+    for name, interval in schedule:
+        field, read = asked.get(name) or _ask(plan, system, name, interval.middle, state)
+        if plan.order > 1 and name in read:
+            middle = to_public(_advance_state(plan, name, field, y[name], interval.halves()[0]))
+            field = _ask(plan, system, name, interval.middle, SystemState(state | {name: middle}))[0]
+        y[name] = _advance_state(plan, name, field, y[name], interval)
+        if not asked:
+            state[name] = to_public(y[name])
+    return _advance_tensors(plan, system, y, second)
 
 
-class _WatchedState(SystemState):
-    """Notes whether a rule may have read a low-rank unknown."""
+def repeat_held(plan: Plan, system: System, y: SystemFactors, span: StepInterval, seen: SystemState) -> SystemFactors:
+    """A step from ``y`` in which each unknown sees the newest values of the others, which are at first ``seen``."""
+    result, seen = SystemFactors(y), SystemState(seen)
+    for name in y.states:
+        result[name] = _advance_state(plan, name, _ask(plan, system, name, span.middle, seen)[0], y[name], span)
+        seen[name] = to_public(result[name])
+    return _advance_tensors(plan, system, result, span)
 
-    coupled = False
+
+class WatchedState(SystemState):
+    """Notes the unknowns that a rule may have ``read``."""
+
+    def __init__(self, y: SystemState) -> None:
+        super().__init__(y)
+        self.read: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
         value = super().__getitem__(name)
-        self.coupled = self.coupled or not isinstance(value, Tensor)
+        self.read.add(name)
         return value
 
     def __getattribute__(self, name: str) -> Any:
-        if name not in ("coupled", "__class__"):
-            self.coupled = True
+        if name not in ("read", "__class__"):
+            self.read.update(dict.keys(self))
         return super().__getattribute__(name)
 
     def __iter__(self) -> Iterator[str]:
-        self.coupled = True
+        self.read.update(dict.keys(self))
         return super().__iter__()
 
 
-def _fields(plan: Plan, system: System, t: Time, y: _WatchedState) -> dict[str, Field]:
-    states = {name: x for name, x in dict.items(y) if not isinstance(x, Tensor)}
-    fields = {name: system.field(name, t, y) for name in states}
-    for name, field in fields.items():
-        plan.for_unknown(name).check(field, states[name], f"the unknown {name!r}")
-    return fields
+def _ask(plan: Plan, system: System, name: str, t: Time, y: SystemState) -> tuple[Field, set[str]]:
+    """The field of a low-rank unknown, and the unknowns that it depends on."""
+    field = system.field(name, t, seen := WatchedState(y))
+    plan.for_unknown(name).check(field, y[name], f"the unknown {name!r}")
+    return field, seen.read
 
 
-def _advance_states(plan: Plan, fields: dict[str, Any], y: SystemFactors, span: StepInterval) -> SystemFactors:
-    result = SystemFactors(y)
-    for name, field in fields.items():
-        y[name].forget()
-        try:
-            result[name] = plan.for_unknown(name).advance(field, y[name], span)
-        except Breakdown as failure:
-            failure.substep += f" of {name!r}"
-            failure.cure += f" A coupling that is too stiff for dt can also cause this. {_STIFF}"
-            raise
-    return result
+def _advance_state(plan: Plan, name: str, field: Field, y: Any, span: StepInterval) -> Any:
+    y.forget()
+    try:
+        return plan.for_unknown(name).advance(field, y, span)
+    except Breakdown as failure:
+        failure.substep += f" of {name!r}"
+        failure.cure += f" A coupling that is too stiff for dt can also cause this. {_STIFF}"
+        raise
 
 
 def _advance_tensors(plan: Plan, system: System, y: SystemFactors, span: StepInterval) -> SystemFactors:
-    """All tensors as one real column, so that the inner solver resolves what they do to each other."""
-    tensors = {name: x for name, x in y.items() if isinstance(x, Tensor)}
-    if not tensors:
+    """All tensors together, so that the inner solver resolves what they do to each other."""
+    if not any(isinstance(x, Tensor) for x in y.values()):
         return y
-    state = to_public(y)
-    distributed = state.distributed
-
-    def column(values: Any) -> Tensor:
-        parts = [x.reshape(*state.batch, -1, 1) for x in values]
-        return torch.cat([tall.as_real(x).reshape(*state.batch, -1, 1) if x.is_complex() else x for x in parts], -2)
-
-    def named(block: Tensor) -> dict[str, Tensor]:
-        sizes = [x.numel() * (1 + x.is_complex()) * block.shape[-2] // block.numel() for x in tensors.values()]
-        parts = zip(tensors.items(), block.split(sizes, -2), strict=True)
-        return {
-            name: (tall.as_complex(part.reshape(*state.batch, -1, 2).clone()) if x.is_complex() else part).reshape(
-                x.shape
-            )
-            for (name, x), part in parts
-        }
-
-    def slope(t: Time, block: Tensor) -> Tensor:
-        now = SystemState(state | named(block))
-        slopes = column(system.slope(name, t, now) for name in tensors)
-        return _agreed(slopes, state.partition[0]) if distributed else slopes
-
-    block = column(tensors.values())
-    equation = LocalEquation(terms=[slope], rows=Rows.whole(block.shape[-2]))
+    column = TensorColumn(state := to_public(y))
+    block = column.of(state)
+    equation = LocalEquation(terms=[partial(column.slope, system, state)], rows=Rows.whole(block.shape[-2]))
     with plan.phase("substep of the tensors"):
-        return SystemFactors(y | named(plan.solve_explicitly(equation, block, span)))
-
-
-def _agreed(slopes: Tensor, rows: Rows) -> Tensor:
-    """The first process's ``slopes``, so that all take the same inner steps. Others may differ by rounding."""
-    every = rows.stack(slopes)
-    if ((every - every[0]).abs().amax() > torch.finfo(slopes.dtype).eps ** 0.5 * every.abs().amax()).item():
-        raise ValueError(
-            "the rule of a tensor gives each process another slope; y @ weights holds only the local rows, so pass "
-            "it through rows.gather or rows.sum, with rows = y.partition[0]"
-        )
-    return every[0]
+        return SystemFactors(y | column.split(plan.solve_explicitly(equation, block, span)))
 
 
 def _refuse_if_stiff(
@@ -221,12 +214,9 @@ def _refuse_if_stiff(
 
 def _squares(first: SystemState, second: SystemState) -> Tensor:
     """The real inner product of each unknown, which costs less than a distance."""
-    pairs = ((x, second[name]) for name, x in first.items())
+    pairs, batch = ((x, second[name]) for name, x in first.items()), first.batch
     return torch.stack(
-        [
-            ((a.conj() * b).reshape(*first.batch, -1).sum(-1) if isinstance(a, Tensor) else a.inner(b)).real
-            for a, b in pairs
-        ]
+        [((a.conj() * b).reshape(*batch, -1).sum(-1) if isinstance(a, Tensor) else a.inner(b)).real for a, b in pairs]
     )
 
 

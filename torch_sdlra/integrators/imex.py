@@ -1,5 +1,6 @@
 """The implicit–explicit integrator."""
 
+import copy
 import functools
 import math
 import operator
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..equations.linear.implicit import LinearSystem
-from ..fields import Field, Source
+from ..fields import Field, Source, System
 from ..fields.base import Lowered, lower
 from ..fields.imex_terms import SplitTerms
 from ..fields.terms import Term
@@ -23,11 +24,13 @@ from ..support.errors import Breakdown
 from ..support.internals import in_forward_mode
 from ..support.threads import serial_blas
 from .adaptive import RankAdaptive
+from .coupled.step import advance_system
 from .imex_monitor import split_terms, warn_if_unresolved
 from .imex_tableaus import TABLEAUS
 
 _MOST_ITERATIONS, _MARGIN = 40, 10
 _Stage = tuple[Any, Any, Any]  # The explicit slope before it, its known part, and its value.
+_BY_SWEEPS = "IMEX sweeps over the unknowns of a System until they settle, and each sweep has other fields"
 _BY_GMRES = "the implicit stages of IMEX solve with SciPy's factorizations, so only the rest of its step is replayed"
 
 
@@ -39,6 +42,9 @@ class IMEX(RankAdaptive):
     all linear terms are implicit. The tableaus are those of Ascher, Ruuth and Spiteri (1997), which keep the limit of
     an infinitely stiff term. As in the method of Nakao, Qiu and Einkemmer (2023), a stage X − c·L(X) = W is solved by
     implicit K and L equations and a Galerkin equation for the core. These are repeated until X settles.
+
+    It takes a `System` as one equation. The rules of its plain tensors are implicit as a whole, and a stage sweeps over
+    the unknowns until they agree, which takes from 3 sweeps for a mild coupling to about 30 for a very stiff one.
 
     A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms
     act on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves
@@ -55,6 +61,9 @@ class IMEX(RankAdaptive):
 
     _method, _monitors_waves = "IMEX", False
     _evaluates_whole_fields = True
+    # For the copies that solve the stages of a system. An accuracy takes the place of ``tol``.
+    _solves_stages = False
+    _accuracy: float | None = None
 
     def __init__(
         self,
@@ -91,11 +100,28 @@ class IMEX(RankAdaptive):
         except checks.NotFinite:
             raise Breakdown.non_finite(None) from None
 
+    def _splits_systems(self) -> bool:
+        return type(self).advance is not IMEX.advance  # A subclass's own method expects one unknown.
+
+    def _for_stages(self, is_inner: bool) -> "IMEX":
+        other = copy.copy(self)
+        other.order, other._solves_stages = 1, True
+        if is_inner and self.max_rank is not None:  # A forced truncation would keep the sweeps from converging.
+            other.max_rank, other._warns_of_rank = 3 * self.max_rank + 8, False
+        return other
+
+    def _allowed_error(self, dtype: torch.dtype, span: StepInterval) -> Any:
+        return self._accuracy or super()._allowed_error(dtype, span)
+
     def _steps_in_pieces(self, y: Any) -> bool:
         return True
 
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
-        warn_if_unresolved(field, y, span, TABLEAUS[self.order])
+        if isinstance(field, System):
+            with span.plan.without_replay(_BY_SWEEPS):
+                return advance_system(field, y, span, TABLEAUS[self.order], self.allowed_error(y, span))
+        if not self._solves_stages:
+            warn_if_unresolved(field, y, span, TABLEAUS[self.order])
         iterates, stages = _needs_iteration(split_terms(field, y, span)), tuple[_Stage, ...]()
         for _ in TABLEAUS[self.order].implicit.rows:
             if iterates:

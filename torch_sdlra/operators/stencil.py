@@ -19,6 +19,7 @@ from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator, Symbol
+from .differences import find_weights, with_walls
 from .sparse import Sparse
 
 # Up to this size, one small matrix product takes less time than a pass for each weight.
@@ -75,9 +76,16 @@ class Stencil(Operator):
 
     @classmethod
     def derivative(
-        cls, size: int, length: float, order: int = 1, *, boundary: str = "periodic", bias: str | int = 0
+        cls,
+        size: int,
+        length: float,
+        order: int = 1,
+        *,
+        boundary: str = "periodic",
+        bias: str | int = 0,
+        accuracy: int | None = None,
     ) -> Any:
-        """The first difference or the three-point Laplacian, for ``size`` points on an interval of this ``length``.
+        """A finite difference, for ``size`` points on an interval of this ``length``.
 
         Args:
             order: 1 or 2, the order of the derivative.
@@ -86,6 +94,9 @@ class Stencil(Operator):
                 point beyond the ends, with h = length / size. With walls the result is a `Sparse` operator.
             bias: 0 or ``"centred"``; −1 or ``"backward"``, the upwind difference for a positive speed; or 1 or
                 ``"forward"``, that for a negative one.
+            accuracy: the order of the error: 2 (the default), 4 or 6 if it is centred, and 1 (the default), 3 or 5 if
+                it is upwind. Beyond a wall, the values are those of the polynomial that meets its condition,
+                which an upwind difference leaves out where the flow leaves.
         """
         boundary = checks.choice(boundary, "boundary", ("periodic", "dirichlet", "neumann"))
         h = checks.positive(length, "length") / (checks.integer(size, "size") + (boundary == "dirichlet"))
@@ -94,15 +105,15 @@ class Stencil(Operator):
         side = _BIASES.get(bias, bias) if isinstance(bias, str) or bias is None else bias
         if side not in (-1, 0, 1) or (side and order == 2):
             raise ValueError(f"bias is {bias!r}; use 'centred', or for order 1 also 'backward' (−1) or 'forward' (1)")
-        weights = [(side - 1) / 2 / h, -side / h, (side + 1) / 2 / h] if order == 1 else [1 / h**2, -2 / h**2, 1 / h**2]
+        known = (1, 3, 5) if side else (2, 4, 6)
+        if (accuracy := known[0] if accuracy is None else accuracy) not in known:
+            raise ValueError(f"accuracy is {accuracy!r}; with this bias use one of {known}")
+        if accuracy > 2 and size <= accuracy + 1:
+            raise ValueError(f"size is {size}, too few points for accuracy={accuracy}; use at least {accuracy + 2}")
+        weights = [x / h**order for x in find_weights(order, accuracy, int(side))]
         if boundary == "periodic":
             return cls(size, weights)
-        middle = np.full(size, weights[1] * 1.0)
-        if boundary == "neumann":  # The point beyond a wall mirrors the one before it.
-            middle[0] += weights[0]
-            middle[-1] += weights[2]
-        bands = np.full(size - 1, weights[0]), middle, np.full(size - 1, weights[2])
-        walled = Sparse(scipy.sparse.diags_array(bands, offsets=(-1, 0, 1), shape=(size, size), format="csr"))
+        walled = Sparse(with_walls(weights, size, boundary, accuracy, int(side)))
         walled.any_precision = True
         return walled
 

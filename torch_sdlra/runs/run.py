@@ -188,6 +188,7 @@ class Run:
         spent = {
             "rejected_steps": self.stepper.rejected,
             **{name: int(stats.counts[name]) for name in ("repeated_steps", "replayed_steps", "evaluations")},
+            **({"sweeps": stats.counts["sweeps"]} if stats.counts["sweeps"] else {}),
             "discarded": float(stats.counts["discarded"]),
             "seconds": time.perf_counter() - self._started,
         }

@@ -26,9 +26,10 @@ def as_state(y: Any, name: str) -> Any:
             raise TypeError(
                 f"{name} holds no LowRank; use LowRank.from_dense(A, rank), or torchdiffeq for plain tensors"
             )
+        dtype, device = entries.dtype, entries.device
         for key in (k for k, x in y.items() if isinstance(x, int | float | complex | list | tuple)):
-            precision = entries.dtype.to_complex() if entries[key].is_complex() else entries.dtype.to_real()
-            entries[key] = entries[key].to(entries.device, precision)  # Python's numbers have none of their own.
+            precision = dtype.to_complex() if entries[key].is_complex() else dtype.to_real()
+            entries[key] = entries[key].to(device, precision)  # Python's numbers have none of their own.
         return entries
     if not isinstance(y, State):
         raise TypeError(f"{name} must be a LowRank or a tree, not {type(y).__name__}; use LowRank.from_dense(A, rank)")

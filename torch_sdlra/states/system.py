@@ -29,7 +29,7 @@ class SystemState(dict[str, Any]):
 
     @property
     def first(self) -> Any:
-        return next(iter(self.states.values()))
+        return next(x for x in self.values() if not isinstance(x, Tensor))
 
     @property
     def rank(self) -> int:
@@ -79,21 +79,19 @@ class SystemState(dict[str, Any]):
 
     def norms(self) -> Tensor:
         """Of each entry, along the first dimension."""
-        return torch.stack([self._size(x) if isinstance(x, Tensor) else x.norm() for x in self.values()])
+        batch = self.batch
+        return torch.stack([_size(x, batch) if isinstance(x, Tensor) else x.norm() for x in self.values()])
 
     def distances(self, other: Mapping[str, Any]) -> Tensor:
         if not isinstance(other, Mapping) or set(other) != set(self):
             raise ValueError(f"other must be a dict of the unknowns {list(self)}")
-        pairs = ((x, other[name]) for name, x in self.items())
+        pairs, batch = ((x, other[name]) for name, x in self.items()), self.batch
         return torch.stack(
             [
-                self._size(x - torch.as_tensor(z).to(x.device)) if isinstance(x, Tensor) else x.distance(z)
+                _size(x - torch.as_tensor(z).to(x.device), batch) if isinstance(x, Tensor) else x.distance(z)
                 for x, z in pairs
             ]
         )
-
-    def _size(self, tensor: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(tensor.reshape(*self.batch, -1), dim=-1)
 
     def norm(self) -> Tensor:
         return torch.linalg.vector_norm(self.norms(), dim=0)
@@ -103,6 +101,10 @@ class SystemState(dict[str, Any]):
 
     def sample(self, size: int = 256) -> Tensor:
         return self.first.sample(size)
+
+
+def _size(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return torch.linalg.vector_norm(tensor.reshape(*batch, -1), dim=-1)
 
 
 def parts_of(entries: Mapping[str, Any]) -> tuple[Tensor, ...]:

@@ -45,7 +45,7 @@ def list_methods(field: Any, y: Any, start: float, duration: float) -> list[str]
     if any(x.is_marked for x in found):
         return [*implicit, "damped"]
     if fastest.growth < -0.3 and fastest.rate * duration > _STIFF:
-        return ["stiff", *implicit, "damped"]
+        return [*implicit, "stiff", "damped"] if isinstance(field, System) else ["stiff", *implicit, "damped"]
     if fastest.rate * duration > _OSCILLATORY and all(x.is_linear for x in found):
         return ["oscillatory", "mild", "damped"]
     return ["mild", "damped"]

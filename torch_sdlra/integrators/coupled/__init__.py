@@ -1,0 +1,1 @@
+"""`IMEX` on a `System`, whose stages solve for all unknowns together."""
