@@ -60,14 +60,11 @@ def _measure_contraction(repeat: Callable[[Any], Any], start: Any, end: Any) -> 
         gaps = first.distances(second) if isinstance(first, dict) else first.distance(second)[None]
         return torch.where(gaps > noise * sizes.amax(0), gaps / sizes, 0).amax(0)
 
-    last, least = measure_change(start, end), torch.full_like(sizes[0], torch.inf)
-    for _ in range(2):
-        start, end = end, to_public(repeat(end))
-        change = measure_change(start, end)
-        last, least = change, least.minimum(torch.where(last > 0, change / last, 0))
-        if not least.max() > _SLOWEST_CONTRACTION:
-            break
-    return float(least.max())
+    first = measure_change(start, end)
+    second = measure_change(end, again := to_public(repeat(end)))
+    if not (is_suspect := second > _SUSPECT * first).any():
+        return 0.0
+    return float(torch.where(is_suspect, measure_change(again, to_public(repeat(again))) / second, 0).max())
 
 
 def _norms(y: Any) -> Tensor:
