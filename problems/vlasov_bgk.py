@@ -28,7 +28,7 @@ class Maxwellian(kinetic.Maxwellian):
         self.register_buffer("v", v, persistent=False)
 
     @property
-    def cell(self) -> Tensor:  # type: ignore[override]
+    def cell(self) -> Tensor:
         return self.v[1] - self.v[0]
 
     def forward(self, t: Any, moments: Tensor, rows: sd.Rows) -> sd.LowRank:

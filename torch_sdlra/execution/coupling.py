@@ -57,7 +57,7 @@ def _measure_contraction(repeat: Callable[[Any], Any], start: Any, end: Any) -> 
     noise = 1e3 * torch.finfo(sizes.dtype).eps
 
     def measure_change(first: Any, second: Any) -> Tensor:
-        gaps = first.distances(second) if isinstance(first, dict) else first.distance(second)[None]
+        gaps = first.distances(second) if hasattr(first, "distances") else first.distance(second)[None]
         return torch.where(gaps > noise * sizes.amax(0), gaps / sizes, 0).amax(0)
 
     first = measure_change(start, end)
@@ -68,4 +68,4 @@ def _measure_contraction(repeat: Callable[[Any], Any], start: Any, end: Any) -> 
 
 
 def _norms(y: Any) -> Tensor:
-    return y.norms() if isinstance(y, dict) else y.norm()[None]
+    return y.norms() if hasattr(y, "norms") else y.norm()[None]
