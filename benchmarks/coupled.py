@@ -34,7 +34,7 @@ def run(report: Report, options: Namespace) -> None:
         rows.append({"points": n} | {name: spread(x[name] for x in rounds) for name in rounds[0]})
     report.table("One step of IMEX(2) on Radiation at ε = 0.001", rows)
     releases = {"this": None} | ({"baseline": options.baseline} if options.baseline else {})
-    steps = 2 if options.quick else 300
+    steps = 2 if options.quick else 200
     rounds = [
         {k: isolated(_weibel, steps, options.device, release=x) for k, x in releases.items()}
         for _ in range(options.rounds)

@@ -65,7 +65,7 @@ def _compare_estimates(options: Namespace) -> Iterator[dict[str, Any]]:
 
 
 def _compare_searches(options: Namespace) -> Iterator[dict[str, Any]]:
-    cases = [("two-stream 64²", sp.TwoStream(64, 64), 30, 1e-3), ("Allen–Cahn 64²", sp.AllenCahn(64), 5, 1e-5)]
+    cases = [("two-stream 64²", sp.TwoStream(64, 64), 20, 1e-3), ("Allen–Cahn 64²", sp.AllenCahn(64), 5, 1e-5)]
     cases += [("Lyapunov 64²", sp.Lyapunov(64), 0.1, 1e-4), ("Vlasov–BGK 32 × 48", sp.VlasovBGK(), 1, 1e-3)]
     for title, problem, end, tol in [("two-stream 8²", sp.TwoStream(8, 8), 0.1, 0.1)] if options.quick else cases:
         problem = problem.to(options.device)

@@ -152,7 +152,7 @@ class StepPlan(PartPlan):
             if self._doubts_values and not self._snapshot.has_same_values():  # Here a GPU need not wait for it.
                 self.forget()
                 y.forget()
-            if self.integrator._steps_in_pieces(y) and not self._monitor.needs_step(span.number):
+            if self.widens and self.integrator._steps_in_pieces(y) and not self._monitor.needs_step(span.number):
                 return self.advance(field, y, span)  # The norms would be one more piece.
             result, norms = self._run_whole(_advance_and_measure, field, span, y)
             if norms is not None:
@@ -160,7 +160,7 @@ class StepPlan(PartPlan):
             return result
 
         with full_precision(parts[0].dtype), self._checking_randomness() if self._is_new else _UNCHECKED:
-            nudges = self._choose_nudges(y, span) if _may_nudge() else None
+            nudges = self._choose_nudges(y, span) if self._zeros != [] and _may_nudge() else None
             with _UNCHECKED if nudges is None else self._nudged(y, nudges):
                 result = self.executors.run_step(watched, parts, y.forget)
         if nudges is not None:

@@ -12,7 +12,7 @@ from ..formats.rank_signals import are_signals_cheap, measure_ratios, measure_si
 from ..support.errors import Breakdown, RankWarning, muted, warn
 
 # The steps between two samples, at a fixed and at an adaptive rank. A long run takes fewer, and a tree fewer still.
-_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 128, 8
+SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 128, 8
 # A fixed rank is plainly too small if both signs exceed these limits.
 _RATIO, _RESIDUAL = 0.02, 0.15
 # Unless the field damps what the state cannot hold to below this share, within a trial of twice so many steps.
@@ -42,12 +42,12 @@ class RankMonitor:
         }
 
     def observe(self, plan: StepPlan, y: Any, span: StepInterval, steps: int, end: float) -> None:
-        """After so many ``steps`` toward the time ``end``. The last has reached the working state ``y``."""
-        if span.end < end and (steps % _SPACING or end - span.end <= _SPACING / 2 * span.length):
+        """At the working state ``y``, after a multiple of `SPACING` ``steps`` or at the time ``end``."""
+        if span.end < end and end - span.end <= SPACING / 2 * span.length:
             return
         is_cheap, is_fixed = are_signals_cheap(y), plan.integrator._keeps_rank
         before = self.samples[-1][0] if self.samples else 0
-        spacing = max(_SPACING if is_fixed else _WIDE_SPACING, before // _SHARE_OF_RUN if is_cheap else before)
+        spacing = max(SPACING if is_fixed else _WIDE_SPACING, before // _SHARE_OF_RUN if is_cheap else before)
         if (span.end < end and steps - before < spacing) or not plan.can_inspect(y):
             return
         is_watched = is_fixed and RankWarning not in plan.stats.given

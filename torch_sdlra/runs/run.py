@@ -20,7 +20,7 @@ from . import time_gradients
 from .estimation import KnownErrors
 from .failures import FailedMembers
 from .outputs import Outputs, Store
-from .rank_monitor import RankMonitor
+from .rank_monitor import SPACING, RankMonitor
 from .recomputation import GradientCheckpointer
 from .schedule import Schedule
 from .stepping import ControlledStep, FixedStep, Take
@@ -147,7 +147,8 @@ class Run:
         y = y if self._log_norm is None else self._normalized(y)
         self.factored, self._state, self.t, self.steps = y, None, spans[-1].end, self.steps + 1
         self.max_rank = max(self.max_rank, y.rank)
-        self.rank_monitor.observe(self.plan, y, spans[-1], self.steps, self.times[-1])
+        if self.steps % SPACING == 0 or self.t >= self.times[-1]:
+            self.rank_monitor.observe(self.plan, y, spans[-1], self.steps, self.times[-1])
         if self.errors is not None:
             self.errors.follow(spans)
         if self.t != target or target not in self.schedule.outputs:

@@ -43,7 +43,7 @@ def test_a_field_and_an_integrator_made_anew_with_other_values_find_the_recordin
         solution = sd.solve(field, Y0, [k, k + 0.003], 0.001, sd.KSL())
         assert error(solution[-1], math.exp(0.003 * k) * torch.matrix_exp(0.003 * speed * a) @ Y0.dense()) < 1e-10
         assert solution.stats["replayed_steps"] == 3 and solution.stats["eager_reason"] is None
-    assert len(made) == 1
+    assert len(made) == 2  # The step, and the signs of the rank.
 
 
 def test_a_value_that_python_reads_gets_a_recording_of_its_own(made):
@@ -51,7 +51,7 @@ def test_a_value_that_python_reads_gets_a_recording_of_its_own(made):
         operator = sd.Stencil(9, [weight, 0.0, -1.0])
         y = final(sd.Linear(operator), Y0, 0.002, 0.001, sd.KSL())
         assert error(y, torch.matrix_exp(0.002 * operator.dense()) @ Y0.dense()) < 1e-10
-    assert len(made) == 2
+    assert len(made) == 4  # For each value, the step and the signs of the rank.
 
 
 def test_a_matrix_that_loses_its_zeros_or_its_symmetry_is_followed():
@@ -72,7 +72,7 @@ def test_an_optimizer_and_mini_batches_cost_no_recording(made):
         (exact,) = torch.autograd.grad((torch.matrix_exp(0.03 * a) @ y0.dense()).square().sum(), a)
         assert error(a.grad, exact) < 1e-7
         optimizer.step()
-    assert len(made) == 1
+    assert len(made) == 2  # The step, and the signs of the rank.
 
 
 def test_a_backward_pass_has_the_values_of_its_own_call_and_the_same_bits_either_way(monkeypatch):

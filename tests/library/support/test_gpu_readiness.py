@@ -62,6 +62,7 @@ def test_a_step_reads_from_its_device_only_a_few_times(name, solver, most, large
             marks.append(len(reads.calls))
     counts = [b - a for a, b in zip(marks, marks[1:], strict=False)]
     del counts[2]  # The first step of the loop, like that of the run, reads each check at once.
+    counts[1] -= 2  # The end of a run reads the signs of its rank.
     assert max(counts) <= most, counts
 
 
