@@ -108,3 +108,8 @@ def test_imex_is_of_second_order_on_radiation(knudsen):
     exact, y0 = problem.full_solution([0, 0.4])[-1]["T"], problem.initial_state(1)
     errors = [error(final(problem.field, y0, 0.4, dt, sd.IMEX(2, 1e-8))["T"], exact) for dt in (0.1, 0.05)]
     assert orders(errors) == pytest.approx([2], abs=0.25)
+
+
+def test_the_sweeps_of_a_stage_do_not_grow_with_the_grid():
+    problem = Radiation(600, 8, 1e-3)
+    assert sd.solve(problem.field, problem.initial_state(1), [0, 0.05], 0.05, sd.IMEX(1)).stats["sweeps"] < 20

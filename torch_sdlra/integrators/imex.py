@@ -44,7 +44,7 @@ class IMEX(RankAdaptive):
     implicit K and L equations and a Galerkin equation for the core. These are repeated until X settles.
 
     It takes a `System` as one equation. The rules of its plain tensors are implicit as a whole, and a stage sweeps over
-    the unknowns until they agree, which takes from 3 sweeps for a mild coupling to about 30 for a very stiff one.
+    the unknowns until they agree, which takes from 3 sweeps for a mild coupling to about 15 for a very stiff one.
 
     A stage costs a few sparse or Fourier solves for each of the r columns, times the iterations of GMRES where terms
     act on both sides. A `StabilityWarning` reports an explicit part that is too stiff for ``dt``, and growth or waves

@@ -20,6 +20,7 @@ from ...support.control.clock import clamp_time
 from ...support.errors import Breakdown
 from ..imex_monitor import warn_if_unresolved
 from ..imex_tableaus import TableauPair
+from .preconditioner import Preconditioner
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS, _LINEAR_TOL = 50, 12, 1e-4
 
@@ -32,6 +33,7 @@ class StageEquations:
         self.plans: dict[str, Any] = {name: span.plan.for_unknown(name) for name in y.states}
         self.read: set[str] = set()
         self.accuracy = allowed  # The relative error of one solve.
+        self.preconditioner: Preconditioner | None = None
 
     def _time(self, share: float) -> float:
         return clamp_time(self.span.start + share * self.span.length, *self.span.window)
@@ -88,6 +90,10 @@ class StageEquations:
             terms = [term._replace(stiff=term.stiff or "linear") for term in split.implicit]
             y[name] = to_public(self._take_euler_step(name, terms, self.known[name], self.accuracy))
         return y
+
+    def sweep(self, y: SystemState) -> SystemState:
+        self.span.plan.stats.count("sweeps")
+        return self.solve_tensors(self.solve_states(y))
 
     def residual(self, y: SystemState, column: Tensor) -> Tensor:
         """That of the tensors in ``column``, beside the low-rank unknowns of ``y``."""

@@ -26,11 +26,16 @@ def attach_gradient(equations: StageEquations, stage: SystemState) -> SystemStat
     def apply_transposed(x: Tensor) -> Tensor:
         return scale * torch.autograd.grad(residual, free, x / scale, retain_graph=True)[0]
 
+    def precondition(x: Tensor) -> Tensor:
+        if (known := equations.preconditioner) is None:
+            return x
+        return column.join(known.apply(name, part) for name, part in column.split(x).items())
+
     def solve_transposed(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:
             return None
         side, tol = scale * gradient, torch.finfo(gradient.dtype).eps ** 0.5
-        found, converged = gmres(apply_transposed, lambda x: x, side, side, tol, 8)
+        found, converged = gmres(apply_transposed, precondition, side, side, tol, 8)
         if not converged.all():
             warn("the gradient through a coupled stage has not converged; reduce dt", ConvergenceWarning)
         return found / scale

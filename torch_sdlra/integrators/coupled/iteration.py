@@ -17,12 +17,14 @@ from ...states.system import SystemState
 from ...support import linalg
 from ...support.errors import Breakdown
 from .equations import StageEquations
+from .preconditioner import Preconditioner
 
 _MOST_SWEEPS, _DEPTH, _SAMPLES = 120, 40, 512
 # The stage may be off by this many allowed errors, and the noise of a solve must be this far below that.
 _MARGIN, _QUIET = 1.0, 100
 # The least relative length of the first step, which measures the amplification, and the greatest of any mixed step.
 _PROBE, _LONGEST = 1e-4, 0.1
+_STIFF = 20  # From this amplification on, the sweeps are preconditioned.
 
 
 class _Sweep(NamedTuple):
@@ -39,27 +41,31 @@ def solve_stage(equations: StageEquations, y: SystemState, allowed: float) -> Sy
     history: list[_Sweep] = []
     equations.accuracy = min(equations.accuracy, max(allowed / _QUIET, floor))
     for count in range(_MOST_SWEEPS):
-        equations.span.plan.stats.count("sweeps")
-        result = equations.solve_tensors(equations.solve_states(y))
+        result = equations.sweep(y)
         if not (names := [name for name in y if name in equations.read]):
             return result
         if not count:
             scales = _find_scales(names, y, result)
         given, found = ({name: x[name] for name in scales} for x in (y, result))
-        change = _measure(given, found, scales)
+        change = plain_change = _measure(given, found, scales)
+        if equations.preconditioner is None and amplification > _STIFF:
+            equations.preconditioner = Preconditioner(equations.sweep, y, result, names, amplification)
+            history, amplification, error = [], 1.0, float("inf")
+        if equations.preconditioner is not None:
+            change = _measure(given, found := equations.preconditioner.extrapolate(given, found), scales)
         sweep = _Sweep(given, found, _sample(found, scales) - _sample(given, scales))
         if history:
             moved = (_sample(given, scales) - _sample(history[-1].given, scales)).norm()
             gain = float(moved / (sweep.samples - history[-1].samples).norm().clamp(min=floor))
             amplification, error = max(amplification, gain), change * max(amplification, gain)
-        is_noise = change <= 4 * floor and (error < floor**0.3 or not history)
+        is_noise = plain_change <= 4 * floor and (error < floor**0.3 or not history)
         if error <= _MARGIN * allowed or is_noise:
             return result
         if (needed := max(allowed / _QUIET / amplification, floor)) < equations.accuracy / 10:
             equations.accuracy, history = needed, []  # The sweeps so far are too noisy to be mixed.
             continue
         history = [*history[-_DEPTH:], sweep]
-        length = max(amplification, 1.0 if count else _PROBE / change)
+        length = max(amplification, 1.0 if len(history) > 1 else _PROBE / change)
         y = SystemState(result | _mix(history, max(1.0, min(length, _LONGEST / change))))
     cause = f"the coupled stage is still off by {error:.1e} after {_MOST_SWEEPS} sweeps"
     raise Breakdown(cause, "Reduce dt, raise tol or max_rank, or use float64.")
