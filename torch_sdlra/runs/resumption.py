@@ -112,6 +112,7 @@ def _warn_of_another_start(run: Run, path: files.PathLike) -> None:
     """A resumed run does not use ``y0``, so a change to it would be lost in silence."""
     folder = run.outputs.folder
     saved = run.outputs.states[0] if folder is None else files.shard_like(folder[0], run.initial)
+    run.plan.use(run.field)
     given = run.outputs.at_home(to_public(run.plan.canonicalize(run.initial, "y0", 0)))
     if run.settings()["normalize"]:
         given = given * (1 / given.norm())[..., None, None]

@@ -82,11 +82,13 @@ def test_the_gradient_between_low_rank_unknowns_is_exact_or_refused():
         final(pair(1e4 * rate), y0, 0.1, 0.1, sd.IMEX(1))
 
 
-def test_a_system_conserves_under_imex():
+def test_a_system_conserves_under_imex_also_after_a_resume(tmp_path):
     ones, drift = torch.ones(12, dtype=F64), sd.Stencil.derivative(12, 1)
     equations = sd.System(u=lambda t, y: y["c"] * sd.Linear(drift, randn(12)), c=lambda t, y: -y["u"].norm() * y["c"])
     y0 = {"u": random_state(12, 12, 3), "c": 0.1}
-    end = final(equations, y0, 0.2, 0.1, sd.IMEX(2, 0.3, conserve=[(ones, ones)]))
+    integrator, path = sd.IMEX(2, 0.3, conserve=[(ones, ones)]), tmp_path / "checkpoint"
+    final(equations, y0, 0.1, 0.1, integrator, callbacks=[sd.Checkpoint(path)])
+    end = sd.solve(equations, y0, [0, 0.1, 0.2], 0.1, integrator, resume=path)[-1]
     assert abs(end["u"].dense().sum() - y0["u"].dense().sum()) < 1e-12
 
 
