@@ -113,9 +113,10 @@ class Maxwellian(nn.Module):
             count = max(1, int((values > tol / 10).sum()))
             if count > most:
                 return None
-            # The pivots of the next singular vectors are the columns at which the interpolation is worst.
+            # The next pivots are the columns at which the interpolation is worst. Others are where the basis is large.
             pivots = _pivot_rows(basis[:, : count + 8])
-            columns, checks = pivots[:count], torch.cat([pivots[count:], spread * len(v) // len(shapes)])
+            weighty = basis[:, :count].square().sum(-1).topk(min(len(v), 8 * count)).indices[::4]
+            columns, checks = pivots[:count], torch.cat([pivots[count:], weighty])
             cardinals = torch.linalg.solve(basis[columns, :count], basis[:, :count], left=False)
             errors = _evaluate(shapes, v[columns]) @ cardinals[checks].mT - _evaluate(shapes, v[checks])
             errors = (errors.abs() / peaks).amax(-1)

@@ -1,5 +1,6 @@
 """A plasma with collisions, from the kinetic regime to the fluid limit."""
 
+import itertools
 import math
 from typing import Any
 
@@ -11,32 +12,45 @@ import torch_sdlra as sd
 from . import kinetic
 from .base import Problem, grid, outer, points
 
-_LENGTH, _V_MAX = 4 * math.pi, 8.0
+_LENGTH, _V_MAX, _SLOWEST = 4 * math.pi, 8.0, 0.125
 
 
 def _bell(v: Tensor) -> Tensor:
     return torch.exp(-(v**2) / 2) / math.sqrt(2 * math.pi)
 
 
-class Maxwellian(kinetic.Maxwellian):
-    """That of unit temperature, on evenly spaced velocities ``v``."""
+class Maxwellian(nn.Module):
+    """ρ(x) · exp(−(v − u(x))² / 2) / √(2π) as a `LowRank`, from the density ρ and the momentum ρ·u.
 
-    temperature = 1.0
+    It is a Chebyshev series in u, which keeps both moments exactly. With k terms on |u| ≤ U its error is below
+    (U/2)ᵏ / √k! of the density, by Cramér's bound on the Hermite functions, and k makes that a rounding error.
+    It serves earlier programs and pickles; new ones use `kinetic.Maxwellian`.
+    """
+
+    v: Tensor
 
     def __init__(self, v: Tensor) -> None:
-        nn.Module.__init__(self)
+        super().__init__()
         self.register_buffer("v", v, persistent=False)
 
-    @property
-    def cell(self) -> Tensor:
-        return self.v[1] - self.v[0]
-
     def forward(self, t: Any, moments: Tensor, rows: sd.Rows) -> sd.LowRank:
-        value = super().forward(t, moments, rows)
-        if isinstance(value, Tensor):  # Its callers expect factors.
-            identity = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-            return sd.LowRank.unchecked(value, identity, identity)
-        return value
+        density, speed = moments[..., :1], moments[..., 1:] / moments[..., :1]
+        bound = float(rows.sum(speed.detach().double().pow(32).sum())) ** (1 / 32)  # At least the largest speed.
+        if not bound <= _V_MAX:  # The Maxwellian has left the grid, which the integrator reports as a blow-up.
+            density, bound = density * math.nan, _SLOWEST
+        width, eps = 2.0 ** math.ceil(math.log2(max(bound, _SLOWEST))), torch.finfo(speed.dtype).eps
+        count = next(k for k in itertools.count(2) if (width / 2) ** k < eps * math.sqrt(math.factorial(k)))
+        orders = torch.arange(count, dtype=speed.dtype, device=speed.device)
+        angles = (orders + 0.5) * math.pi / count
+        values = _bell(self.v.to(speed.device)[:, None] - width * angles.cos())
+        coefficients = values @ torch.cos(angles[:, None] * orders) * (2 - (orders == 0) * 1.0) / count
+        polynomials = [density, density * speed / width]
+        while len(polynomials) < count:
+            polynomials.append(2 * speed / width * polynomials[-1] - polynomials[-2])
+        left, most = torch.cat(polynomials, -1), min(rows.total, len(self.v))
+        if count > most:  # On so small a grid the array is smaller than the series.
+            return sd.LowRank.from_dense(left @ coefficients.mT, most)
+        return sd.LowRank(left, torch.diag(torch.ones_like(orders)), coefficients)
 
 
 class VlasovBGK(Problem):
