@@ -31,7 +31,7 @@ class Preconditioner:
         for name in names:
             if isinstance(x := y[name], Tensor) and x.shape[self._start :].numel() >= _FEWEST_POINTS and x.any():
                 impulses[name] = torch.zeros_like(x)
-                middle = (..., *(n // 2 for n in x.shape[self._start :]))
+                middle: Any = (..., *(n // 2 for n in x.shape[self._start :]))
                 impulses[name][middle] = torch.finfo(x.dtype).eps ** 0.35 * x.abs().max()
         moved = sweep(SystemState(y | {name: y[name] + x for name, x in impulses.items()})) if impulses else result
         self._gains = {}
