@@ -7,7 +7,8 @@ validation: { anchors: warn, omitted_files: warn }
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
+extra_css: [style.css]
 markdown_extensions:
   - tables
   - toc: { permalink: true }
@@ -25,11 +26,11 @@ plugins:
             show_source: false
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^(agree|halos|lazy|masked|reconcile|unchecked)$"] # These serve the library itself.
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 nav:
   - Home: index.md
-  - Learn: [dlra.md, sketching.md, tutorial.md, glossary.md]
+  - Learn: [dlra.md, sketching.md, tutorial.md, pitfalls.md, glossary.md]
   - gallery.md
   - Guides:
       - equations.md
@@ -39,6 +40,8 @@ nav:
       - tensors.md
       - formats.md
       - recipes.md
+      - runs.md
+      - files.md
       - training.md
       - devices.md
       - parareal.md
@@ -53,4 +56,4 @@ nav:
       - reference/sketches.md
       - reference/runs.md
       - reference/problems.md
-  - Background: [performance.md, paper.md, architecture.md]
+  - Background: [performance.md, paper.md, architecture.md, CONTRIBUTING.md, Licence: LICENSE.md]

@@ -55,7 +55,8 @@ def run(report: Report, options: Namespace) -> None:
         rows = []
         for name, make in INTEGRATORS.items():
             for steps in (16,) if options.quick else (16, 32, 64, 128, 256):
-                solution = sd.solve(field, y0, [0, t_end], t_end / steps, make())
+                for _ in range(1 if options.quick else 2):  # The first call makes the recordings.
+                    solution = sd.solve(field, y0, [0, t_end], t_end / steps, make())
                 error = (solution.states[-1].distance(truth) / truth.norm()).item()
                 rows.append({"integrator": name, "steps": steps, "seconds": solution.stats["seconds"], "error": error})
         report.table(f"{title}, n = {n}, rank at most {RANK}", rows)

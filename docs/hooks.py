@@ -12,11 +12,16 @@ ILLUSTRATED = ("dlra.md", "sketching.md", "tutorial.md", "gallery.md")
 
 
 def on_files(files: Any, config: Any) -> Any:
-    """The README is the front page, and the examples go with the site."""
+    """The README is the front page, and the files to which it links go with the site."""
     from mkdocs.structure.files import File
 
-    readme = (DOCS.parent / "README.md").read_text().replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=re.sub(r"\[([^]]+)\]\([A-Z]+(\.md)?\)", r"\1", readme)))
+    for source, page in {
+        "README.md": "index.md",
+        "CONTRIBUTING.md": "CONTRIBUTING.md",
+        "LICENSE": "LICENSE.md",
+    }.items():
+        text = (DOCS.parent / source).read_text().replace("](docs/", "](").replace("](LICENSE)", "](LICENSE.md)")
+        files.append(File.generated(config, page, content=text))
     for path in (DOCS.parent / "examples").glob("*.py"):
         files.append(File.generated(config, f"examples/{path.name}.txt", content=path.read_text()))
     return files
@@ -42,7 +47,8 @@ def table_of_formats() -> str:
     lines = ["| feature | matrix | tree | system | where it is refused |", "|---|---|---|---|---|"]
     for name, (formats, cure) in CAPABILITIES.items():
         cells = [name if " " in name else f"`{name}`", *("yes" if x in formats else "no" for x in FORMATS), cure]
-        lines.append(f"| {' | '.join(cells)} |")
+        if "no" in cells:
+            lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines) + "\n"
 
 

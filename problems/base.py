@@ -60,6 +60,12 @@ class Problem(nn.Module):
         rows: the number of rows of the state, or the length of its first mode.
         columns: the number of columns, or the length of the second mode.
         *further: the lengths of further modes.
+
+    Examples:
+        >>> problem = sdlra_problems.AllenCahn(16)
+        >>> y = sd.solve(problem.field, problem.initial_state(4), [0, 0.1], problem.dt)[-1]
+        >>> list(problem.observables(y))
+        ['rms', 'energy']
     """
 
     dt: ClassVar[float]

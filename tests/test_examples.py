@@ -1,5 +1,6 @@
 """Every example, every Python block of the docs, and the benchmark command run."""
 
+import doctest
 import inspect
 import re
 import runpy
@@ -138,6 +139,15 @@ def test_the_reference_names_every_argument():
                 arguments = set(inspect.signature(value).parameters) - {"settings"}
                 missing += [f"{name}: {x}" for x in arguments if not re.search(rf"\b{x}(:|``|\[)", text)]
     assert missing == []
+
+
+def test_the_examples_of_the_reference_print_what_they_show():
+    names, runner = {"torch": torch, "sd": sd, "sdlra_problems": sdlra_problems}, doctest.DocTestRunner()
+    for package in (sd, sdlra_problems):
+        for name in package.__all__:
+            text = getattr(package, name).__doc__ or ""
+            runner.run(doctest.DocTestParser().get_doctest(text, dict(names), name, None, None))
+    assert runner.failures == 0 and runner.tries > 50
 
 
 def test_the_table_of_formats_is_current():

@@ -55,6 +55,7 @@ from .states.lowrank import LowRank
 from .states.solution import Solution
 from .states.trees import TensorTrain, TreeTensor, Tucker
 from .storage.archive import load, save
+from .storage.datasets import to_xarray
 from .substeps import Exponential, Odeint, RungeKutta
 from .substeps.base import InnerSolver
 from .support.control.purity import pure
@@ -161,5 +162,6 @@ __all__ = [
     "require_memory",
     "save",
     "solve",
+    "to_xarray",
     "track",
 ]

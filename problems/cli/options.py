@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -84,6 +85,7 @@ _TAKEN_BY = {
 _PARAREAL = ("slices", "coarse_rank", "coarse_dt", "parareal_tol", "max_iterations")
 # These do not affect the result, so they may change when a run is resumed.
 FREE_ON_RESUME = ("t_end", "device", "devices", "log_dir", "resume", "checkpoint_every", "quiet", "timeout")
+_EXAMPLE = "example:\n  sdlra run two-stream --rank 12 --t-end 40 --estimate-error"
 Options = dict[str, Any]
 
 
@@ -109,8 +111,21 @@ def _name(text: str) -> str:
     return text.lower().replace("_", "-").removesuffix("-damping").removesuffix("-bug")
 
 
+def _list_choices(title: str, kinds: dict[str, Any]) -> str:
+    """Each name with the first line of its class's docstring."""
+    texts = {name: (kind.__doc__ or "").partition("\n")[0].replace("`", "") for name, kind in kinds.items()}
+    texts |= {"strang": "The same as ksl, at second order."} if "strang" in kinds else {}
+    lines = (textwrap.fill(f"  {name:<15}{text}", 100, subsequent_indent=" " * 17) for name, text in texts.items())
+    return "\n".join([f"{title}:", *lines])
+
+
 def add_run_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, help="optional with --resume")
+    parser.usage, parser.formatter_class = "%(prog)s PROBLEM [options]", argparse.RawDescriptionHelpFormatter
+    parser.description = "\n\n".join(
+        [_EXAMPLE, _list_choices("problems", PROBLEMS), _list_choices("integrators", INTEGRATORS)]
+    )
+    parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, metavar="PROBLEM",
+                        help="optional with --resume")  # fmt: skip
     add = parser.add_argument_group("problem").add_argument
     add("--n", "--points", type=int, help="grid points on each side, or spins; under torchrun, write --points")
     add("--nx", type=int, nargs="+", help="plasma: points along each of 1 to 3 space axes")
@@ -123,7 +138,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--t-end", type=number, help="the final time (default: the problem's)")
     add("--output-every", type=number, help="time between outputs (default: about 100 outputs)")
     add = parser.add_argument_group("method").add_argument
-    add("--integrator", type=_name, choices=INTEGRATORS, help="default: the problem's")
+    add("--integrator", type=_name, choices=INTEGRATORS, metavar="NAME", help="default: the problem's")
     add("--projection", choices=["orthogonal", "oblique"], help="default orthogonal")
     add(
         "--sketch",
@@ -141,7 +156,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--max-rank", type=int, help="adaptive rank: the limit")
     add("--conserve", action="store_true", help="adaptive rank: keep the problem's moments")
     add("--step-rtol", type=number, help="control the step to this tolerance, starting from --dt")
-    add("--order", type=int, help="projected: 1, 2 (the default) or 3; randomized: 1, 2 or 4 (the default)")
+    add("--order", type=int, help="imex, projected: 1, 2 (the default) or 3; randomized: 1, 2 or 4 (the default)")
     add("--oversampling", type=int, help="randomized, dynamical: columns beyond the rank (default 5)")
     add("--power-iterations", type=int, help="dynamical: refinements of the range (default 1)")
     add = parser.add_argument_group("parallel in time").add_argument

@@ -33,6 +33,14 @@ def _describe_errors(stats: dict[str, Any], last: dict[str, float]) -> dict[str,
     return lines | ({"error": f"{last['error']:.1e} against the full solution"} if "error" in last else {})
 
 
+def _describe_integrator(integrator: sd.Integrator) -> str:
+    """Its name, with the settings that are not its defaults."""
+    kind = type(integrator)
+    defaults = kind().settings()
+    changed = (f"{key}={value}" for key, value in integrator.settings().items() if value != defaults.get(key))
+    return f"{kind.__name__}({', '.join(changed)})"
+
+
 def summary(
     name: str,
     problem: Problem,
@@ -49,11 +57,11 @@ def summary(
     )
     lines = {
         "problem": f"{name}, {sizes} = {math.prod(map(float, shape)):.3g} unknowns",
-        "integrator": repr(integrator),
+        "integrator": _describe_integrator(integrator),
         "run": f"{stats['steps']} steps to t = {solution.t[-1]:.6g} in {stats['seconds']:.3g} s",
         "ms per step": phases,
-        "compiled rCholQR": f"{sd.compiled_calls()} kernel calls" if sd.compiled_calls() else "not used",
-        "fused kernels": f"{sd.kernel_calls()} passes" if sd.kernel_calls() else "not used",
+        "compiled rCholQR": f"{sd.compiled_calls()} kernel calls" if sd.compiled_calls() else "",
+        "fused kernels": f"{sd.kernel_calls()} passes" if sd.kernel_calls() else "",
         "rank": f"{last['rank']} (at most {stats['max_rank']})",
     }
     if "iterations" in stats:
@@ -70,7 +78,7 @@ def summary(
             "needs two peaks; run to t = 5" if rate is None else f"{rate:.4f} (linear theory {problem.linear_rate})"
         )
     lines |= {"figure": str(folder / "figure.png"), "curves": f"tensorboard --logdir {folder}"}
-    return "\n".join(f"{key:<17}{value}" for key, value in lines.items())
+    return "\n".join(f"{key:<17}{value}" for key, value in lines.items() if value)
 
 
 def write(folder: Path, problem: Problem, history: History, view: View, t: float) -> None:

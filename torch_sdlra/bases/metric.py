@@ -115,6 +115,10 @@ class Metric:
 Metrics = tuple[Metric | None, Metric | None]
 
 
+def are_same(first: Metric | None, second: Metric | None) -> bool:
+    return first is second if first is None or second is None else first.same(second)
+
+
 def checked_pair(weights: Any, shape: tuple[int, int]) -> Metrics:
     if weights is None:
         return None, None

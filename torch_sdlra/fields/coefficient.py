@@ -65,6 +65,11 @@ class Source(LowRankTerm):
 
     Args:
         Y: a state with the shape of X, or a function of t that returns one.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(sd.Source(y0), y0, [0, 1], 0.5)[-1][0, 0].round(decimals=3)
+        tensor(2.)
     """
 
     def __init__(self, Y: State | Callable[[Tensor], Any]) -> None:

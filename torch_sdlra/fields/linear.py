@@ -27,6 +27,10 @@ class Linear(Field):
     Args:
         A: an m × m operator for the rows of X.
         B: an n × n operator for the columns of X.
+
+    Examples:
+        >>> sd.Linear(None, torch.tensor([10.0, 100.0]))(0.0, torch.tensor([[1.0, 2.0]]))
+        tensor([[ 10., 200.]])
     """
 
     _is_operator_product = True
@@ -109,6 +113,10 @@ class Kronecker(Field):
 
     Args:
         operators: for each mode, counted from 0, a square operator of that mode's length.
+
+    Examples:
+        >>> sd.Kronecker({2: torch.tensor([1.0, 3.0])})(0.0, torch.ones(1, 1, 2))
+        tensor([[[1., 3.]]])
     """
 
     _is_operator_product = True

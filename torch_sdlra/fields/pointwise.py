@@ -30,6 +30,10 @@ class Pointwise(Field):
             accurate when fn(X) is close to a matrix of this rank; twice the rank of X is a good start. It has no effect
             on a tree, and does not work together with ``of``.
         of: one field for each argument of ``fn``.
+
+    Examples:
+        >>> sd.Pointwise(torch.reciprocal)(0.0, torch.tensor([[1.0, 2.0]]))
+        tensor([[1.0000, 0.5000]])
     """
 
     def __init__(

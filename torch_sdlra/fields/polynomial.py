@@ -28,6 +28,10 @@ class Polynomial(Field):
 
     Args:
         c: the coefficients from the constant one up, as numbers or as a vector that can be trained.
+
+    Examples:
+        >>> sd.Polynomial([0, 1, 0, -1])(0.0, torch.tensor([[1.0, 2.0]]))  # u − u³
+        tensor([[ 0., -6.]])
     """
 
     def __init__(self, c: Any) -> None:

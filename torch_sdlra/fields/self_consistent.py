@@ -29,6 +29,11 @@ class SelfConsistent(Field):
             for each operator, as ``(..., k, m)``.
         weights: ``(n,)``. With ``(n, j)``, ``response`` gets j moments as ``(..., m, j)``.
         operators: the k operators Bₖ, each of size n.
+
+    Examples:
+        >>> term = sd.SelfConsistent(lambda t, density, rows: -density[..., None, :], torch.ones(2), [torch.eye(2)])
+        >>> term(0.0, torch.tensor([[1.0, 2.0]]))
+        tensor([[-3., -6.]])
     """
 
     weights: Tensor

@@ -22,6 +22,12 @@ class System(nn.Module):
 
     Args:
         **rules: for the name of each unknown, its rule.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> wave = sd.System(u=lambda t, y: sd.Source(y["w"]), w=lambda t, y: -sd.Source(y["u"]))
+        >>> sd.solve(wave, {"u": y0, "w": 0 * y0}, [0, 1], 0.1, sd.KSL(2))[-1]["u"][0, 0].round(decimals=2)  # cos 1
+        tensor(0.5400)
     """
 
     __array_ufunc__ = None

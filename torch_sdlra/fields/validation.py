@@ -26,7 +26,7 @@ def check_data(module: torch.nn.Module, y: Any, name: str, placed: bool) -> None
             continue
         if not ours or key in (*getattr(module, "_built", ()), "offsets"):
             continue
-        if tensor.is_complex() and not y.dtype.is_complex:
+        if tensor.is_complex() and not y.dtype.is_complex and not getattr(module, "_takes_real_part", False):
             raise complex_on_real()
         # A scalar combines with any dtype and device, as everywhere in PyTorch, and so do a few coefficients.
         if tensor.ndim and key not in getattr(module, "_depths", ()):

@@ -17,6 +17,7 @@ from ..support.errors import RankWarning, warn
 from .bug import BUG
 
 _CAP = 1e-4
+_LIKE_A_RANK = 1000  # A larger tol can only belong to a very small unit of time.
 
 
 class RankAdaptive(BUG):
@@ -31,6 +32,9 @@ class RankAdaptive(BUG):
     ) -> None:
         super().__init__(**settings)
         self.tol = None if tol is None else checks.positive(tol, "tol", zero=True)
+        if 1 <= (self.tol or 0) <= _LIKE_A_RANK:
+            cause = f"tol={self.tol:g} lets truncation discard the whole state within a time of {1 / self.tol:.2g}"
+            warn(f"{cause}; if you meant a rank, write max_rank={self.tol:.0f}", RankWarning)
         self.max_rank = None if max_rank is None else checks.integer(max_rank, "max_rank")
         self._functionals = None if conserve is None else Functionals(conserve)
 

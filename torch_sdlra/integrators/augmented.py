@@ -26,6 +26,11 @@ class AugmentedBUG(RankAdaptive):
             each right vector is kept, which takes up at most one rank for each.
 
     The other keywords are those of `BUG`.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(sd.Linear(torch.eye(4)[0], torch.eye(4)[0]), y0, [0, 1], 0.1, sd.AugmentedBUG(1e-3))[-1].rank
+        2
     """
 
     _method = "AugmentedBUG"

@@ -43,6 +43,11 @@ class BUG(Integrator):
         devices: runs the K and L substeps at the same time: on two streams of one device, or on a pair of devices, one
             for each side. On a tree, the nodes of one level run at the same time.
         **settings: the keywords of `Integrator`.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(-sd.Linear(), y0, [0, 1], 0.1, sd.BUG(devices=("cpu", "cpu")))[-1][0, 0].round(decimals=3)
+        tensor(0.3680)
     """
 
     _method, _monitors_waves = "BUG", True

@@ -57,6 +57,12 @@ class IMEX(RankAdaptive):
         conserve: the linear functionals to keep, as for `AugmentedBUG`.
 
     The other keywords are those of `BUG`, except ``substeps``.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> stiff = 1e6 * (sd.Source(2 * y0) - sd.Linear())
+        >>> sd.solve(stiff, y0, [0, 1], 0.1, sd.IMEX(order=2))[-1][0, 0].round(decimals=3)
+        tensor(2.)
     """
 
     _method, _monitors_waves = "IMEX", False

@@ -26,8 +26,7 @@ _USE_BUG = (
 
 @pure
 class KSL(Integrator):
-    """Lubich and Oseledets' projector splitting at fixed rank: a K substep, an S substep backward in time, and an L
-    substep.
+    """Lubich and Oseledets' projector splitting at fixed rank: K, then S backward in time, then L.
 
     It conserves the norm where the field does, and suits transport and Schrödinger problems. It is unstable for stiff
     diffusion. A step of first order costs three substeps and two basis updates, which is O((m + n) r²) besides the
@@ -36,6 +35,11 @@ class KSL(Integrator):
     Args:
         order: 1 for Lie splitting, or 2 for Strang splitting, which takes five substeps.
         **settings: the keywords of `Integrator`.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(-sd.Linear(), y0, [0, 1], 0.1, sd.KSL(order=2))[-1][0, 0].round(decimals=3)
+        tensor(0.3680)
     """
 
     _method = "KSL"

@@ -26,6 +26,10 @@ class Axis(Operator):
         operator: an operator or a matrix of the size ``grid[axis]``.
         grid: the number of points along each axis. Their product is the size of the result.
         axis: the axis along which it acts, counted from 0.
+
+    Examples:
+        >>> sd.Axis(torch.tensor([1.0, 2.0]), grid=(2, 3), axis=0)(torch.ones(6))
+        tensor([1., 1., 1., 2., 2., 2.])
     """
 
     _defined_by_tensors = True

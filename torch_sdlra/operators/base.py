@@ -34,6 +34,13 @@ class Symbol(NamedTuple):
     values: Tensor
 
 
+def take_real_part(symbol: Symbol) -> Symbol:
+    """The symbol of the real part of its matrix: the mean of values[k] and conj(values[−k])."""
+    axes = list(range(-len(symbol.grid), 0))
+    mirrored = symbol.values.flip(axes).roll([1] * len(axes), axes)
+    return symbol._replace(values=(symbol.values + mirrored.conj()) / 2)
+
+
 class Pencil(NamedTuple):
     """The operator mass⁻¹ · matrix, of SciPy sparse matrices. A missing ``mass`` is the identity."""
 

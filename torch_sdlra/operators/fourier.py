@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..backends import tall
 from ..backends.pieces import LONGEST_MATRIX
@@ -13,7 +13,8 @@ from ..backends.placement import complex_on_real
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
-from .base import Action, Operator, Symbol
+from .adjoint import adjoint_of
+from .base import Action, Operator, Symbol, take_real_part
 
 
 @pure
@@ -24,28 +25,45 @@ class Fourier(Operator):
     product. Across processes it trades rows for columns.
 
     Args:
-        values: ``(size,)`` constants, with the frequencies in the order of `torch.fft.fftfreq`.
+        values: ``(size,)``, with the frequencies in the order of `torch.fft.fftfreq`. An `nn.Parameter` is trained. On
+            a real state it must begin with values[−k] = conj(values[k]), which its gradient then keeps.
+
+    Examples:
+        >>> x = torch.arange(8) * torch.pi / 4
+        >>> torch.allclose(sd.Fourier.derivative(8, 2 * torch.pi)(x.sin()), x.cos(), atol=1e-5)
+        True
     """
 
     _defined_by_tensors = True
+    _takes_real_part = False  # Trained values that began symmetric act on a real state by their symmetric part.
 
     def __init__(self, values: Any) -> None:
         values = checks.as_data(values, "values")
-        if values.ndim != 1 or has_derivative(values):
-            raise ValueError("values must be a constant vector; to train a multiplier, scale the term instead")
+        if values.ndim != 1:
+            raise ValueError(f"values has shape {tuple(values.shape)}; pass a vector with one for each frequency")
         super().__init__(len(values))
-        self._hold_constants("values", values.to(torch.complex128))
+        is_trained = isinstance(values, nn.Parameter) or has_derivative(values)
+        self._hold_constants("values", values if is_trained else values.to(torch.complex128))
+        if is_trained and checks.has_values(plain := values.detach()):
+            gap = (plain - self._for_real_data(plain)).abs().max()
+            self._takes_real_part = bool(gap <= 100 * torch.finfo(plain.dtype).eps * plain.abs().max())
+
+    def _for_real_data(self, values: Tensor) -> Tensor:
+        return take_real_part(Symbol((self.size,), values)).values
 
     @property
     def _symbol(self) -> Tensor:
-        self._refuse_training("values", "scale the term instead: weight * Linear(A, B)")
+        if "values" in self._built:
+            self._refuse_training("values", "build it from an nn.Parameter")
         return self._constants("values").to(torch.complex128)
 
     def _check_sizes(self) -> None:
         self._require_size("values", len(self._symbol), self.size)
 
     def _keeps_real(self) -> bool:
-        return torch.allclose(self._symbol.flip(0).roll(1).conj(), self._symbol, rtol=1e-12, atol=0)
+        return self._takes_real_part or torch.allclose(
+            self._symbol.flip(0).roll(1).conj(), self._symbol, rtol=1e-12, atol=0
+        )
 
     @classmethod
     def derivative(cls, size: int, length: float, order: int = 1) -> "Fourier":
@@ -65,7 +83,8 @@ class Fourier(Operator):
     def _action(self, like: Tensor) -> Action:
         if not like.is_complex() and checks.has_values(like) and not self._keeps_real():
             raise complex_on_real()
-        values, size = self._symbol[:, None].to(like.device, like.dtype.to_complex()), self.size
+        symbol = self._for_real_data(self._symbol) if self._takes_real_part and not like.is_complex() else self._symbol
+        values, size = symbol[:, None].to(like.device, like.dtype.to_complex()), self.size
 
         def multiply(block: Tensor) -> Tensor:
             if block.is_complex():
@@ -76,11 +95,18 @@ class Fourier(Operator):
             return multiply
         return partial(tall.left_times, multiply(tall.identity(size, like)).contiguous())
 
-    def adjoint(self) -> "Fourier":
-        return self.derived("adjoint", lambda: Fourier(self._symbol.conj()))
+    def adjoint(self) -> Operator:
+        return adjoint_of(self)
+
+    def _copy_adjoint(self) -> Operator:
+        adjoint = Fourier(self._symbol.conj().resolve_conj())
+        adjoint._takes_real_part = self._takes_real_part
+        return adjoint
 
     @property
     def hermitian(self) -> bool:
+        if "values" not in self._built:
+            return not self._constants("values").is_complex()
         return self.derived("hermitian", lambda: checks.has_values(odd := self._symbol.imag.any()) and not odd)
 
     def symbol(self) -> Symbol:

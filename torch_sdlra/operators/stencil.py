@@ -37,6 +37,10 @@ class Stencil(Operator):
         size: the number of grid points.
         weights: a dict from offsets to numbers, or an odd number of them around the centre. Constant ones suit a state
             of any dtype and device, and an `nn.Parameter` is trained.
+
+    Examples:
+        >>> sd.Stencil.derivative(4, length=4, order=2)(torch.tensor([0.0, 1.0, 0.0, 0.0]))
+        tensor([ 1., -2.,  1.,  0.])
     """
 
     _defined_by_tensors = True

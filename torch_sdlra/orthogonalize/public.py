@@ -46,6 +46,12 @@ def orthogonalize(
 
     Returns:
         P ``(..., m, r)``, and the upper triangular R ``(..., r, r)``.
+
+    Examples:
+        >>> K = torch.randn(1000, 5)
+        >>> P, R = sd.orthogonalize(K)
+        >>> torch.allclose(P @ R, K, atol=1e-4)
+        True
     """
     if torch.compiler.is_dynamo_compiling() and method == "rcholqr" and sketch is not None and out is None:
         return traceable_rcholqr(K, sketch)

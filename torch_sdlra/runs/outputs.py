@@ -41,6 +41,12 @@ class Outputs:
             self.states.append(self.at_home(y))
         self.times.append(t)
 
+    def replace_last(self, y: Any, leader: bool) -> None:
+        if self.folder is not None:
+            self.folder.replace_last(y, leader)
+        else:
+            self.states[-1] = self.at_home(y)
+
     def solution(self, t: float, y: Any, stats: dict[str, Any]) -> Solution:
         """The output so far. If the present time ``t`` lies between two outputs, the present state is added."""
         states: Sequence[Any] = self.states if self.folder is None else self.folder

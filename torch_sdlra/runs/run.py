@@ -16,7 +16,7 @@ from ..integrators import Integrator
 from ..states.solution import Solution
 from ..support.errors import Breakdown
 from ..support.memory import require_memory
-from . import time_gradients
+from . import replacement, time_gradients
 from .estimation import KnownErrors
 from .failures import FailedMembers
 from .outputs import Outputs, Store
@@ -32,7 +32,13 @@ class Run:
     ``initial`` is the state at ``times[0]``. ``leader`` is true on the one process that should write, and
     ``resumed`` if the run continues a checkpoint. Under `parareal`, ``guesses`` are the present iterates at the output
     times that lie ahead. ``estimate`` is the error at the latest output, and ``chosen`` what ``tol=`` has chosen.
+
+    A callback may set ``run.state = y``, and the run goes on from ``y``, which may have another rank. If that happens
+    in `Callback.on_step`, ``y`` is also the output at that time.
     """
+
+    _hook: str | None = None  # The method of the callbacks that is being called.
+    _is_filtered = False  # Whether a callback has set the state.
 
     def __init__(
         self,
@@ -105,6 +111,30 @@ class Run:
         if self._state is None:
             self._state = to_public(self.factored)
         return self._state
+
+    @state.setter
+    def state(self, y: Any) -> None:
+        if obstacle := self._find_obstacle_to_setting():
+            raise ValueError(f"run.state cannot be set {obstacle}")
+        y = replacement.check_replacement(y, self.state)
+        self.plan.check(self.field, y, replacement.NAME)
+        working = self.plan.canonicalize(y, replacement.NAME, self.steps)
+        self.factored = working if self._log_norm is None else self._normalized(working)
+        self._state, self._checkpointer, self._is_filtered = None, None, True
+        self.max_rank, self.guesses = max(self.max_rank, y.rank), []
+        if self._hook == "on_step" and self.outputs.times[-1] == self.t:
+            self.outputs.replace_last(self.state, self.leader)
+
+    def _find_obstacle_to_setting(self) -> str | None:
+        if self._hook is None:
+            return "outside on_start, on_output and on_step; set it in one of these"
+        if self.errors is not None:
+            return "with tol= or estimate_error, whose better runs would not follow it; leave those out"
+        if self.schedule.trained is not None:
+            return "while t gets a gradient; pass t.detach()"
+        if self._checkpointer is not None and self.t not in self.schedule.outputs:
+            return "between the output times under recompute=True; add this time to t, or leave recompute out"
+        return None
 
     @property
     def estimate(self) -> dict[str, Any]:

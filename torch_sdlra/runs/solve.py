@@ -18,7 +18,7 @@ from ..support.control.modes import uncompiled
 from ..support.errors import Breakdown, IntegrationError
 from ..support.threads import serial_blas
 from . import resumption
-from .callbacks import Callback, as_callbacks
+from .callbacks import Callback, Checkpoint, as_callbacks
 from .estimation import ErrorEstimator
 from .run import Run
 from .schedule import Schedule
@@ -49,6 +49,8 @@ def solve(
 
     Args:
         field: a `Field`, or any function ``f(t, A)`` of dense matrices; or a `System`, for a dict ``y0``.
+        y0: the initial state. A fixed-rank integrator keeps its rank, which ``y0.truncate(rank)`` raises or lowers.
+        t: the output times, in increasing order. The first is the start.
         dt: the longest step, or an `AdaptiveStep`, which is the default. Steps end on the output times.
         integrator: by default ``BUG()``.
         callbacks: `Callback` objects, or functions ``f(t, y)`` to call at each output time.
@@ -72,6 +74,11 @@ def solve(
 
     Returns:
         A `Solution`, with one state for each time in ``t``.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(-sd.Linear(), y0, [0, 1], tol=1e-4)[-1][0, 0].round(decimals=3)  # exp(−1)
+        tensor(0.3680)
     """
     field, y0, listeners = as_equation(field), as_state(y0, "y0"), as_callbacks(callbacks)
     (method := checked_integrator(integrator)).check(field, y0, "y0")
@@ -148,15 +155,15 @@ def checked_integrator(integrator: Integrator | None) -> Integrator:
 def _loop(run: Run, callbacks: list[Callback]) -> None:
     def output() -> None:
         run.keep()
-        for callback in callbacks:
-            callback.on_output(run)
+        _notify(callbacks, "on_output", run)
 
     with ExitStack() as stack:
         for callback in callbacks:
-            callback.on_start(run)
+            _notify([callback], "on_start", run)
             stack.callback(callback.on_end, run)
         if not run.resumed:
             output()
+            callbacks = _let_checkpoints_follow(run, callbacks)
         elif run.leader and run.outputs.folder is not None:
             run.outputs.folder.remove_later_files()
         if not callbacks and run.plan.executors.choose(run.factored.parts()) is None:
@@ -169,5 +176,26 @@ def _loop(run: Run, callbacks: list[Callback]) -> None:
                 run.before_callbacks()
             if is_output:
                 output()
-            for callback in callbacks:
-                callback.on_step(run)
+            if callbacks:
+                _notify(callbacks, "on_step", run)
+                callbacks = _let_checkpoints_follow(run, callbacks)
+
+
+def _notify(callbacks: list[Callback], hook: str, run: Run) -> None:
+    run._hook = hook
+    try:
+        for callback in callbacks:
+            getattr(callback, hook)(run)
+    finally:
+        run._hook = None
+
+
+def _let_checkpoints_follow(run: Run, callbacks: list[Callback]) -> list[Callback]:
+    """Once a callback sets the state, checkpoints come last. A resumed run would otherwise miss that change."""
+    if not run._is_filtered:
+        return callbacks
+    ordered = sorted(callbacks, key=lambda x: isinstance(x, Checkpoint))
+    for callback in ordered if ordered != callbacks else ():
+        if isinstance(callback, Checkpoint):
+            callback._save(run)
+    return ordered

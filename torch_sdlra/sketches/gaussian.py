@@ -13,6 +13,10 @@ class GaussianSketch(Sketch):
     """Independent normal entries. The most reliable embedding; costs ``dim·size`` memory and flops a column.
 
     It takes the arguments of `Sketch`.
+
+    Examples:
+        >>> sd.GaussianSketch(1000, 40)(torch.ones(1000, 5)).shape
+        torch.Size([40, 5])
     """
 
     transposed: Tensor

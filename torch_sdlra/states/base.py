@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -55,6 +55,10 @@ class State(nn.Module):
         """The state truncated or padded to ``rank``, as far as its shape allows."""
         return self.truncate(self._limit_rank(rank))  # type: ignore[operator]
 
+    def _at_indices(self, indices: Sequence[Tensor]) -> Self:
+        """The smaller state, without weights, that has only the entries at these ``indices`` of each mode."""
+        raise NotImplementedError
+
     def _fingerprint(self) -> Tensor:
         """A few numbers that depend on all entries, and not on the choice of factors."""
         raise NotImplementedError
@@ -92,7 +96,7 @@ class State(nn.Module):
         return self.map(lambda part: part.conj().resolve_conj())
 
     def plot(self) -> Any:
-        """A Matplotlib figure of a sample of the entries, and of the singular values."""
+        """A Matplotlib figure of a sample of the entries, and of the singular values, to ``show`` or to ``savefig``."""
         return plots.plot_state(self)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

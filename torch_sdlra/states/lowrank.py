@@ -17,14 +17,14 @@ from ..backends.rows import Rows
 from ..bases import truncation
 from ..bases.basis import Space
 from ..bases.factors import MatrixFactors
-from ..bases.metric import Metric, Metrics, checked_pair
+from ..bases.metric import Metric, Metrics, are_same, checked_pair
 from ..orthogonalize.padding import negligible, noise
 from ..support import checks, linalg
 from ..support.control.modes import precise
 from ..support.control.recording import Parts, take_apart
 from ..support.internals import register_collation
 from ..support.memory import require_memory
-from . import approximation
+from . import approximation, slices
 from .base import State
 
 Partition = tuple[Rows, Rows]
@@ -46,6 +46,11 @@ class LowRank(State):
             must then call each method that sums over rows.
         weights: an inner product for each side: None, a positive vector or a sparse positive definite matrix.
             Projections, norms and truncation use it; the entries and the equation do not depend on it.
+
+    Examples:
+        >>> y = sd.LowRank(torch.ones(1000, 1), [[2.0]], torch.ones(500, 1))
+        >>> y.rank, y.truncate(rank=4).rank, y[3, :2]
+        (1, 4, tensor([2., 2.]))
     """
 
     left: Tensor
@@ -92,6 +97,9 @@ class LowRank(State):
         return tuple(
             None if x is None else x.tensor(size) for x, size in zip(self.metrics, self.shape[-2:], strict=True)
         )
+
+    def _has_weights_of(self, other: LowRank) -> bool:
+        return all(map(are_same, self.metrics, other.metrics))
 
     @classmethod
     def unchecked(
@@ -229,11 +237,16 @@ class LowRank(State):
         """An ensemble of copies, which an integrator runs with independent sketches."""
         return self.map(lambda factor: factor.expand(*batch, -1, -1))
 
-    def __getitem__(self, members: Any) -> LowRank:
+    def __getitem__(self, members: Any) -> Any:
+        """A dense slice as in NumPy, such as ``y[3, :]``. An index of the ensemble alone gives states."""
         index = members if isinstance(members, tuple) else (members,)
-        if sum(x is not Ellipsis and x is not None for x in index) > len(self.batch):
-            raise TypeError("indexing selects members of an ensemble; use .entries(i, j) for matrix entries")
+        if not slices.selects_members(index, self.batch):
+            return slices.take_slice(self, members)
         return self.map(lambda factor: factor[(*index, slice(None), slice(None))])
+
+    def _at_indices(self, indices: Sequence[Tensor]) -> LowRank:
+        left, right = map(Rows.select, self.partition, (self.left, self.right), indices)
+        return LowRank.unchecked(left, self.core, right.to(self.device))
 
     def shard(self, granule: int | tuple[int, int] = 1, group: Any = None) -> LowRank:
         """This process's share of the rows, cut at multiples of ``granule`` (for a grid, one slab)."""
@@ -266,6 +279,7 @@ class LowRank(State):
 
     @precise
     def singular_values(self) -> Tensor:
+        """The r singular values, largest first. If the last is not small, the rank is probably too low."""
         return linalg.svdvals(self.factored().euclidean_core())
 
     @precise
@@ -461,6 +475,9 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
     if any(x.is_complex() for x in given.values()):
         dtype = dtype.to_complex()
     for name, factor in given.items():
+        if factor.ndim == 1:
+            cure = "torch.diag(core)" if name == "core" else f"{name}[:, None], which is one column"
+            raise ValueError(f"{name} is a vector of length {len(factor)}, but it must be a matrix; pass {cure}")
         checks.check_matches(factor, name, given[leader], leader)
         checks.check_finite(checks.as_matrix(factor, name), name)
     left, core, right = (checks.strided(factor).to(dtype) for factor in given.values())

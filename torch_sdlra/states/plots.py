@@ -1,6 +1,8 @@
-"""Pictures of states and solutions, for a notebook."""
+"""Pictures of states and solutions."""
 
 import io
+import sys
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,16 +23,26 @@ def _figure(panels: int) -> tuple[Any, Sequence[Any]]:
         return buffer.getvalue()
 
     def show(warn: bool = True) -> None:
-        from matplotlib import pyplot
-
-        # Only a figure that pyplot holds has a window.
-        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+        pyplot = _give_to_pyplot(figure)
         pyplot.show()
         pyplot.close(figure)
 
+    # A script that uses pyplot expects its `show` to know the figure. A notebook would then show it twice.
+    is_script = "ipykernel" not in sys.modules and threading.current_thread() is threading.main_thread()
+    if is_script and "matplotlib.pyplot" in sys.modules:
+        _give_to_pyplot(figure)
     figure.show = show
     figure._repr_png_ = as_png  # A notebook shows it even if pyplot has not been imported.
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+def _give_to_pyplot(figure: Any) -> Any:
+    """Only a figure that pyplot holds has a window."""
+    from matplotlib import pyplot
+
+    if figure.canvas.manager is None or not pyplot.fignum_exists(figure.canvas.manager.num):
+        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+    return pyplot
 
 
 @torch.no_grad()
@@ -39,11 +51,11 @@ def plot_state(y: Any) -> Any:
         raise ValueError(f"y is an ensemble of shape {y.batch}; plot one member, as in y[0].plot()")
     figure, (image, spectrum) = _figure(2)
     entries, values = y.sample().cpu(), y.singular_values()
-    shown = (entries.abs() if entries.is_complex() else entries).mT
+    shown = (entries.abs() if entries.is_complex() else entries).mT.numpy(force=True)
     figure.colorbar(image.imshow(shown, origin="lower", aspect="auto", extent=(0, y.shape[0], 0, y.shape[1])))
     image.set(title="absolute values" if entries.is_complex() else "entries", xlabel="index 0", ylabel="index 1")
     for bond in [values] if isinstance(values, Tensor) else values:
-        spectrum.semilogy(range(1, len(bond) + 1), bond.cpu(), "o-", markersize=3)
+        spectrum.semilogy(range(1, len(bond) + 1), bond.numpy(force=True), "o-", markersize=3)
     spectrum.set(title="singular values", xlabel="number")
     return figure
 
@@ -65,7 +77,7 @@ def plot_history(
     for panel, name in zip(panels, rows[0], strict=False):
         values = torch.stack([torch.as_tensor(row[name]).cpu().flatten() for row in rows])
         values = values.abs() if values.is_complex() else values
-        panel.plot(t, values)
+        panel.plot(t.numpy(force=True), values.numpy(force=True))
         spans_decades = 0 < 1000 * values.min() < values.max()
         panel.set(title=name.replace("_", " "), xlabel="t", yscale="log" if spans_decades else "linear")
     return figure

@@ -22,6 +22,12 @@ class Solution:
     It also holds the signs of the error: ``discarded``, ``singular_value_ratio``, ``residual`` and their
     ``rank_signals``; with ``estimate_error``, ``estimated_error``, ``rank_error`` and ``step_error``; and with ``tol``,
     what was ``chosen``.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> solution = sd.solve(-sd.Linear(), y0, [0, 0.5, 1], dt=0.1)
+        >>> len(solution), solution[-1].rank, solution.stats["steps"]
+        (3, 1, 10)
     """
 
     t: Tensor

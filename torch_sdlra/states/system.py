@@ -12,6 +12,10 @@ class SystemState(dict[str, Any]):
 
     _format = "system"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """`torch.load` fills in the items of a plain dict only."""
+        return type(self), (dict(self),)
+
     @property
     def distributed(self) -> bool:
         """Whether a low-rank unknown is row-distributed. Every process holds the plain tensors whole."""

@@ -6,13 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends.rows import Rows
 from ..states.formats import as_state, is_state
 from ..states.lowrank import LowRank
 from ..states.solution import Solution
+from ..states.system import SystemState
+from ..states.trees.shapes import KINDS
+from ..states.trees.topology import Topology
 from ..support import checks
 from ..support.errors import CheckpointError
 from . import files
 from .folder import StoredStates
+
+# These hold only data, so `torch.load` may build them under its default ``weights_only=True``.
+torch.serialization.add_safe_globals([LowRank, *KINDS.values(), Rows, Topology, SystemState, Solution, StoredStates])
 
 
 def pack_states(states: Sequence[LowRank], prefix: str = "states") -> dict[str, Tensor]:
@@ -23,8 +30,14 @@ def save(path: files.PathLike, value: Any) -> None:
     """Write a state or a solution to one safetensors file, atomically.
 
     Args:
-        path: the file. Missing folders are made.
+        path: the file. Missing folders are made. The suffix of another format gives a warning; see `to_xarray`.
         value: a `LowRank`, a tree, the dict of a `System`, or a `Solution`.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.save("start.safetensors", y0)
+        >>> sd.load("start.safetensors").rank
+        1
     """
     if is_state(value):
         value = as_state(value, "value")
@@ -38,6 +51,7 @@ def save(path: files.PathLike, value: Any) -> None:
             f"value must be a LowRank, a tree or a Solution, not {type(value).__name__}; call save(path, value)"
         )
     if writes:
+        files.warn_of_another_format(path)
         files.write(path, header, tensors)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import json
 import os
+import re
 import uuid
 import zlib
 from typing import Any, BinaryIO
@@ -20,13 +21,22 @@ from ..states.trees.shapes import KINDS, kind_of
 from ..states.trees.tensor import TreeTensor
 from ..states.trees.topology import Topology
 from ..support import checks
-from ..support.errors import CheckpointError, TooLargeError
+from ..support.errors import CheckpointError, TooLargeError, warn
 
 FORMAT = "torch-sdlra"
 VERSION = 3
 PathLike = str | os.PathLike[str]
 _COMPLEX = ".complex"
 _LONGEST_HEADER = 10**8  # In bytes. No reader of safetensors takes more.
+_OTHER_FORMATS = re.compile(r"\.(csv|h5|hdf5?|json|mat|nc4?|np[yz]|pickle|pkl|pth?|txt|zarr)")
+
+
+def warn_of_another_format(path: PathLike) -> None:
+    """Earlier releases took any name, so the file is still written."""
+    if _OTHER_FORMATS.fullmatch(suffix := checks.as_path(path).suffix.lower()):
+        cause = f"path={path} ends in {suffix}, but the file will be in the safetensors format, for sd.load to read"
+        cure = "End it in .safetensors. For netCDF or HDF5 use to_xarray(solution).to_netcdf, and for .pt torch.save"
+        warn(f"{cause}. {cure}", UserWarning)
 
 
 def _checksum(header: str, tensors: dict[str, Tensor], version: int = VERSION) -> str:

@@ -30,6 +30,12 @@ class StoredStates(Sequence[LowRank]):
         self._files = None if count else []
         self.run: str | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"folder": str(self.folder)}  # `torch.load` builds no `Path`.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, folder=Path(state["folder"]))
+
     @classmethod
     def existing(cls, folder: files.PathLike, device: torch.device) -> "StoredStates":
         """All states in the folder, with a warning if some are missing between them."""
@@ -86,6 +92,11 @@ class StoredStates(Sequence[LowRank]):
         if self._files is None:
             return [files.read(self.path(index), header_only=True)[0]["t"] for index in range(self.length)]
         return [t for _, t in self._files[: self.length]]
+
+    def replace_last(self, y: LowRank, leader: bool) -> None:
+        assert self._files is not None
+        self.length, t = self._files.pop()
+        self.write(t, y, leader)
 
     def followed_by(self, y: LowRank) -> "StoredStates":
         other = copy.copy(self)

@@ -43,6 +43,11 @@ class Exponential(InnerSolver):
         steps: the fewest steps in each substep.
         rtol: the error allowed to the splitting and the explicit part, relative to the change of the state in the
             substep; by default 1e-3.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(-sd.Linear(), y0, [0, 1], 1.0, sd.BUG(substeps=sd.Exponential()))[-1][0, 0].round(decimals=3)
+        tensor(0.3680)
     """
 
     rtol: float | None = None

@@ -45,6 +45,11 @@ class Odeint(InnerSolver):
         steps: the number of equal steps that a fixed-step method takes in each substep.
         max_steps: the number of steps after which an adaptive method gives up.
         options: further options for torchdiffeq.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.solve(-sd.Linear(), y0, [0, 1], 0.1, sd.BUG(substeps=sd.Odeint("dopri5")))[-1][0, 0].round(decimals=3)
+        tensor(0.3680)
     """
 
     def __init__(

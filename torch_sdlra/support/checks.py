@@ -223,8 +223,16 @@ def rank_or_tolerance(rank: Any, tol: Any) -> float | None:
     return None if tol is None else positive(tol, "tol")
 
 
+def as_rank(value: Any, name: str = "rank") -> int:
+    if isinstance(value, float) and 0 < value < 1:
+        raise TypeError(
+            f"{name} must be an integer, not {value!r}; to truncate to that error, write truncate(tol={value:g})"
+        )
+    return integer(value, name)
+
+
 def rank_within(value: Any, shape: tuple[int, ...], name: str = "rank") -> int:
-    rank, (m, n) = integer(value, name), shape[-2:]
+    rank, (m, n) = as_rank(value, name), shape[-2:]
     if rank > min(m, n):
         raise ValueError(f"{name} {rank} exceeds the dimensions {m} × {n}; use at most {min(m, n)}")
     return rank

@@ -8,7 +8,7 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, FokkerPlanck, Heisenberg, TwoStream
 from tests import simulated_cuda
-from tests.helpers import error, final, randn, random_state
+from tests.helpers import error, everything_large, final, randn, random_state
 from tests.simulated_cuda import TwoGPUs, graphs_on_the_cpu
 from tests.trees import coupling, random_tree
 from torch_sdlra.backends.replay import graph
@@ -35,6 +35,12 @@ def test_a_captured_graph_gives_the_eager_result(problem, integrator, streams, m
     assert error(found.states[-1], run(problem, integrator).states[-1]) < 1e-11
     assert found.stats["replayed_steps"] >= 4 and max(x.replays for x in graphs) >= 3
     assert max(len(x.streams) for x in graphs) == streams and not any(x.accesses.races for x in graphs)
+
+
+def test_a_large_step_gets_a_graph_under_the_default_solver():
+    with everything_large(kernels=False), graphs_on_the_cpu() as graphs:
+        found = run(TwoStream(16, 16), sd.KSL())
+    assert found.stats["replayed_steps"] >= 4 and max(x.replays for x in graphs) >= 3
 
 
 def test_a_graph_stops_for_a_users_function_and_gets_each_steps_time():

@@ -5,6 +5,7 @@ import time
 import pytest
 from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
 import torch_sdlra as sd
 from tests.helpers import random_state
@@ -50,3 +51,16 @@ def test_a_resumed_run_continues_its_curves_whatever_the_clock_says(seconds_late
     assert [x.step for x in EventAccumulator(str(tmp_path)).Reload().Scalars("rank/rank")] == [0, 100, 200, 300, 400]
     served = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
     assert [x.step for x in served.Tensors("rank/rank")] == [0, 100, 200, 300, 400]
+
+
+def test_a_training_loop_shares_its_own_writer(tmp_path):
+    y0 = random_state(9, 7, 2)
+    with SummaryWriter(tmp_path) as writer:
+        for epoch in range(2):
+            writer.add_scalar("loss", epoch, epoch)
+            logger = sd.TensorBoardLogger(writer, lambda y: {"norm": y.norm() / y0.norm()})
+            sd.solve(-sd.Linear(), y0, [0, 1], 0.1, callbacks=[logger])
+    log = EventAccumulator(str(tmp_path)).Reload()
+    assert len(list(tmp_path.iterdir())) == 1 and [x.value for x in log.Scalars("loss")] == [0, 1]
+    assert [x.value for x in log.Scalars("observables/norm")] == pytest.approx([1, math.exp(-1)] * 2, abs=1e-6)
+    assert log.Images("solution")

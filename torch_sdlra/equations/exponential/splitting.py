@@ -13,7 +13,7 @@ from ...backends.placement import cast, transfer
 from ...backends.rows import Rows
 from ...fields.terms import fitted
 from ...operators import Dense, Operator
-from ...operators.base import Pencil, Symbol
+from ...operators.base import Pencil, Symbol, take_real_part
 from ...support.autodiff.first_order import has_derivative
 from ...support.cache import TensorCache
 from ...support.checks import default_rtol
@@ -157,6 +157,8 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool
         # The symbols lie along the last dimensions, so that an ensemble's weights lead.
         shaped = [x._replace(weight=_against(x.weight, len(grid))) for x in lefts]
         values = _total(shaped, block, lambda left: left.symbol().values.to(block.device, block.dtype.to_complex()))
+        if not block.is_complex():  # The real FFT reads half of the values, so a gradient would reach only that half.
+            values = take_real_part(Symbol(grid, values)).values
         return fourier_spectrum(Symbol(grid, _narrowed(values)))
     sparse = uniform and all(map(_has_sparse_form, operators))
     largest = (

@@ -8,7 +8,16 @@ from ..run import Run
 
 
 class Callback:
-    """Watches a `Run`. In a distributed run every process calls every method."""
+    """Watches a `Run`, and may set its state. In a distributed run every process calls every method.
+
+    Examples:
+        >>> class Count(sd.Callback):
+        ...     def on_end(self, run):
+        ...         print(run.steps)
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> solution = sd.solve(-sd.Linear(), y0, [0, 1], 0.1, callbacks=[Count()])
+        10
+    """
 
     def on_start(self, run: Run) -> None:
         """Before the first step."""

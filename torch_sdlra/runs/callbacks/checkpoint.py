@@ -5,7 +5,7 @@ import threading
 import time
 from typing import Any
 
-from ...storage.files import PathLike
+from ...storage.files import PathLike, warn_of_another_format
 from ...support import checks
 from .. import resumption
 from ..run import Run
@@ -25,6 +25,12 @@ class Checkpoint(Callback):
         every: the number of steps between two writes. If it is None, ``seconds`` decides.
         seconds: the wall time between two writes.
         notes: any JSON data. It is saved as it stands at each write, and `read_notes` returns it.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> first = sd.solve(-sd.Linear(), y0, [0, 1], 0.1, callbacks=[sd.Checkpoint("run.safetensors")])
+        >>> len(sd.solve(-sd.Linear(), y0, [0, 1, 2], 0.1, resume="run.safetensors"))
+        3
     """
 
     def __init__(self, path: PathLike, every: int | None = None, seconds: float = 60.0, notes: Any = None) -> None:
@@ -33,6 +39,7 @@ class Checkpoint(Callback):
         self.seconds = checks.positive(seconds, "seconds")
         if self.path.is_dir():
             raise ValueError(f"path={path} is a folder; name a file, such as {self.path / 'checkpoint.safetensors'}")
+        warn_of_another_format(path)
 
     @staticmethod
     def read_notes(path: PathLike) -> Any:

@@ -1,9 +1,10 @@
-"""A TensorBoard event file that is read after those already in its folder."""
+"""Where a logger writes: to an event file of its own, or through the user's writer."""
 
 import itertools
 import os
 import re
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,17 @@ class EventFile:
 
     def close(self) -> None:
         self._records.close()
+
+
+class BorrowedWriter:
+    """An `EventFile` that writes through the user's `SummaryWriter`, and leaves it open."""
+
+    def __init__(self, writer: Any) -> None:
+        self.scalar, self.text, self.close = writer.add_scalar, writer.add_text, writer.flush
+        self.image = partial(writer.add_image, dataformats="HWC")
+
+    def hide_from(self, step: int) -> None:
+        """Nothing is hidden, since that would hit the user's own curves too."""
 
 
 def set_aside(folder: Path) -> None:

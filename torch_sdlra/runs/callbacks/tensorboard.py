@@ -11,12 +11,11 @@ from ...formats import format_of
 from ...states.formats import is_state
 from ...states.lowrank import LowRank
 from ...states.system import SystemState
-from ...storage.files import PathLike
 from ...support import checks
 from ..run import Run
 from ..stepping import FixedStep
 from .base import Callback
-from .event_file import EventFile, set_aside
+from .event_file import BorrowedWriter, EventFile, set_aside
 
 Observables = Callable[[LowRank], Mapping[str, Any]]
 _PIXELS = 256
@@ -33,19 +32,27 @@ class TensorBoardLogger(Callback):
 
     TensorBoard's step is the simulated time in multiples of ``time_unit``: thousandths by default, or the
     power of ten that a shorter step or a very long run needs. An ensemble is logged by its median and its first member.
-    The curves of an earlier run in ``log_dir`` move to a subfolder, where TensorBoard shows them beside the new ones.
 
     Args:
+        log_dir: a folder. The curves of an earlier run in it move to a subfolder, where TensorBoard shows them beside
+            the new ones. Or your own `SummaryWriter`, which stays open; nothing is then moved or hidden.
         observables: a function from a state to a dict of scalars.
         conserved: the observables whose drift is logged; by default those named ``mass``, ``momentum``,
             ``total_energy`` and ``l2_norm``. It is relative, unless the initial value is zero to rounding.
         reference: a function from t to the true solution, or the true solutions at the output times.
         picture: a function from a state to the matrix to draw, or None for no pictures.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> logger = sd.TensorBoardLogger("runs/decay", lambda y: {"norm": y.norm()})
+        >>> solution = sd.solve(-sd.Linear(), y0, [0, 1], 0.1, callbacks=[logger])
     """
+
+    _borrowed: Any = None
 
     def __init__(
         self,
-        log_dir: PathLike,
+        log_dir: Any,
         observables: Observables | None = None,
         *,
         conserved: Collection[str] | None = None,
@@ -55,7 +62,9 @@ class TensorBoardLogger(Callback):
     ) -> None:
         if observables is not None and not callable(observables):
             raise TypeError(f"observables must be a function from a state to a dict, not {type(observables).__name__}")
-        self.log_dir, self.observables, self.conserved = checks.as_path(log_dir, "log_dir"), observables, conserved
+        self._borrowed = log_dir if hasattr(log_dir, "add_scalar") else None
+        self.log_dir = checks.as_path(log_dir if self._borrowed is None else log_dir.get_logdir(), "log_dir")
+        self.observables, self.conserved = observables, conserved
         self.reference, self.picture = getattr(reference, "states", reference), picture
         self.time_unit = None if time_unit is None else checks.positive(time_unit, "time_unit")
         self._writer: Any = None
@@ -77,9 +86,9 @@ class TensorBoardLogger(Callback):
         if run.leader:
             # A run that starts where this logger's last one ended, as in a loop of solves, continues its curves.
             continues = run.resumed or self._ended == (run.t, self._unit)
-            if not continues:
+            if not continues and self._borrowed is None:
                 set_aside(self.log_dir)
-            self._writer = EventFile(self.log_dir)
+            self._writer = EventFile(self.log_dir) if self._borrowed is None else BorrowedWriter(self._borrowed)
             if continues:  # What an interrupted run logged after its checkpoint is logged again.
                 self._writer.hide_from(self._step(run) + run.resumed)
             else:

@@ -66,7 +66,12 @@ def parareal(
 
     Returns:
         A `Solution` as from `solve`. Its ``stats`` gain ``iterations``, their ``changes``, and
-        ``critical_path_seconds``, the time with a process for each slice.
+            ``critical_path_seconds``, the time with a process for each slice.
+
+    Examples:
+        >>> y0 = sd.LowRank.from_dense(torch.ones(4, 4), rank=1)
+        >>> sd.parareal(-sd.Linear(), y0, torch.linspace(0, 1, 5), 0.05, coarse_rank=1)[-1][0, 0].round(decimals=3)
+        tensor(0.3680)
     """
     field, y0, integrator = as_equation(field), as_state(y0, "y0"), checked_integrator(integrator)
     require("parareal", y0, "y0")

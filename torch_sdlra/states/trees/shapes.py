@@ -20,6 +20,11 @@ class TensorTrain(TreeTensor):
     Args:
         cores: one tensor ``(left, n, right)`` for each mode. The first has ``left`` 1, and the last ``right`` 1.
         weights: an inner product for each mode, as for `TreeTensor`.
+
+    Examples:
+        >>> y = sd.TensorTrain.product([torch.ones(4)] * 10)
+        >>> y.norm().round()
+        tensor(1024.)
     """
 
     _layout = "(r, n, r), with r = 1 at both ends"
@@ -63,6 +68,10 @@ class Tucker(TreeTensor):
         core: ``(r₀, r₁, …)``.
         factors: one matrix ``(n, r)`` for each mode.
         weights: an inner product for each mode, as for `TreeTensor`.
+
+    Examples:
+        >>> sd.Tucker.from_dense(torch.rand(5, 6, 7), rank=2).rank
+        2
     """
 
     _layout = "(r₀, r₁, …) for the core and (n, r) for each factor"

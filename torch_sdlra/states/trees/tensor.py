@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...backends import tall
 from ...backends.placement import cast
 from ...backends.rows import Rows
-from ...bases.metric import Metric
+from ...bases.metric import Metric, are_same
 from ...bases.truncation import rank_for
 from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible, noise
@@ -22,6 +22,7 @@ from ...support.control.modes import precise
 from ...support.control.recording import Parts, take_apart
 from ...support.internals import register_collation
 from ...support.memory import require_memory
+from .. import slices
 from ..base import State
 from . import algebra, approximation, isometries, measurements
 from .isometries import Nodes
@@ -104,6 +105,9 @@ class TreeTensor(State):
         held = self._buffers
         found = ((k, held.get(f"mode_{k}_weights")) for k in range(self.ndim if self._is_weighted else 0))
         return {k: Metric(values, held[f"mode_{k}_pattern"]) for k, values in found if values is not None}
+
+    def _has_weights_of(self, other: TreeTensor) -> bool:
+        return all(are_same(self._metrics.get(k), other._metrics.get(k)) for k in range(self.ndim))
 
     def __getattr__(self, name: str) -> Any:
         """``weights`` is no property, since a user's subclass may have an attribute of that name."""
@@ -324,11 +328,19 @@ class TreeTensor(State):
         """An ensemble of copies."""
         return self.map(lambda part: part.expand(*batch, *part.shape[len(self.batch) :]))
 
-    def __getitem__(self, members: Any) -> Self:
+    def __getitem__(self, members: Any) -> Any:
+        """A dense slice as in NumPy, such as ``y[0, :, 3, :]``. An index of the ensemble alone gives states."""
         index = members if isinstance(members, tuple) else (members,)
-        if sum(x is not Ellipsis and x is not None for x in index) > len(self.batch):
-            raise TypeError("indexing selects members of an ensemble; use .entries(i, j, …) for entries")
+        if not slices.selects_members(index, self.batch):
+            return slices.take_slice(self, members)
         return self.map(lambda part: part[(*index, *[slice(None)] * (part.ndim - len(self.batch)))])
+
+    @for_each_member
+    def _at_indices(self, indices: Sequence[Tensor]) -> Self:
+        nodes = self.nodes
+        for node, chosen in zip(self.topology.mode_nodes, indices, strict=True):
+            nodes[node] = nodes[node][chosen]
+        return self.of_nodes(self.topology, nodes)
 
     def shard(self, *arguments: Any, **keywords: Any) -> Self:
         raise ValueError("a tree cannot be row-distributed; run it in one process")
@@ -407,10 +419,7 @@ class TreeTensor(State):
         """At most ``size`` × ``size`` entries of the plane of the first two modes, at the middle of the others."""
         points = [torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[:2]]
         points += [torch.tensor([n // 2]) for n in self.shape[2:]]
-        nodes = self.nodes
-        for node, chosen in zip(self.topology.mode_nodes, points, strict=True):
-            nodes[node] = nodes[node][chosen]
-        return self.with_nodes(nodes).dense().reshape(len(points[0]), -1)
+        return self._at_indices(points).dense().reshape(len(points[0]), -1)
 
     @precise
     def along(self, matrices: Mapping[int, Any]) -> Self:
@@ -596,7 +605,7 @@ def _ranks(topology: Topology, shape: Sequence[int], rank: Ranks) -> list[int]:
         raise ValueError(
             f"rank has {len(wanted)} entries; give one number, or one for each of {len(topology) - 1} bonds"
         )
-    return topology.admissible(shape, [1, *(checks.integer(x, "rank") for x in wanted)])
+    return topology.admissible(shape, [1, *map(checks.as_rank, wanted)])
 
 
 def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: float | None) -> Callable[..., int]:
