@@ -32,7 +32,7 @@ class RankAdaptive(BUG):
     ) -> None:
         super().__init__(**settings)
         self.tol = None if tol is None else checks.positive(tol, "tol", zero=True)
-        if 1 <= (self.tol or 0) <= _LIKE_A_RANK:
+        if self.tol is not None and 1 <= self.tol <= _LIKE_A_RANK:
             cause = f"tol={self.tol:g} lets truncation discard the whole state within a time of {1 / self.tol:.2g}"
             warn(f"{cause}; if you meant a rank, write max_rank={self.tol:.0f}", RankWarning)
         self.max_rank = None if max_rank is None else checks.integer(max_rank, "max_rank")

@@ -25,7 +25,7 @@ def take_slice(y: Any, given: Any) -> Tensor:
         return y.entries(*positions)
     # Beside an array of indices, NumPy treats an integer as one too, so its axis must stay until the end.
     has_arrays = any(x.ndim and not isinstance(item, slice) for x, item in zip(positions, items, strict=True))
-    chosen, kept, rest, pairs = [], [], [], zip(items, positions, strict=True)
+    chosen, kept, rest, pairs = [], [], list[Any](), zip(items, positions, strict=True)
     for item in index:
         if item is None or item is Ellipsis:
             rest.append(item)
