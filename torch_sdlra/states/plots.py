@@ -74,6 +74,7 @@ def plot_history(
     if curves:
         panels[-1].set(title="signs of the error", xlabel="t", yscale="log")
         panels[-1].legend(frameon=False)
+        panels[-1].sharex(panels[0])  # A short run has only one sample.
     for panel, name in zip(panels, rows[0], strict=False):
         values = torch.stack([torch.as_tensor(row[name]).cpu().flatten() for row in rows])
         values = values.abs() if values.is_complex() else values
