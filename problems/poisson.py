@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 import torch_sdlra as sd
 
-# On a grid this small, one matrix product takes less time than setting up the FFTs.
-_MATRIX_POINTS = 256
+# Matrix products take less time than FFTs: one on a grid of so few points, and one for each axis if they are so short.
+_MATRIX_POINTS, _SHORT_AXIS = 256, 32
 
 
 @sd.pure
@@ -32,11 +32,16 @@ class ElectricField(nn.Module):
         super().__init__()
         self.grid, self.dims = grid, tuple(range(-len(grid), 0))
         frequencies = [torch.fft.fftfreq(n, length / n, dtype=torch.float64, device="cpu") for n in grid]
-        if len(grid) > 1:
-            frequencies[-1] = frequencies[-1][: grid[-1] // 2 + 1]
+        has_short_axes = len(grid) > 1 and max(grid) <= _SHORT_AXIS
         squared = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
         # The sign makes the result −φ, whose gradient is E.
-        self.register_buffer("inverse_laplacian", torch.where(squared == 0, 0, 1 / squared), persistent=False)
+        inverse = torch.where(squared == 0, 0, 1 / squared)
+        halved = inverse[..., : grid[-1] // 2 + 1].contiguous() if len(grid) > 1 else inverse
+        self.register_buffer("inverse_laplacian", halved, persistent=False)
+        self.register_buffer("hartley_multiplier", inverse.flatten() if has_short_axes else None, persistent=False)
+        for k, n in enumerate(grid if has_short_axes else ()):
+            fourier = torch.fft.fft(torch.eye(n, dtype=torch.float64, device="cpu"), norm="ortho")
+            self.register_buffer(f"hartley_{k}", fourier.real - fourier.imag, persistent=False)
         derivatives = [sd.Fourier.derivative(n, length) for n in grid]
         self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
         self.gradient = nn.ModuleList(sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives))
@@ -62,16 +67,29 @@ class ElectricField(nn.Module):
         if (matrix := self._buffers["matrix"]) is not None and not rows.distributed:
             matrix = matrix if matrix.device == density.device else self._table("matrix", density)
             return (density @ matrix).view(*density.shape[:-1], -1, rows.total)
-        density = density.unflatten(-1, (-1, *self.grid[1:]))
         if rows.distributed:
-            potential, *components = self._across_processes(density, rows).flatten(-len(self.grid)).unbind()
+            slabs = density.unflatten(-1, (-1, *self.grid[1:]))
+            potential, *components = self._across_processes(slabs, rows).flatten(-len(self.grid)).unbind()
+        elif len(self.grid) == 1:
+            spectrum = torch.fft.rfft(density)
+            symbol = self._table("inverse_laplacian", density) * self._table("wavenumbers", density)[:, 0]
+            return torch.fft.irfft(spectrum * (1j * symbol[: spectrum.shape[-1]]), rows.total)[..., None, :]
+        elif self._buffers.get("hartley_multiplier") is not None:  # Older pickles lack it.
+            spectrum = self._apply_hartley(density) * self._table("hartley_multiplier", density)
+            potential, components = self._apply_hartley(spectrum), []
         else:
-            spectrum = torch.fft.rfftn(density, dim=self.dims)
+            spectrum = torch.fft.rfftn(density.unflatten(-1, self.grid), dim=self.dims)
             spectrum *= self._table("inverse_laplacian", density)[..., : spectrum.shape[-1]]
             potential, components = torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid)), []
         for axis in list(self.gradient)[len(components) :]:
             components.append(axis.multiply(potential[..., None], rows)[..., 0])  # type: ignore[operator]
         return torch.stack(components, -2)
+
+    def _apply_hartley(self, values: Tensor) -> Tensor:
+        """The real counterpart of the Fourier transform, which is its own inverse. Each product moves its axis last."""
+        for k, n in enumerate(self.grid):
+            values = (values.unflatten(-1, (n, -1)).mT @ self._table(f"hartley_{k}", values)).flatten(-2)
+        return values
 
     def _across_processes(self, density: Tensor, rows: sd.Rows) -> Tensor:
         """−φ and its derivative along the first axis, stacked. Only that axis is cut, so they share a transposition."""

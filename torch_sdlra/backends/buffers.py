@@ -39,6 +39,16 @@ def is_large(entries: int) -> bool:
     return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
+def fills_kernels(entries: int) -> bool:
+    """Whether the fused kernels pay for a matrix of this size. They do for an eighth of a large one."""
+    return is_large(8 * entries)
+
+
+def is_tall(block: Tensor) -> bool:
+    """Whether ``block`` is worked on in few passes, and in place: a large one, or one that the kernels could take."""
+    return (fills_kernels if block.ndim == 2 and block.is_cpu else is_large)(block.numel())
+
+
 def rewards_branching(entries: int) -> bool:
     """Whether work on so many entries is worth a branch on values. Never in a recording, where each makes a path."""
     return is_large(entries) and not is_recording()

@@ -150,7 +150,7 @@ def stage(
     block: Tensor, summands: Sequence[Summand], total: Tensor | None, combinations: Sequence[LinearCombination]
 ) -> Stage:
     """`sum_products`, and ``combinations`` of the sum with other blocks, which the kernels make in the same pass."""
-    if block.numel() >= buffers.LARGE_ENTRIES and (fused := _fused_stage(block, summands, total, combinations)):
+    if buffers.is_tall(block) and (fused := _fused_stage(block, summands, total, combinations)):
         return fused
     total = sum_products(block, summands, total)
     return Stage(total, [evaluate_combination(each, total) for each in combinations if each.kept])
@@ -158,7 +158,7 @@ def stage(
 
 def sum_products(block: Tensor, summands: Sequence[Summand], total: Tensor | None = None) -> Tensor:
     """``total`` + Σ left · block · right, where a missing right is the scalar weight. May overwrite ``total``."""
-    large = block.numel() >= buffers.LARGE_ENTRIES
+    large = buffers.is_tall(block)
     if large and (fused := _fused_stage(block, summands, total, ())):
         return fused.total
     for left, right, weight in summands:
@@ -214,7 +214,7 @@ def joint_pairings(test: Tensor, operators: Sequence[Bound], block: Tensor) -> d
 def pairings(test: Tensor, left: Bound | Tensor, block: Tensor) -> Tensor:
     """testᴴ · left · block over the local rows. For k diagonals ``(..., k, m)`` it is ``(..., k, s, r)``."""
     bound = type(left) is Bound
-    if block.numel() < buffers.LARGE_ENTRIES:
+    if not buffers.is_tall(block):
         if bound:
             return test.mH @ left.action(block)  # type: ignore[union-attr]
         return test.mH[..., None, :, :] @ (block[..., None, :, :] * left[..., None])  # type: ignore[index]

@@ -57,3 +57,18 @@ def test_a_replay_on_new_inputs_agrees_with_pytorch(operation, dtype, shape, lay
         assume(expected.isfinite().all())  # PyTorch's own QR of equal rows can underflow in single precision.
         assert found.dtype == expected.dtype
         assert (found - expected).abs().max() <= 2000 * torch.finfo(dtype).eps * (1 + expected.abs().max())
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(DTYPES), st.sampled_from([1, 2, 7]), st.sampled_from([1, 96, 97, 200]), st.integers(1, 140))
+def test_long_sums_and_rows_that_end_inside_a_register(dtype, rows, inner, columns):
+    def step(inputs, _):
+        a, b = inputs
+        return [a @ b, b.clone().mul_(b).add_(b, alpha=2)[:, 1:].mul_(a[:1].mT), band @ b], None
+
+    held, band = Recordings(), randn(inner, inner, dtype=dtype).triu(-1).tril(1)
+    for seed in (0, 2):
+        inputs = [randn(rows, inner, seed=seed, dtype=dtype), randn(inner, columns, seed=seed + 1, dtype=dtype)]
+        tolerance = 500 * torch.finfo(dtype).eps
+        found, expected = run_work(held, step, inputs).outputs, step(inputs, None)[0]
+        torch.testing.assert_close(list(found), expected, rtol=tolerance, atol=tolerance)

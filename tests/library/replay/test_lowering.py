@@ -42,7 +42,8 @@ def reduction(name):
 
 CALLS = {
     **{x: unary(x) for x in ["abs", "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "ceil", "neg"]},
-    **{x: unary(x) for x in ["reciprocal", "isnan", "clone"]},
+    **{x: unary(x) for x in ["reciprocal", "isnan", "clone", "floor", "log2", "exp2"]},
+    "round": lambda a, b: (a.round(), (a.round() + 0.5).round(), a.round(decimals=1)),
     **{x: binary(x) for x in ["eq", "ne", "lt", "le", "gt", "ge", "maximum", "minimum", "clamp_min", "clamp_max"]},
     **{x: logical(x) for x in ["bitwise_and", "logical_and", "bitwise_or", "logical_or"]},
     **{x: reduction(x) for x in ["sum", "amax", "amin", "any", "all"]},

@@ -11,7 +11,10 @@ from numba.core import caching
 
 F = TypeVar("F")
 # All that goes into the compiled code. Numba itself looks only at the file of the function that it caches.
-SOURCES = ("kernels/passes.py", "kernels/tiles.py", "kernels/vectors.py", "replay/machine.py", "replay/codes.py")
+SOURCES = (
+    *(f"kernels/{name}.py" for name in ("passes", "tiles", "vectors")),
+    *(f"replay/{name}.py" for name in ("machine", "arithmetic", "operands", "codes")),
+)
 _DIGEST_BYTES = 32
 
 

@@ -31,7 +31,7 @@ class LinearCombination(NamedTuple):
 
 def suits(block: Tensor, *others: object) -> bool:
     """Whether the kernels take ``block``, together with these smaller tensors and numbers."""
-    if not (buffers.is_large(block.numel()) and block.ndim == 2 and block.dtype in DTYPES):
+    if not (buffers.fills_kernels(block.numel()) and block.ndim == 2 and block.dtype in DTYPES):
         return False
     tensors = [block, *(x for x in others if isinstance(x, Tensor))]
     return (
@@ -160,8 +160,9 @@ def _link_row_forms(tensors: Sequence[Tensor]) -> Callable[[], None]:
 def divide(block: Tensor, upper: Tensor, out: Tensor) -> Tensor:
     """``block @ upper⁻¹`` by substitution, into a contiguous ``out``. The diagonal of ``upper`` is real."""
     triangle = _embedded(upper.detach())
-    lower = torch.diag_embed(1 / triangle.diagonal()) - triangle.triu(1).mT
-    _launch(_link_division, real_view(block), lower.contiguous(), out)
+    lower = (-triangle.mT).contiguous()
+    lower.diagonal().copy_(1 / triangle.diagonal())
+    _launch(_link_division, real_view(block), lower, out)
     return out
 
 

@@ -146,6 +146,39 @@ def store_first(_: Any, start: Any, kind: Any, count: Any) -> Any:
     return types.void(start, kind, types.int64), emit
 
 
+def _overlapping_place(builder: Any, kind: Vectors, start: Any, i: int, count: Any) -> Any:
+    if i < kind.count - 1:
+        return _place(builder, kind, start, i)
+    return _place(builder, kind, builder.gep(start, [count]), -1)
+
+
+@intrinsic
+def load_overlapping(_: Any, start: Any, kind: Any, count: Any) -> Any:
+    """`load` of ``count`` numbers, at least one register of them, where the last register ends at the last number.
+
+    It may so repeat numbers of the register before it. That needs no mask, which is slow on some processors.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _built(
+            builder, kind, lambda i: builder.load(_overlapping_place(builder, kind, values[0], i, values[2]), align=4)
+        )
+
+    return kind(start, kind, types.int64), emit
+
+
+@intrinsic
+def store_overlapping(_: Any, start: Any, kind: Any, count: Any) -> Any:
+    """The counterpart of `load_overlapping`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for i in range(kind.count):
+            place = _overlapping_place(builder, kind, values[0], i, values[2])
+            builder.store(builder.extract_value(values[1], i), place, align=4)
+
+    return types.void(start, kind, types.int64), emit
+
+
 @intrinsic
 def fma(_: Any, factor: Any, kind: Any, addend: Any) -> Any:
     """factor · x + addend, for a factor that is a number or registers."""

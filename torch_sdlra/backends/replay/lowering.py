@@ -38,6 +38,8 @@ def _maps(function: int, *names: str, swapped: bool = False, logical: bool = Fal
 
 for _name in ("abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "log1p", "ceil", "where"):
     _maps(getattr(c, _name.upper()), _name)
+for _name in ("floor", "log2", "exp2"):
+    _maps(getattr(c, _name.upper()), _name)
 _maps(c.EQUAL, "eq")
 _maps(c.UNEQUAL, "ne")
 _maps(c.LESS, "lt")
@@ -120,6 +122,13 @@ def _(asm: Assembler, out: View, a: View, nan: Any = None, high: Any = None, low
         raise Declined
     largest = torch.finfo(out.dtype).max
     asm.map(c.FINITE, out, a, largest if high is None else high, -largest if low is None else low, x=nan or 0)
+
+
+@lowers("round", entrywise=True)
+def _(asm: Assembler, out: View, a: View, decimals: int = 0) -> None:
+    if decimals:
+        raise Declined
+    asm.map(c.ROUND, out, a)
 
 
 @lowers("isnan")

@@ -1,8 +1,7 @@
 """The interpreter, in Numba. It knows no equation and no size, so it is compiled once for each precision.
 
-Each kernel gets a pointer ``w`` to the operands of its instruction. Most run a *nest* of four loops: four counts, the
-innermost last, and then for each tensor its address and its four strides in bytes. The output comes first. The vector
-kernels work on the real numbers of the type of ``like``; the general ones take any dtype, one entry at a time.
+The general kernels here take any dtype, one entry at a time. The vector kernels are in `arithmetic`, and `operands`
+tells how both read an instruction.
 """
 
 import cmath
@@ -16,22 +15,10 @@ from numba.extending import intrinsic
 
 from ..kernels.cache import cached
 from ..kernels.tiles import compiled, inlined
-from ..kernels.vectors import add, at, fma, length, load, load_first, pointer, store, store_first, total, zeros
+from ..kernels.vectors import at, pointer
 from . import codes as c
-
-
-@intrinsic
-def _typed(_: Any, address: Any, kind: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
-
-    return types.CPointer(kind.instance_type)(types.int64, kind), emit
-
-
-@intrinsic
-def _number(_: Any, word: Any) -> Any:
-    """The float whose bits are ``word``."""
-    return types.float64(types.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
+from .arithmetic import affine, dots, product, sparse_product
+from .operands import as_float, row_address, typed
 
 
 @intrinsic
@@ -49,35 +36,28 @@ def _call(_: Any, function: Any, words: Any, index: Any) -> Any:
 
 
 @inlined
-def _row(w: Any, operand: int, i: int, j: int, k: int) -> int:
-    """The address at which the innermost loop starts."""
-    first = 4 + 5 * operand
-    return w[first] + i * w[first + 1] + j * w[first + 2] + k * w[first + 3]
-
-
-@inlined
 def _get(address: int, kind: int) -> float:
     if kind == c.F64:
-        return _typed(address, np.float64)[0]
+        return typed(address, np.float64)[0]
     if kind == c.BOOL:
-        return float(_typed(address, np.uint8)[0])
+        return float(typed(address, np.uint8)[0])
     if kind == c.F32:
-        return float(_typed(address, np.float32)[0])
-    return float(_typed(address, np.int64)[0] if kind == c.I64 else _typed(address, np.int32)[0])
+        return float(typed(address, np.float32)[0])
+    return float(typed(address, np.int64)[0] if kind == c.I64 else typed(address, np.int32)[0])
 
 
 @inlined
 def _put(address: int, kind: int, value: float) -> None:
     if kind == c.F64:
-        _typed(address, np.float64)[0] = value
+        typed(address, np.float64)[0] = value
     elif kind == c.BOOL:
-        _typed(address, np.uint8)[0] = value != 0
+        typed(address, np.uint8)[0] = value != 0
     elif kind == c.F32:
-        _typed(address, np.float32)[0] = value
+        typed(address, np.float32)[0] = value
     elif kind == c.I64:
-        _typed(address, np.int64)[0] = value
+        typed(address, np.int64)[0] = value
     else:
-        _typed(address, np.int32)[0] = value
+        typed(address, np.int32)[0] = value
 
 
 @compiled
@@ -99,6 +79,14 @@ def _rare(function: int, a: float, b: float) -> float:
         return a**b
     if function == c.CEIL:
         return np.ceil(a)
+    if function == c.FLOOR:
+        return np.floor(a)
+    if function == c.ROUND:
+        return np.rint(a)
+    if function == c.LOG2:
+        return np.log2(a)
+    if function == c.EXP2:
+        return np.exp2(a)
     if function == c.LOG:
         return math.log(a)
     if function == c.LOG1P:
@@ -111,13 +99,13 @@ def _rare(function: int, a: float, b: float) -> float:
 @compiled
 def _map_doubles(w: Any) -> None:
     """`_map` for the commonest functions of doubles, with no branch in the inner loop."""
-    function, x, y, count = w[28], _number(w[29]), _number(w[30]), w[3]
+    function, x, y, count = w[28], as_float(w[29]), as_float(w[30]), w[3]
     so, sa, sb, sc = w[8] // 8, w[13] // 8, w[18] // 8, w[23] // 8
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, a = _typed(_row(w, 0, i, j, k), np.float64), _typed(_row(w, 1, i, j, k), np.float64)
-                b, addend = _typed(_row(w, 2, i, j, k), np.float64), _typed(_row(w, 3, i, j, k), np.float64)
+                out, a = typed(row_address(w, 0, i, j, k), np.float64), typed(row_address(w, 1, i, j, k), np.float64)
+                b, addend = typed(row_address(w, 2, i, j, k), np.float64), typed(row_address(w, 3, i, j, k), np.float64)
                 if function == c.AFFINE:
                     for n in range(count):
                         out[n * so] = x * a[n * sa] * b[n * sb] + y * addend[n * sc]
@@ -132,12 +120,17 @@ def _map_doubles(w: Any) -> None:
 @compiled
 def _map(w: Any) -> None:
     """A nest over (out, a, b, c); then their four kinds, the function, and the numbers x and y."""
-    function, x, y = w[28], _number(w[29]), _number(w[30])
+    function, x, y = w[28], as_float(w[29]), as_float(w[30])
     kinds, steps = (w[24], w[25], w[26], w[27]), (w[8], w[13], w[18], w[23])
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = _row(w, 0, i, j, k), _row(w, 1, i, j, k), _row(w, 2, i, j, k), _row(w, 3, i, j, k)
+                out, pa, pb, pc = (
+                    row_address(w, 0, i, j, k),
+                    row_address(w, 1, i, j, k),
+                    row_address(w, 2, i, j, k),
+                    row_address(w, 3, i, j, k),
+                )
                 for _ in range(w[3]):
                     value = a = _get(pa, kinds[1])
                     if function == c.ABS:
@@ -180,11 +173,16 @@ def _map(w: Any) -> None:
 def _complex_map(w: Any) -> None:
     """As `_map`, with the imaginary parts of x and y at the end."""
     function, kind = w[28], w[24]
-    x, y = complex(_number(w[29]), _number(w[31])), complex(_number(w[30]), _number(w[32]))
+    x, y = complex(as_float(w[29]), as_float(w[31])), complex(as_float(w[30]), as_float(w[32]))
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = _row(w, 0, i, j, k), _row(w, 1, i, j, k), _row(w, 2, i, j, k), _row(w, 3, i, j, k)
+                out, pa, pb, pc = (
+                    row_address(w, 0, i, j, k),
+                    row_address(w, 1, i, j, k),
+                    row_address(w, 2, i, j, k),
+                    row_address(w, 3, i, j, k),
+                )
                 for _ in range(w[3]):
                     value = a = _get_complex(pa, w[25])
                     b = _get_complex(pb, w[26])
@@ -228,9 +226,9 @@ def _reduce(w: Any) -> None:
                 if function == c.MIN
                 else np.float64(function == c.PRODUCT_OF)
             )
-            out = _row(w, 0, i, j, 0)
+            out = row_address(w, 0, i, j, 0)
             for k in range(w[2]):
-                source = _row(w, 1, i, j, k)
+                source = row_address(w, 1, i, j, k)
                 for n in range(w[3]):
                     a = _get(source + n * step, kind)
                     if function == c.MAX:
@@ -252,127 +250,16 @@ def _copy(w: Any, like: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, a = _row(w, 0, i, j, k), _row(w, 1, i, j, k)
+                out, a = row_address(w, 0, i, j, k), row_address(w, 1, i, j, k)
                 for _ in range(count):
                     pointer(out, like)[0] = pointer(a, like)[0]
                     out, a = out + ahead, a + step
 
 
 @compiled
-def _affine(w: Any, like: Any, scales: bool) -> None:
-    """out = x·a·b + y·c, for a nest over (out, a, b, c) with contiguous rows; then x and y.
-
-    If it ``scales``, b is constant along each row. A y of zero leaves out c.
-    """
-    zero, count, x, y = zeros(like, 1), w[3], _number(w[24]), _number(w[25])
-    lanes = length(zero)
-    for i in range(w[0]):
-        for j in range(w[1]):
-            for k in range(w[2]):
-                out, a = pointer(_row(w, 0, i, j, k), like), pointer(_row(w, 1, i, j, k), like)
-                b, addend = pointer(_row(w, 2, i, j, k), like), pointer(_row(w, 3, i, j, k), like)
-                factor, n = x * b[0], 0
-                while n + lanes <= count:
-                    value, rest = load(at(a, n), zero), fma(y, load(at(addend, n), zero), zero) if y else zero
-                    value = fma(factor, value, rest) if scales else fma(fma(x, value, zero), load(at(b, n), zero), rest)
-                    store(at(out, n), value)
-                    n += lanes
-                left = count - n
-                if left > 0:
-                    value = load_first(at(a, n), zero, left)
-                    rest = fma(y, load_first(at(addend, n), zero, left), zero) if y else zero
-                    if scales:
-                        value = fma(factor, value, rest)
-                    else:
-                        value = fma(fma(x, value, zero), load_first(at(b, n), zero, left), rest)
-                    store_first(at(out, n), value, left)
-
-
-@compiled
-def _dots(w: Any, like: Any) -> None:
-    """A nest over (out, a, b) that sums a·b along contiguous rows."""
-    zero, count = zeros(like, 1), w[3]
-    lanes = length(zero)
-    for i in range(w[0]):
-        for j in range(w[1]):
-            for k in range(w[2]):
-                a, b = pointer(_row(w, 1, i, j, k), like), pointer(_row(w, 2, i, j, k), like)
-                even, odd, n = zero, zero, 0
-                while n + 2 * lanes <= count:
-                    even = fma(load(at(a, n), zero), load(at(b, n), zero), even)
-                    odd = fma(load(at(a, n + lanes), zero), load(at(b, n + lanes), zero), odd)
-                    n += 2 * lanes
-                while n < count:
-                    even = fma(load_first(at(a, n), zero, count - n), load_first(at(b, n), zero, count - n), even)
-                    n += lanes
-                pointer(_row(w, 0, i, j, k), like)[0] = total(add(even, odd))
-
-
-@compiled
-def _panel(w: Any, out: Any, a: Any, b: Any, width: int, zero: Any) -> None:
-    """As many columns of a product as fill the registers of ``zero``, four rows at a time."""
-    rows, inner, ahead, down, along, below = w[1], w[3], w[6], w[9], w[10], w[13]
-    for i in range(0, rows, 4):
-        i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
-        a0, a1, a2, a3 = at(a, i * down), at(a, i1 * down), at(a, i2 * down), at(a, i3 * down)
-        s0 = s1 = s2 = s3 = zero
-        for k in range(inner):
-            row, place = load_first(at(b, k * below), zero, width), k * along
-            s0, s1 = fma(at(a0, place)[0], row, s0), fma(at(a1, place)[0], row, s1)
-            s2, s3 = fma(at(a2, place)[0], row, s2), fma(at(a3, place)[0], row, s3)
-        store_first(at(out, i * ahead), s0, width)
-        store_first(at(out, i1 * ahead), s1, width)
-        store_first(at(out, i2 * ahead), s2, width)
-        store_first(at(out, i3 * ahead), s3, width)
-
-
-@compiled
-def _product(w: Any, like: Any) -> None:
-    """out = a·b. The counts (batch, m, n, k); then for each matrix its address, and its strides in entries.
-
-    These are the strides of the batch and of the rows, and for a alone also that of the columns.
-    """
-    lanes = length(zeros(like, 1))
-    for i in range(w[0]):
-        out, a, b = at(pointer(w[4], like), i * w[5]), at(pointer(w[7], like), i * w[8]), pointer(w[11], like)
-        for j in range(0, w[2], 3 * lanes):
-            width, target, source = min(3 * lanes, w[2] - j), at(out, j), at(b, i * w[12] + j)
-            if width > 2 * lanes:
-                _panel(w, target, a, source, width, zeros(like, 3))
-            elif width > lanes:
-                _panel(w, target, a, source, width, zeros(like, 2))
-            else:
-                _panel(w, target, a, source, width, zeros(like, 1))
-
-
-@compiled
-def _sparse(w: Any, like: Any) -> None:
-    """out = a·b for a in compressed rows.
-
-    The counts (batch, m, n); out and b as for `_product`; and the addresses of a's row starts, columns and values.
-    """
-    zero, starts, columns, values = (
-        zeros(like, 1),
-        _typed(w[9], np.int64),
-        _typed(w[10], np.int64),
-        pointer(w[11], like),
-    )
-    count, below = w[2], w[8]
-    for i in range(w[0]):
-        b = at(pointer(w[6], like), i * w[7])
-        for row in range(w[1]):
-            out, first, last = at(pointer(w[3], like), i * w[4] + row * w[5]), starts[row], starts[row + 1]
-            for j in range(0, count, length(zero)):
-                value = zero
-                for k in range(first, last):
-                    value = fma(values[k], load_first(at(b, columns[k] * below + j), zero, count - j), value)
-                store_first(at(out, j), value, count - j)
-
-
-@compiled
 def _move(w: Any) -> None:
     """Copy the ``w[2]`` bytes at ``w[1]`` to ``w[0]``."""
-    target, source = _typed(w[0], np.uint8), _typed(w[1], np.uint8)
+    target, source = typed(w[0], np.uint8), typed(w[1], np.uint8)
     for n in range(w[2]):
         target[n] = source[n]
 
@@ -385,7 +272,7 @@ def run(program: int, place: int, like: Any) -> int:
     HALT always stops. GUARD (address, kind, expected, found) stops if the two differ.
     REPEAT_IF (address of a boolean, distance) jumps back. FOREIGN (routine, count, arguments) is as for `_call`.
     """
-    words = _typed(program, np.int64)
+    words = typed(program, np.int64)
     while True:
         code, w = words[place], at(words, place + 2)
         if code == c.MAP:
@@ -394,17 +281,17 @@ def run(program: int, place: int, like: Any) -> int:
             else:
                 _map(w)
         elif code == c.SCALE or code == c.MULTIPLY:
-            _affine(w, like, code == c.SCALE)
+            affine(w, like, code == c.SCALE)
         elif code == c.PRODUCT:
-            _product(w, like)
+            product(w, like)
         elif code == c.COPY:
             _copy(w, like)
         elif code == c.DOTS:
-            _dots(w, like)
+            dots(w, like)
         elif code == c.REDUCE:
             _reduce(w)
         elif code == c.SPARSE:
-            _sparse(w, like)
+            sparse_product(w, like)
         elif code == c.COMPLEX_MAP:
             _complex_map(w)
         elif code == c.FOREIGN:
@@ -415,7 +302,7 @@ def run(program: int, place: int, like: Any) -> int:
             if w[3] != w[2]:
                 return place
         elif code == c.REPEAT_IF:
-            if _typed(w[0], np.uint8)[0]:
+            if typed(w[0], np.uint8)[0]:
                 place -= w[1]
                 continue
         elif code == c.MOVE:

@@ -83,7 +83,7 @@ class MatrixField(Restriction):
 
 
 def _large(first: Projection, second: Projection) -> bool:
-    return max(first.rows.total * first.width, second.rows.total * second.width) >= buffers.LARGE_ENTRIES
+    return buffers.fills_kernels(max(first.rows.total * first.width, second.rows.total * second.width))
 
 
 def _on_right(basis: Projection, operator: Operator | None, target: Projection) -> Tensor | None:
