@@ -11,8 +11,8 @@ from ..formats import StepInterval, to_public
 from ..formats.rank_signals import are_signals_cheap, measure_ratios, measure_signals
 from ..support.errors import Breakdown, RankWarning, muted, warn
 
-# The steps between two samples, at a fixed and at an adaptive rank. A long run takes fewer, and a tree fewer still.
-SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 128, 8
+# The steps between two samples: at a fixed rank, on a tree, and at an adaptive rank. A long run takes fewer.
+SPACING, _TREE_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 64, 128, 8
 # A fixed rank is plainly too small if both signs exceed these limits.
 _RATIO, _RESIDUAL = 0.02, 0.15
 # Unless the field damps what the state cannot hold to below this share, within a trial of twice so many steps.
@@ -47,7 +47,8 @@ class RankMonitor:
             return
         is_cheap, is_fixed = are_signals_cheap(y), plan.integrator._keeps_rank
         before = self.samples[-1][0] if self.samples else 0
-        spacing = max(SPACING if is_fixed else _WIDE_SPACING, before // _SHARE_OF_RUN if is_cheap else before)
+        spacing = max(SPACING, before // _SHARE_OF_RUN) if is_cheap else max(_TREE_SPACING, before)
+        spacing = spacing if is_fixed else max(spacing, _WIDE_SPACING)
         if (span.end < end and steps - before < spacing) or not plan.can_inspect(y):
             return
         is_watched = is_fixed and RankWarning not in plan.stats.given
