@@ -23,6 +23,7 @@ SUITES = (
     "stiff",
     "coupled",
     "processes",
+    "latency",
     "integrators",
     "memory",
     "power",
@@ -39,6 +40,8 @@ def main() -> None:
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu or cuda")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--ensign", type=Path, help="an existing binary of Ensign's vlasov_poisson example")
+    second_order = "existing binaries of its linear_landau_3d example, at rank 10, with steps that divide 0.4"
+    parser.add_argument("--ensign-second-order", type=Path, nargs="+", default=[], help=second_order)
     parser.add_argument("--baseline", type=Path, help="a folder that holds another release of torch_sdlra")
     parser.add_argument("--rounds", type=int, default=3, help="how often the codes of a comparison take turns")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
@@ -48,8 +51,9 @@ def main() -> None:
         parser.error(f"unknown suites {sorted(unknown)}; choose from {', '.join(SUITES)}")
     if options.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda: PyTorch sees no CUDA device; use --device cpu")
-    if options.ensign is not None and not options.ensign.is_file():
-        parser.error(f"--ensign {options.ensign} is not a file")
+    for binary in filter(None, [options.ensign, *options.ensign_second_order]):
+        if not binary.is_file():
+            parser.error(f"Ensign's binary {binary} is not a file")
     torch.set_num_threads(options.threads)
     options.rounds = 1 if options.quick else options.rounds
     for suite in options.suites or SUITES:

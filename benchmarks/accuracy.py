@@ -1,5 +1,6 @@
 """Error against time taken on 6D Landau damping, beside Ensign."""
 
+import itertools
 import statistics
 from argparse import Namespace
 from typing import Any
@@ -15,7 +16,7 @@ from .measure import spread
 from .report import Report
 
 TIMES = 0.4 * np.arange(6)
-TARGET = 1.5e-3
+TARGETS = (4e-4, 2.5e-5)
 
 
 def energies(problem: Any, y0: Any, dt: float, integrator: sd.Integrator) -> tuple[np.ndarray, float]:
@@ -41,13 +42,14 @@ def run(report: Report, options: Namespace) -> None:
         for dt, rtol in [(0.4, 1e-3), (0.2, 1e-3), (0.4, 1e-4), (0.4, 1e-5), (0.4, 1e-6), (0.2, 1e-8)]:
             runs = [energies(problem, y0, dt, sd.KSL(substeps=sd.RungeKutta(rtol))) for _ in range(options.rounds)]
             note("torch-sdlra, KSL", dt, rtol, runs)
-    for dt in (0.02, 0.01, 0.005) if options.ensign else ():
-        count = round(TIMES[-1] / dt)
-        results = [ensign.run(options.ensign, n, n, 10, count + 1, dt, options.threads) for _ in range(options.rounds)]
-        note("Ensign, first order", dt, "", [(x["energies"][:: count // 5], count * x["s/step"]) for x in results])
+    for binary in options.ensign_second_order:
+        results = [ensign.run_second_order(binary, n, TIMES[-1], options.threads) for _ in range(options.rounds)]
+        places = np.rint(TIMES / results[0]["dt"]).astype(int)
+        runs = [(x["energies"][places], places[-1] * x["s/step"]) for x in results]
+        note("Ensign, second order", results[0]["dt"], "", runs)
     report.table(f"Electric energy to t = 2 on {n}³ × {n}³ at rank 10, against KSL(2) at a small step", rows)
     curves = {x["code"]: [(y["seconds"], y["error"]) for y in rows if y["code"] == x["code"]] for x in rows}
     report.plot("accuracy", {f"Landau damping on {n}³ × {n}³": curves}, "seconds", "error of the electric energy")
-    for code, points in curves.items():
-        if reached := [seconds for seconds, error in points if error <= TARGET]:
-            report.text(f"{code}: the quickest run within {TARGET} took a median of {min(reached):.3g} s.")
+    for target, (code, points) in itertools.product(TARGETS, curves.items()):
+        if reached := [seconds for seconds, error in points if error <= target]:
+            report.text(f"{code}: the quickest run within {target} took a median of {min(reached):.3g} s.")

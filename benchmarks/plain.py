@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from torch_sdlra.backends.buffers import is_tall
+
 Array = Any
 Factors = tuple[Array, Array, Array]
 Step = Callable[[Array, Array, Array], Factors]
@@ -23,11 +25,24 @@ def _three_eighths(f: Callable[[Array], Array], z: Array, k1: Array, h: float) -
     return z, k5, abs(h) / 24 * math.sqrt(np.vdot(error, error) / np.vdot(z, z)) / _RTOL
 
 
-def substep(f: Callable[[Array], Array], z: Array, h: float) -> Array:
-    """As `RungeKutta`: one step of the 3/8 rule or, if its error estimate is too large, as many as that calls for."""
+def _third_order(f: Callable[[Array], Array], z: Array, k1: Array, h: float) -> tuple[Array, float, float]:
+    """The result, its error over the tolerance, and that which the 3/8 rule would have."""
+    k2 = f(z + h / 3 * k1)
+    k3 = f(z + h * (2 * k2 - k1))
+    error = np.linalg.norm(2 * k1 - 3 * k2 + k3)
+    ratio = abs(h) / 4 * error / np.linalg.norm(z) / _RTOL
+    return z + h / 4 * (3 * k2 + k3), ratio, ratio * error / np.linalg.norm(k2 - k1) / 6 if ratio > 1 else 0
+
+
+def substep(f: Callable[[Array], Array], z: Array, h: float, is_large: bool = False) -> Array:
+    """As `RungeKutta`: one step or, if its error estimate is too large, as many of the 3/8 rule as that calls for."""
     slope = f(z)
-    result, _, ratio = _three_eighths(f, z, slope, h)
-    if ratio <= 1:
+    if is_large:
+        result, found, ratio = _third_order(f, z, slope, h)
+    else:
+        result, _, ratio = _three_eighths(f, z, slope, h)
+        found = ratio
+    if found <= 1:
         return result
     count = math.ceil((2.5 * ratio) ** 0.25)
     for _ in range(count):
@@ -63,16 +78,16 @@ class TwoStream:
 
     def step(self, U: Array, S: Array, V: Array, h: float) -> Factors:
         """Of the projector-splitting integrator."""
-        Dx, Dv, v, field = self.Dx, self.Dv, self.v, self.field
+        Dx, Dv, v, field, large = self.Dx, self.Dv, self.v, self.field, is_tall(U.size)
         C1, C2, w = V.T @ (v * V), (Dv @ V).T @ V, V.sum(0)
-        U, S = np.linalg.qr(substep(lambda K: Dx @ K @ C1 + field(K @ w)[:, None] * K @ C2, U @ S, h))
+        U, S = np.linalg.qr(substep(lambda K: Dx @ K @ C1 + field(K @ w)[:, None] * K @ C2, U @ S, h, large))
         D1 = U.T @ (Dx @ U)
 
         def force(weights: Array) -> Array:
             return U.T @ (field(U @ weights)[:, None] * U)
 
-        S = substep(lambda S: D1 @ S @ C1 + force(S @ w) @ S @ C2, S, -h)
-        V, R = np.linalg.qr(substep(lambda L: v * L @ D1.T + Dv @ L @ force(L.sum(0)), V @ S.T, h))
+        S = substep(lambda S: D1 @ S @ C1 + force(S @ w) @ S @ C2, S, -h, large)
+        V, R = np.linalg.qr(substep(lambda L: v * L @ D1.T + Dv @ L @ force(L.sum(0)), V @ S.T, h, large))
         return U, R.T, V
 
     def slope(self, f: Array) -> Array:

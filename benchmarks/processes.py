@@ -55,18 +55,18 @@ def _one_step(problem: Any, integrator: sd.Integrator) -> dict[str, int]:
     return dict(fourth - third)
 
 
-def worker(n: int, device_name: str) -> None:
+def worker(n: int, derivative: str, device_name: str) -> None:
     torch.set_num_threads(1)
     baseline = peak_megabytes()
     with sd.process_group(device_name) as device, torch.no_grad():
-        landau = LandauDamping((n,) * 3, (n,) * 3).to(device)
+        landau = LandauDamping((n,) * 3, (n,) * 3, derivative).to(device)
         result: dict[str, Any] = {
             "times": timed_steps(landau, landau.initial_state(10, distributed=True), sd.KSL(), 8, 2)
         }
         rows = sd.Rows.split(4096)
         used = torch.cuda.max_memory_allocated() / 1e6 if device.type == "cuda" else peak_megabytes() - baseline
         result["times"]["MB a process"] = rows.max(torch.tensor(used, device=device)).item()
-        if rows.distributed:
+        if rows.distributed and derivative == "spectral":
             result["updates"] = [{"rank": rank} for rank in (10, 32)]
             for row in result["updates"]:
                 block = torch.randn(rows.count, row["rank"], dtype=torch.float64, device=device)
@@ -87,13 +87,17 @@ def run(report: Report, options: Namespace) -> None:
     n = 4 if options.quick else 64
     if options.device.type == "cuda" and torch.cuda.device_count() < 2:
         return report.text("Skipped: this suite needs two GPUs.")
-    rounds = [[torchrun(count, __name__, n, options.device.type) for count in (1, 2)] for _ in range(options.rounds)]
+    rows = []
+    for derivative in ("centered", "spectral")[options.quick :]:
+        arguments = __name__, n, derivative, options.device.type
+        rounds = [[torchrun(count, *arguments) for count in (1, 2)] for _ in range(options.rounds)]
+        rows += [
+            {"derivative": derivative, "processes": k + 1}
+            | {"speed-up": spread(x[0]["times"]["s/step"] / x[k]["times"]["s/step"] for x in rounds)}
+            | {name: spread(x[k]["times"][name] for x in rounds) for name in ("s/step", "MB a process")}
+            for k in (0, 1)
+        ]
     two = rounds[0][1]
-    rows = [
-        {"processes": k + 1, "speed-up": spread(x[0]["times"]["s/step"] / x[k]["times"]["s/step"] for x in rounds)}
-        | {name: spread(x[k]["times"][name] for x in rounds) for name in ("s/step", "MB a process")}
-        for k in (0, 1)
-    ]
     report.table(f"Landau damping on {n}³ × {n}³ at rank 10, one thread a process", rows)
     report.table("Collectives in one basis update", two["updates"])
     report.table(
@@ -103,4 +107,4 @@ def run(report: Report, options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    worker(int(sys.argv[1]), sys.argv[2])
+    worker(int(sys.argv[1]), *sys.argv[2:])

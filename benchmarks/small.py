@@ -61,28 +61,24 @@ print(time.perf_counter() - began)
 """
 
 
-class _Stamps(sd.Callback):
-    def on_start(self, run: sd.Run) -> None:
-        self.times = [now()]
-
-    def on_step(self, run: sd.Run) -> None:
-        self.times.append(now())
-
-
 def ours(case: Case, device: torch.device) -> dict[str, Any]:
-    """The mean time of the case's steps, and of all steps of the run, which include its recordings."""
+    """The time of a step in a whole call for the case's steps: the first such call, and the third."""
     problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1)).to(device)
     if case.unmarked:
         term = next(x for x in problem.field.modules() if isinstance(x, sd.SelfConsistent))
         matrix = term.response.matrix
         del term.response
         term.response = lambda t, density, rows: (density @ matrix)[None]
-    y, stamps, integrator = problem.initial_state(case.rank), _Stamps(), getattr(sd, case.integrator)()
-    solution = sd.solve(problem.field, y, [0, case.start, case.end], case.dt, integrator, [stamps])
-    steps = np.diff(stamps.times)
-    factors = [[x.numpy(force=True) for x in y.factors()] for y in solution.states[1:]]
-    timed = steps[round(case.start / case.dt) :]
-    return {"step": timed.mean(), "median": np.median(timed), "run": steps.mean(), "factors": factors}
+    integrator, count = getattr(sd, case.integrator)(), round((case.end - case.start) / case.dt)
+    y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator)[-1]
+    sd.empty_cache()
+    times = []
+    for _ in range(3):
+        began = now()
+        solution = sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
+        times.append((now() - began) / count)
+    factors = [[x.numpy(force=True) for x in y.factors()] for y in solution.states]
+    return {"step": times[-1], "first": times[0], "factors": factors}
 
 
 def _plain(case: Case, start: list[Any], end: list[Any]) -> dict[str, float]:
@@ -110,10 +106,9 @@ def _beside_numpy(case: Case, options: Namespace) -> dict[str, Any]:
         "case": case.title,
         "rank": case.rank,
         "ms/step": spread(1e3 * a["step"] for a, _ in pairs),
-        "from t = 0": spread(1e3 * a["run"] for a, _ in pairs),
         "NumPy ms": spread(1e3 * b["step"] for _, b in pairs),
         "NumPy / ours": spread(b["step"] / a["step"] for a, b in pairs),
-        "NumPy / our median": spread(b["step"] / a["median"] for a, b in pairs),
+        "NumPy / our first call": spread(b["step"] / a["first"] for a, b in pairs),
         "dense / ours": spread(b["dense"] / a["step"] for a, b in pairs),
         "distance of the states": float(pairs[0][1]["gap"]),
     }

@@ -110,7 +110,7 @@ def torchrun(*arguments, **keywords):
 @contextmanager
 def everything_large(kernels=True):
     """Send even the smallest blocks down the paths of large ones: the kernels, or PyTorch with pooled buffers."""
-    with mock.patch.object(buffers, "LARGE_ENTRIES", 1), mock.patch.object(loader, "available", kernels):
+    with mock.patch.multiple(buffers, TALL_ENTRIES=1, LARGE_ENTRIES=1), mock.patch.object(loader, "available", kernels):
         yield
 
 

@@ -20,7 +20,7 @@ from ..support.autodiff.first_order import has_tangent
 from ..support.control.recording import is_recording
 from ..support.internals import in_forward_mode
 
-LARGE_ENTRIES = 2**17
+TALL_ENTRIES, LARGE_ENTRIES = 2**14, 2**17
 _ALIGNMENT = 64
 _IDLE_REQUESTS = 400
 
@@ -39,14 +39,14 @@ def is_large(entries: int) -> bool:
     return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
-def fills_kernels(entries: int) -> bool:
-    """Whether the fused kernels pay for a matrix of this size. They do for an eighth of a large one."""
-    return is_large(8 * entries)
+def is_tall(entries: int) -> bool:
+    """Whether the fused kernels pay for a matrix of this size, and it is worked on in place. Never under a compiler."""
+    return entries >= TALL_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
-def is_tall(block: Tensor) -> bool:
-    """Whether ``block`` is worked on in few passes, and in place: a large one, or one that the kernels could take."""
-    return (fills_kernels if block.ndim == 2 and block.is_cpu else is_large)(block.numel())
+def rewards_fusion(block: Tensor) -> bool:
+    """Whether ``block`` is worked on in few passes. A batch or a GPU has no kernels, so there it must be large."""
+    return (is_tall if block.ndim == 2 and block.is_cpu else is_large)(block.numel())
 
 
 def rewards_branching(entries: int) -> bool:

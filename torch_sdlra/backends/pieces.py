@@ -5,22 +5,29 @@ a grid (anything, length, inner).
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from .rows import Rows
 
 # Along an axis up to this long, a matrix product takes less time than two FFTs or a sparse product.
 LONGEST_MATRIX = 256
 
 
 class Shift(NamedTuple):
-    """Point i takes the value of point i + ``offset``, around a periodic axis."""
+    """Point i takes the value of point i + ``offset``, around a periodic axis.
+
+    If processes share the axis as ``rows``, ``length`` counts the local points, and the others come from `with_halos`.
+    """
 
     weight: complex = 1.0
     offset: int = 0
     length: int = 1
     inner: int = 1
+    rows: Rows | None = None
+    halo: Tensor | None = None
 
 
 class Scale(NamedTuple):
@@ -85,6 +92,20 @@ def _folded(weight: complex, matrix: Tensor, noise: Tensor) -> Matrix:
     grouped = matrix[points][:, points].view(order, len(i), order, len(i))
     blocks = torch.einsum("ka,aibj,kb->kij", signs[[k ^ flip for k in range(order)]], grouped, signs)
     return Matrix(weight, blocks.contiguous(), flip, sign(matrix.mT))
+
+
+def crosses_processes(piece: Primitive) -> bool:
+    return isinstance(piece, Shift) and piece.rows is not None
+
+
+def with_halos(pieces: Sequence[Primitive], block: Tensor) -> Sequence[Primitive]:
+    """The pieces with the rows that they need of the neighbours' ``block``, from one exchange."""
+    shifts: list[Any] = [x for x in pieces if crosses_processes(x)]
+    if not shifts:
+        return pieces
+    before, after = shifts[0].rows.halos(block, max(1, *(abs(x.offset) for x in shifts)) * shifts[0].inner)
+    completed = [x._replace(halo=after if x.offset > 0 else before) if x.offset else x for x in shifts]
+    return [*completed, *(x for x in pieces if not crosses_processes(x))]
 
 
 def weighted(pieces: list[Primitive], weight: complex) -> list[Primitive]:

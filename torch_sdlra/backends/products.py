@@ -112,7 +112,7 @@ def _images(left: Left, block: Tensor) -> list[OperatorAction]:
     if not isinstance(left, Bound):
         return [kernels.IDENTITY]
     return [
-        OperatorAction(left.pieces)
+        OperatorAction(pieces.with_halos(left.pieces, block))
         if left.pieces is not None
         else OperatorAction(kernels.IDENTITY.pieces, left.action(block))
     ]
@@ -150,7 +150,7 @@ def stage(
     block: Tensor, summands: Sequence[Summand], total: Tensor | None, combinations: Sequence[LinearCombination]
 ) -> Stage:
     """`sum_products`, and ``combinations`` of the sum with other blocks, which the kernels make in the same pass."""
-    if buffers.is_tall(block) and (fused := _fused_stage(block, summands, total, combinations)):
+    if block.numel() >= buffers.TALL_ENTRIES and (fused := _fused_stage(block, summands, total, combinations)):
         return fused
     total = sum_products(block, summands, total)
     return Stage(total, [evaluate_combination(each, total) for each in combinations if each.kept])
@@ -158,7 +158,7 @@ def stage(
 
 def sum_products(block: Tensor, summands: Sequence[Summand], total: Tensor | None = None) -> Tensor:
     """``total`` + Σ left · block · right, where a missing right is the scalar weight. May overwrite ``total``."""
-    large = buffers.is_tall(block)
+    large = block.numel() >= buffers.TALL_ENTRIES and buffers.rewards_fusion(block)
     if large and (fused := _fused_stage(block, summands, total, ())):
         return fused.total
     for left, right, weight in summands:
@@ -214,7 +214,7 @@ def joint_pairings(test: Tensor, operators: Sequence[Bound], block: Tensor) -> d
 def pairings(test: Tensor, left: Bound | Tensor, block: Tensor) -> Tensor:
     """testᴴ · left · block over the local rows. For k diagonals ``(..., k, m)`` it is ``(..., k, s, r)``."""
     bound = type(left) is Bound
-    if not buffers.is_tall(block):
+    if block.numel() < buffers.TALL_ENTRIES or not buffers.rewards_fusion(block):
         if bound:
             return test.mH @ left.action(block)  # type: ignore[union-attr]
         return test.mH[..., None, :, :] @ (block[..., None, :, :] * left[..., None])  # type: ignore[index]

@@ -22,7 +22,7 @@ Scalar = float | complex
 def _fused(block: Tensor, other: Tensor) -> bool:
     """Whether the kernels take a product of these. BLAS is as fast once both sides of the small matrix are long."""
     return (
-        is_tall(block)
+        is_tall(block.numel())
         and other.ndim == 2
         and other.dtype == block.dtype
         and max(block.shape[-1], other.shape[-1]) <= _WIDEST
@@ -33,7 +33,7 @@ def _fused(block: Tensor, other: Tensor) -> bool:
 
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
-    if not is_tall(block) or small.ndim > 2:
+    if block.numel() < buffers.TALL_ENTRIES or small.ndim > 2:
         return block @ small
     if _fused(block, small):
         return kernels.sum_of_images(block, [kernels.IDENTITY], [small])[0]
@@ -42,7 +42,7 @@ def times(block: Tensor, small: Tensor) -> Tensor:
 
 def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
     """``block @ upper⁻¹`` for a triangular factor with a real diagonal, by substitution, which is stable."""
-    if not is_tall(block):
+    if not is_tall(block.numel()):
         return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
     out = buffers.empty(block.shape, block) if out is None else out
     if _fused(block, upper) and out.is_contiguous() and not needs_grad(block, upper):
@@ -56,7 +56,7 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
         return times(block, small)
     if not total.ndim == block.ndim == small.ndim == 2:
         return total + block @ small
-    if not is_tall(total) or needs_grad(total, block, small):
+    if total.numel() < buffers.TALL_ENTRIES or needs_grad(total, block, small):
         return torch.addmm(total, block, small)
     if _fused(block, small) and total.dtype == block.dtype and alike(total) and not (total.is_conj() or total.is_neg()):
         return kernels.sum_of_images(block, [kernels.IDENTITY], [small], (), total)[0]
@@ -65,14 +65,14 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
 
 def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
     """``block * weights``, entry by entry."""
-    if not is_tall(block) or (isinstance(weights, Tensor) and weights.ndim > block.ndim):
+    if block.numel() < buffers.TALL_ENTRIES or (isinstance(weights, Tensor) and weights.ndim > block.ndim):
         return block * weights
     return torch.mul(block, weights, out=buffers.output(block.shape, block, weights))
 
 
 def private(block: Tensor) -> Tensor:
     """``block`` in a form that the functions here may overwrite. They leave small ones alone."""
-    return scaled(block, 1) if is_tall(block) else block
+    return scaled(block, 1) if is_tall(block.numel()) else block
 
 
 def alike(first: Tensor, *others: Tensor) -> bool:
@@ -84,7 +84,7 @@ def alike(first: Tensor, *others: Tensor) -> bool:
 def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
     """``base + Σ weight · block`` as a new tensor. A weight is a real number or a scalar tensor."""
     out = None
-    if is_tall(base):
+    if base.numel() >= buffers.TALL_ENTRIES:
         if alike(base, *(block for _, block in terms)) and not needs_grad(*(weight for weight, _ in terms)):
             parts: Any = [(1.0, base), *terms]
             return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
@@ -115,7 +115,7 @@ def row_products(a: Tensor, b: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``aᴴ b`` over the local rows."""
     m = a.shape[-2]
-    if m < 4 * _PANEL and not (is_tall(a) or is_tall(b)):
+    if m < 4 * _PANEL and max(a.numel(), b.numel()) < buffers.TALL_ENTRIES:
         return a.mH @ b
     if _fused(b, a) and a.is_contiguous():
         return kernels.pairings(a, b, [kernels.IDENTITY])[0]
@@ -192,7 +192,7 @@ def left_times(matrix: Tensor, block: Tensor) -> Tensor:
     """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
         return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
-    if not is_tall(block) or matrix.ndim > 2:
+    if block.numel() < buffers.TALL_ENTRIES or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
     out = buffers.output(stacked.shape, block, matrix)
@@ -219,7 +219,7 @@ def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1)
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:
         return scaled(block, weight)
-    reuse = is_tall(total) and total.shape == block.shape and not needs_grad(total, block, weight)
+    reuse = is_tall(total.numel()) and total.shape == block.shape and not needs_grad(total, block, weight)
     if isinstance(weight, Tensor):
         return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
     return torch.add(total, block, alpha=weight, out=total if reuse else None)

@@ -102,7 +102,7 @@ class Projection:
 
     def precompute(self, operators: Iterable[Operator]) -> None:
         """Prepare calls of `restrict`, which on a large block share one pass over the vectors."""
-        if self._test is None or not buffers.is_tall(self.vectors) or self.rows.distributed:
+        if self._test is None or self.vectors.numel() < buffers.TALL_ENTRIES or self.rows.distributed:
             return
         keys = {x: x if torch.is_grad_enabled() else (x, "no gradient") for x in operators if x not in self._cache}
         wanted = [self.operators.get(x, self.vectors, self.rows) for x, key in keys.items() if key not in self._cache]

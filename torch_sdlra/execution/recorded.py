@@ -234,5 +234,5 @@ class RecordedExecutor:
 def _modes() -> Hashable:
     """The settings of the process that a recording depends on."""
     grad = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-    kernels = buffers.LARGE_ENTRIES, kernel_loader.available, Kernel.available
+    kernels = buffers.TALL_ENTRIES, buffers.LARGE_ENTRIES, kernel_loader.available, Kernel.available
     return grad, *active_autocasts(), torch.get_default_dtype(), torch.get_num_threads(), kernels

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import tall
-from ..backends.pieces import LONGEST_MATRIX, Primitive, of_matrix, weighted
+from ..backends.pieces import LONGEST_MATRIX, Primitive, crosses_processes, of_matrix, weighted
 from ..backends.placement import complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
@@ -282,7 +282,8 @@ class Combination(_Compound):
 
     def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
         found = [part._as_primitives(like, rows) for part in self.parts]
-        if any(x is None for x in found):
+        # Each part exchanges its own halos, so that a process without the kernels sends the same messages.
+        if any(x is None for x in found) or sum(any(map(crosses_processes, x or [])) for x in found) > 1:
             return None
         return [piece for weight, x in zip(self._numbers, found, strict=True) for piece in weighted(x or [], weight)]
 

@@ -141,7 +141,10 @@ class Stencil(Operator):
         return self.derived((like.dtype, like.device), lambda: self.action(like))
 
     def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
-        return None if rows.distributed else [Shift(w, offset, self.size) for offset, w in self._taps.items()]
+        if rows.distributed and (self.reach >= min(rows.counts) or not self._taps):
+            return None
+        length, shared = (rows.count, rows) if rows.distributed else (self.size, None)
+        return [Shift(weight, offset, length, rows=shared) for offset, weight in self._taps.items()]
 
     def __mul__(self, weight: complex) -> Operator:
         if (

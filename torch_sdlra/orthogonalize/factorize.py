@@ -87,7 +87,7 @@ def _candidates(
     if sketch is not None and sketch.size >= block.shape[-1] and method in ("auto", *SKETCHED):
         yield partial(rgs, sketch=sketch, update_dtype=low) if method == "rgs" else partial(rcholqr, sketch=sketch)
     # Every process must choose alike, so the size is the global one.
-    large = rows.distributed or 8 * rows.total * block.shape[-1] >= buffers.LARGE_ENTRIES
+    large = rows.distributed or rows.total * block.shape[-1] >= buffers.TALL_ENTRIES
     if method in ("cgs", "mgs"):
         yield partial(gram_schmidt, rows=rows, modified=method == "mgs")
     elif method in ("householder", "tsqr"):

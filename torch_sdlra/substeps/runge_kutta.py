@@ -140,7 +140,8 @@ def _attempt(rule: Rule, f: LocalEquation, t: Time, h: Time, z: Tensor, first: T
 
     On a large block, the pass that makes a slope also makes the next stage, and the last pass the norms.
     """
-    rows, nodes, is_tall = rule.tableau.rows, rule.tableau.nodes, buffers.is_tall(z)
+    rows, nodes = rule.tableau.rows, rule.tableau.nodes
+    is_fused = z.numel() >= buffers.TALL_ENTRIES and buffers.rewards_fusion(z)
     slopes: list[Tensor] = [] if first is None else [first]
     stage = z if first is None else tall.combine(z, (rows[0][0] * h, first))
 
@@ -149,14 +150,14 @@ def _attempt(rule: Rule, f: LocalEquation, t: Time, h: Time, z: Tensor, first: T
         if index < len(rows):
             parts = [(h * weight, x) for weight, x in zip(rows[index], known, strict=True) if weight]
             wanted.append(LinearCombination([(1, z), *parts]))
-        if is_tall and index == rule.slopes - 1:
+        if is_fused and index == rule.slopes - 1:
             wanted.append(LinearCombination([(1, z)], kept=False))
             for row in rule.measured:
                 wanted.append(LinearCombination([x for x in zip(row, known, strict=False) if x[0]], kept=False))
         slope, kept, squares = f.stage(t + nodes[index] * h if index else t, stage, *wanted)
         slopes, stage = [*slopes, slope], kept[0] if kept else stage
     with torch.no_grad():
-        if is_tall:
+        if is_fused:
             norms = _norms_in_turn([x for x in wanted if not x.kept], slope, squares, f.partition(z))
         else:
             stacked = torch.stack([z, *slopes]).detach()

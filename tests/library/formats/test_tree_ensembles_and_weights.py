@@ -103,8 +103,7 @@ def test_leading_dimensions_of_the_tensors_make_an_ensemble():
     assert y.shape == (4, 3, 5, 3) and y[1:].batch == (3,) and y.expand(2, 4).batch == (2, 4)
     with pytest.raises(ValueError, match="leading dimensions"):
         sd.Tucker(randn(3, 2, 2), [randn(4, 5, 2), randn(5, 2)])
-    with pytest.raises(TypeError, match="entries"):
-        y[0, 1]
+    torch.testing.assert_close(y[0, 1], y.dense()[0, 1])
     with pytest.raises(ValueError, match="batch dimensions"):
         sd.solve((lambda t: randn(4, 1, 1)) * sd.Kronecker({}), y[0], [0, 1], 0.1)
 

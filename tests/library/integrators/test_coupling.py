@@ -43,6 +43,12 @@ def test_a_tight_equilibrium_decays_at_its_exact_rate(kind, rate):
     assert float(end["b"]) == pytest.approx(float(exchanged(rate, 0.5)[1]), rel=1e-3)
 
 
+def test_step_control_steps_over_a_stiff_coupling():
+    solution = sd.solve(exchange(1e6), {"u": SHAPE, "b": 1.0}, [0, 0.5], sd.AdaptiveStep(1e-4), sd.IMEX(2))
+    assert float(solution[-1]["b"]) == pytest.approx(float(exchanged(1e6, 0.5)[1]), rel=3e-4)
+    assert solution.stats["steps"] < 30
+
+
 def pair(rate):
     return sd.System(
         u=lambda t, y: rate * sd.Source(y["v"]) - (rate + 1) * sd.Linear(),

@@ -75,6 +75,14 @@ def main(folder):
     assert sd.kernel_calls() > before
     results["kernels"] = {"state": y.dense()}
 
+    wide = sd.Axis(sd.Stencil(17, {-3: 1, -1: 2j, 0: -1, 2: 0.5 + 1j}), (17, 3), 0)
+    upwind, plain = sd.Stencil(40, {-1: 1, 0: -1}), sd.Stencil(40, [1, -2, 1])
+    field = sd.Linear(2 * wide + sd.Diagonal(randn(51)), upwind) + sd.Linear(wide.adjoint(), upwind + 1j * plain)
+    y0 = random_state(51, 40, 3, dtype=C128).shard(granule=(3, 1))
+    for name, kernels in ("halos", True), ("halos in some kernels", dist.get_rank() == 1):
+        with everything_large(kernels):
+            results[name] = {"state": final(field, y0, 0.02, 0.01, sd.BUG()).dense()}
+
     problem, path = Weibel(9, (8, 6)), folder / "system"
     y0, times = problem.initial_state(4, distributed=True), [0, 0.1, 0.2]
     sd.solve(problem.field, y0, times[:2], 0.1, sd.KSL(2), [sd.Checkpoint(path), sd.TensorBoardLogger(folder / "logs")])

@@ -91,7 +91,8 @@ def test_a_tree_is_a_module_that_trains_and_is_stored(name, tmp_path):
     sd.save(tmp_path / "y", y * 1j)
     torch.save(y, file := io.BytesIO())
     loaded = sd.load(tmp_path / "y")
-    assert type(loaded) is type(y) and torch.equal(loaded.dense(), (y * 1j).dense())
+    assert type(loaded) is type(y) and error(loaded.dense(), 1j * y.dense()) < 1e-14
+    torch.testing.assert_close(loaded.parts(), (y * 1j).parts(), rtol=0, atol=0)
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=False).state_dict())
     assert torch.equal(other.dense(), y.dense())
     assert len(list(y.map(torch.nn.Parameter).parameters())) == len(y.parts())

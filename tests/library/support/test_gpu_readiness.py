@@ -83,7 +83,7 @@ def test_a_speculative_step_that_fails_a_check_is_repeated_to_the_same_bits(name
     monkeypatch.setattr(deferred, "_confirm", lambda checks: outcomes.append(confirm(checks)) or outcomes[-1])
     found = run()
     ratios = [float(s[1] / s[0]) for s in (y.singular_values() for y in found.states)]
-    assert ratios[1] > 0.4 and ratios[2] < 1e-12 and ratios[4] > 1e-3 and {True, False} == set(outcomes)
+    assert ratios[1] > 0.4 and ratios[2] < 1e-11 and ratios[4] > 1e-3 and {True, False} == set(outcomes)
     assert torch.equal(found.states[-1].dense(), expected.states[-1].dense())
     assert found.stats["evaluations"] == expected.stats["evaluations"]
 

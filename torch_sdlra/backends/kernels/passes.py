@@ -112,8 +112,8 @@ def _images(taps: Any, weights: Any, first: int, last: int, r: int, work: Any, s
             place = row % period
             wraps = place + shift >= period
             count = min(last - row, period - place - (0 if wraps else shift))
-            origin = row + shift - (period if wraps else 0)
-            scale(count * r, weights[k], at(source, origin * r), at(target, (row - first) * r), adds)
+            origin = at(pointer(taps[k, 6], work), -period * r) if wraps else source  # Either may be a halo.
+            scale(count * r, weights[k], at(origin, (row + shift) * r), at(target, (row - first) * r), adds)
             row += count
 
 

@@ -136,9 +136,12 @@ def sweep(
         for tap in term.pieces:
             shifted = isinstance(tap, Shift) and tap.offset % tap.length
             period, shift = (tap.length * tap.inner, shifted * tap.inner) if shifted else (m, 0)
-            taps.append(
-                [number, source, period, shift, operands.add(tap.values) if isinstance(tap, Scale) else 0, upper]
-            )
+            values, direct, wrapped = operands.add(tap.values) if isinstance(tap, Scale) else 0, source, source
+            if isinstance(tap, Shift) and tap.halo is not None:
+                halo = operands.add(real_view(tap.halo))
+                before = halo._replace(shift=(len(tap.halo) - m) * r * size)  # It stands for the last rows.
+                direct, wrapped = (source, halo) if tap.offset > 0 else (before, source)
+            taps.append([number, direct, period, shift, values, upper, wrapped])
             weights.append(tap.weight)
     most, places = max((len(parts) for _, parts in sums), default=0), []
     for target, parts in sums:
@@ -186,7 +189,7 @@ class _Sweeps(NamedTuple):
 
     def link(self, tensors: Sequence[Tensor]) -> Callable[[], None]:
         factors, squares = (tensors[x.number].numpy() for x in self.arrays)
-        taps, weights = linked(self.taps, 6, tensors), np.array(self.weights, factors.dtype)
+        taps, weights = linked(self.taps, 7, tensors), np.array(self.weights, factors.dtype)
         shared = taps, weights, linked(self.places, self.most + 2, tensors), factors
         jobs = [(linked([job], len(job), tensors)[0], linked(axes, 10, tensors)) for job, axes in self.jobs]
 

@@ -83,7 +83,7 @@ class MatrixField(Restriction):
 
 
 def _large(first: Projection, second: Projection) -> bool:
-    return buffers.fills_kernels(max(first.rows.total * first.width, second.rows.total * second.width))
+    return max(first.rows.total * first.width, second.rows.total * second.width) >= buffers.TALL_ENTRIES
 
 
 def _on_right(basis: Projection, operator: Operator | None, target: Projection) -> Tensor | None:

@@ -78,7 +78,7 @@ class MatrixFormat(Format[MatrixFactors]):
     def canonicalize_sum(self, plan: Plan, y: LowRank, number: int) -> MatrixFactors:
         """Small factors take Householder's QR, which has no branch on their rank."""
         left, core, right = y.factors()
-        is_small = not buffers.is_large(8 * max(left.numel(), right.numel()))
+        is_small = not buffers.is_tall(max(left.numel(), right.numel()))
         if not is_small or plan.devices or any(y.metrics) or buffers.needs_grad(left, core, right):
             return super().canonicalize_sum(plan, y, number)
         (left, first), (right, second) = torch.linalg.qr(left), torch.linalg.qr(right.conj())
