@@ -3,7 +3,7 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo docs pictures test test-all lint pytest test-gpu benchmark
+.PHONY: demo docs pictures test test-more test-all lint pytest test-gpu benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/sdlra run landau --nx 32 32 32 --nv 32 32 32 --rank 10 --dt 0.02 --t-end 10 --estimate-error --log-dir runs/demo
@@ -25,9 +25,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 pytest: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not thorough"
 
-test-all: test
+test-more: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and not slow"
+
+test-all: test test-more
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # It installs nothing, so that it works on a node without a network.

@@ -22,9 +22,14 @@ os.environ["OMP_WAIT_POLICY"] = "passive"  # The workers inherit it. A thread th
 torch.set_num_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)  # The option -m must find the markers that are added here.
 def pytest_collection_modifyitems(items):
-    count = torch.cuda.device_count()
+    count, sampled = torch.cuda.device_count(), set()
     for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            if item.function in sampled:
+                item.add_marker(pytest.mark.thorough)
+            sampled.add(item.function)
         for marker, needed in (("cuda", 1), ("multi_gpu", 2)):
             if item.get_closest_marker(marker) and count < needed:
                 item.add_marker(pytest.mark.skip(reason=f"needs {needed} CUDA device(s); PyTorch sees {count}"))

@@ -59,6 +59,7 @@ def test_two_stream(example):
     assert values["final rank"] > 3 and values["mass drift"] < 1e-12
 
 
+@pytest.mark.thorough
 def test_two_gpus(example):
     energy = example("two_gpus.py", "--devices cpu cpu --n 8 --steps 5")["electric energy"]
     assert energy == pytest.approx(landau_energy((8,) * 3, (8,) * 3, 0.05, 0.01, sd.BUG()), abs=1e-6)
@@ -72,17 +73,20 @@ def test_distributed():
     assert energy == pytest.approx(landau_energy((32, 32), (48, 48), 0.2, 0.02, sd.KSL()), abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_burgers(example):
     values = example("burgers_uq.py", "--points 64 --samples 300 --t-end 0.5")
     assert values["error of one sample"] < 1e-3 and 4 < values["rank"] < 30
 
 
+@pytest.mark.thorough
 def test_parametric_heat(example):
     values = example("parametric_heat.py", "--points 23 --parameters 6 --t-end 0.02")
     assert values["error of one sample"] < 5e-3 and 2 < values["rank"] < 30
     assert 0.01 < values["largest standard deviation"] / values["largest mean"] < 0.2
 
 
+@pytest.mark.thorough
 def test_learning_recovers_the_parameters_to_one_percent(example):
     assert example("learn_fokker_planck.py") == pytest.approx({"diffusion": 0.5, "a": 1.0, "b": -0.7}, rel=0.01)
 
@@ -91,6 +95,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "page",
     [
@@ -106,6 +111,7 @@ def test_the_python_blocks_of_a_page_run_in_order(page):
     assert namespace["sd"] is sd
 
 
+@pytest.mark.thorough
 def test_the_documented_sdlra_commands_run():
     """Each is cut short; the other shell lines install, or have tests of their own."""
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
@@ -166,6 +172,7 @@ def test_each_benchmark_suite_looks_at_the_device(suite):
     assert "options.device" in (ROOT / "benchmarks" / f"{suite}.py").read_text()
 
 
+@pytest.mark.thorough
 def test_the_benchmark_command_writes_its_tables(tmp_path):
     command = [
         sys.executable,

@@ -18,6 +18,7 @@ def test_without_a_gpu_it_says_so_in_one_sentence():
     assert ended.returncode == 2 and ended.stdout.count(".") == 1 and "no CUDA device" in ended.stdout
 
 
+@pytest.mark.thorough
 def test_a_short_simulation_passes_and_writes_its_report(tmp_path, capsys):
     names = ["cholesky_ex", "two streams", "two devices", "basis update"]
     assert gpu_check.main(["--simulate", "--report", str(tmp_path / "report"), "--only", *names]) == 0
@@ -26,6 +27,7 @@ def test_a_short_simulation_passes_and_writes_its_report(tmp_path, capsys):
     assert table.split(" The report is")[0] in (tmp_path / "report").read_text(encoding="utf-8")
 
 
+@pytest.mark.thorough
 def test_a_crash_a_failure_and_a_stall_each_cost_one_check(tmp_path, monkeypatch):
     stages = tmp_path / "tests" / "gpu"
     stages.mkdir(parents=True)

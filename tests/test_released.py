@@ -60,6 +60,7 @@ def test_a_base_class_gains_and_loses_no_public_name(name):
     assert sorted(special | {x for x in own if not x.startswith("_")}) == ATTRIBUTES[name]
 
 
+@pytest.mark.thorough
 def test_pickled_problems_keep_their_weights_and_format():
     for name, arguments, old in torch.load(ROOT / "tests/data/problems-v2.pt", weights_only=False):
         new = getattr(sdlra_problems, name)(*arguments)
@@ -77,6 +78,7 @@ def test_a_problem_may_use_the_name_state_weights_for_a_pair_or_for_a_buffer():
     assert (weighted.initial_state(2).norm() / other.initial_state(2).norm()).item() == pytest.approx(3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["plot", "entropy", "weights", "trace"])
 @pytest.mark.parametrize("value", [torch.nn.Parameter(torch.ones(2)), torch.nn.Identity(), "text"])
 @pytest.mark.parametrize("base", [sd.LowRank, sd.TensorTrain])

@@ -27,6 +27,7 @@ def sdlra(text, folder):
     return main([*text.split(), "--quiet", "--log-dir", str(folder)])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "flags",
     [
@@ -65,6 +66,7 @@ def test_the_estimated_error_stands_beside_the_true_one(tmp_path, capsys):
             assert float(row["estimated_error"]) == pytest.approx(float(row["error"]), rel=0.2)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_problem_runs_at_its_default_grid_and_step(name, tmp_path, monkeypatch):
     monkeypatch.setenv("SDLRA_REPLAY", "0")  # A recording takes longer than these few steps.
@@ -97,6 +99,7 @@ def test_a_failed_run_keeps_what_it_computed(tmp_path, capsys):
     assert "Exponential()" in capsys.readouterr().err and end_state(tmp_path).shape == (4000, 4000)
 
 
+@pytest.mark.thorough
 def test_a_finished_run_can_be_extended_and_is_never_overwritten(tmp_path, capsys):
     assert sdlra("run landau --n 12 --t-end 0.1", tmp_path) == 0
     assert main(["run", "--resume", str(tmp_path), "--t-end", "0.2"]) == 0
@@ -118,6 +121,7 @@ def logged_time(folder):
         return -1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("flags", "signals"),
     [

@@ -26,6 +26,7 @@ def test_weibel_follows_its_full_solution():
     assert error(y["B"], full["B"]) < 1e-4 and error(y["f"], full["f"]) < 1e-6
 
 
+@pytest.mark.thorough
 def test_the_plane_source_from_rank_one():
     problem = PlaneSource(512, 128)
     y = final(problem.field, problem.initial_state(1), 2, 0.05, sd.AugmentedBUG(1e-2, substeps=sd.Exponential()))
@@ -53,6 +54,7 @@ def test_riccati_agrees_with_the_dense_solution_on_its_way_to_the_limit():
     assert error(y, riccati_at(problem, 0.1)) < 1e-4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "flags",
     [

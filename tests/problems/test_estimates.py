@@ -17,6 +17,7 @@ def cases(*quick):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in CASES]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", cases("landau"))
 def test_the_estimate_and_the_warning_at_three_ranks_and_two_steps(name):
     case = CASES[name]()
@@ -33,6 +34,7 @@ def test_the_estimate_and_the_warning_at_three_ranks_and_two_steps(name):
             assert count == 1 if max(errors) > 0.25 else count == 0 if max(errors) < 0.005 else count <= 1, (rank, dt)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
 @pytest.mark.parametrize("name", cases("lyapunov", "landau"))

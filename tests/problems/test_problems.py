@@ -36,6 +36,7 @@ def test_landau_damping_in_one_dimension():
     assert problem.damping_rate(times, energies) == pytest.approx(0.1533, rel=0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [sd.KSL, sd.BUG])
 def test_landau_damping_in_three_dimensions_starts_as_in_one(kind):
     line, space = LandauDamping(10, 20), LandauDamping((8, 8, 8), (20, 20, 20))
@@ -53,6 +54,7 @@ def test_moments_are_the_observables():
         assert problem.moments[name].inner(y).item() == pytest.approx(problem.observables(y)[name].item())
 
 
+@pytest.mark.thorough
 def test_fokker_planck_keeps_its_mass():
     problem = FokkerPlanck(33)
     y0, integrator = (
@@ -70,6 +72,7 @@ def test_lyapunov_closed_form():
     assert error(problem.exact_state(0.02), problem.full_solution([0, 0.02])[-1]) < 1e-11
 
 
+@pytest.mark.thorough
 def test_schrodinger_keeps_its_norm_and_obeys_newton():
     problem = Schrodinger(48)
     values = problem.observables(
@@ -81,6 +84,7 @@ def test_schrodinger_keeps_its_norm_and_obeys_newton():
     assert [values["mean_x"].item(), values["mean_y"].item()] == pytest.approx(centre.tolist(), abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_allen_cahn_reaches_the_grid_converged_rms():
     problem = AllenCahn(8192)
     y = final(problem.field, problem.initial_state(8), 1, 1 / 60, sd.BUG(substeps=sd.Exponential()))
@@ -109,6 +113,7 @@ def test_bug_far_beyond_the_cfl_limit_is_reported():
         final(problem.field, problem.initial_state(6), 2, 0.05, sd.BUG(substeps=sd.Exponential()))
 
 
+@pytest.mark.thorough
 def test_transport_is_not_bound_by_the_cfl_limit():
     energies = []
     for nx in (32, 4096):  # The finer grid has a CFL number of 300.

@@ -34,6 +34,7 @@ def test_a_dam_break_of_uncertain_height():
     assert y["h"].dense().std(1, correction=0).max().item() == pytest.approx(0.124436, rel=5e-3)
 
 
+@pytest.mark.thorough
 def test_the_lambda_phage_switch():
     shape = 8, 24, 7, 7, 7
     n = [torch.arange(size, dtype=F64) for size in shape]

@@ -40,6 +40,7 @@ def test_allen_cahn():
     assert energies == pytest.approx((h**2 * density.sum((1, 2))).tolist()) and energies == sorted(energies)[::-1]
 
 
+@pytest.mark.thorough
 def test_fokker_planck():
     solution = full(FokkerPlanck)
     assert solution.norm(dim=(1, 2)).tolist() == pytest.approx([1, 1.043682102, 1.074398906], rel=5e-9)
@@ -70,6 +71,7 @@ def fokker_planck_end(kind, sketch):
     return final(problem.field, problem.initial_state(8), 0.1, problem.dt, kind(sketch=sketch, sketch_size=16))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [sd.KSL, sd.BUG])
 def test_every_sketch_gives_classical_dlra_on_fokker_planck(kind):
     for sketch in ("gaussian", "srht", "sparse_sign", "multi"):
@@ -152,6 +154,7 @@ def test_the_rank_grows_by_itself_from_one_and_the_error_falls_with_tol(kind):
     assert 1 < loose.rank < tight.rank and error(tight, truth) < error(loose, truth)
 
 
+@pytest.mark.thorough
 def test_the_rank_falls_again_on_allen_cahn():
     problem = AllenCahn()
     solution = sd.solve(problem.field, problem.initial_state(1), [0, 5, 10], 1 / 20, sd.AugmentedBUG(1e-4))

@@ -11,6 +11,7 @@ from sdlra_problems.vlasov_bgk import Maxwellian
 from tests.helpers import F64, error, final
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("knudsen", "expected"), [(1, -0.020934), (1e-2, -0.028014), (1e-6, -0.028212)])
 def test_one_step_size_serves_every_knudsen_number(knudsen, expected):
     problem = VlasovBGK(knudsen=knudsen)

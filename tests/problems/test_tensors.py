@@ -30,12 +30,14 @@ def test_twelve_spins_follow_the_exact_flow():
     assert [values[name] for name in ("l2_norm", "total_energy", "total_sz")] == pytest.approx([1, -2.75, 0], abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_an_adaptive_run_of_spins_from_rank_one():
     problem = Heisenberg(8)
     y = final(problem.field, problem.initial_state(1), 1, 0.05, sd.AugmentedBUG(1e-4, substeps=sd.Exponential()))
     assert error(y, exact_chain(8, 1)) < 2e-3
 
 
+@pytest.mark.thorough
 def test_landau_damping_as_a_train_on_64_to_the_sixth():
     problem = LandauDamping((64,) * 3, (64,) * 3, format="train")
     states = sd.solve(problem.field, problem.initial_state(10), 0.4 * np.arange(6), 0.02, sd.KSL()).states
@@ -49,6 +51,7 @@ class Oblique(LandauDamping):
         return 1 + 0.1 * torch.cos(0.5 * x.sum(-1))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("format", ["train", "tucker"])
 @pytest.mark.parametrize(("kind", "nx", "nv"), [(Oblique, (6, 8), (12, 10)), (TwoStream, 12, 16)])
 def test_each_format_solves_the_equation_of_the_matrix(kind, nx, nv, format):
@@ -59,6 +62,7 @@ def test_each_format_solves_the_equation_of_the_matrix(kind, nx, nv, format):
     assert all(found[name].item() == pytest.approx(x.item(), rel=1e-3, abs=1e-6) for name, x in expected.items())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "flags",
     [

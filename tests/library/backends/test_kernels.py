@@ -126,6 +126,7 @@ def test_a_spectral_derivative_is_split_by_its_symmetries(size, order, blocks):
     assert (len(piece.blocks), piece.symmetry) == (blocks, (-1) ** order)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("problem", [LandauDamping((6, 5, 4), (5, 8, 6)), FokkerPlanck(30), Schrodinger(20)], ids=type)
 def test_whole_runs_agree_with_pytorch_and_repeat(name, problem):
@@ -204,6 +205,7 @@ def test_a_failure_to_load_warns_once():
     assert len(caught) == 1
 
 
+@pytest.mark.thorough
 def test_loading_leaves_the_number_of_threads_alone():
     script = (
         "import torch, torch_sdlra as sd; torch.set_num_threads(1); x = torch.ones(2**16, 4).double();"

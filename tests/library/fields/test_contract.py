@@ -61,6 +61,7 @@ def test_the_catalog_has_every_public_module():
     assert public - ELSEWHERE - {*OPERATORS, *TERMS, *SKETCHES} == set()
 
 
+@pytest.mark.sampled
 @each_module
 @pytest.mark.parametrize(
     ("way", "solver"),
@@ -85,6 +86,7 @@ def test_a_change_takes_effect_however_it_is_made(name, solver, way):
         assert error(effect(module, integrator), expected) < 1e-12 < 1e-7 < error(before[1], expected)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", [*OPERATORS, *TERMS])
 def test_every_number_is_trained_or_refused_by_name(name):
     module = build(name, 1)

@@ -84,11 +84,13 @@ def agrees_with_a_dense_solve(names, integrator, solver, dtype, form, lowered, p
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 30)) for k in range(120)])
 def test_a_random_field_agrees_with_a_dense_solve(case):
     agrees_with_a_dense_solve(**drawn(case))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 6)) for k in range(40)])
 def test_a_random_field_below_full_rank_is_replayed_as_it_runs_eagerly(case, monkeypatch):
     given = drawn(case)

@@ -100,6 +100,7 @@ def refused(format, method, feature):
     return names[0] if names else None
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::torch_sdlra.StabilityWarning")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("format", [pytest.param(x, marks=[pytest.mark.slow] * ("pair" in x)) for x in SHAPES])
@@ -186,6 +187,7 @@ def test_a_pointwise_function_may_have_noise():
     assert error(final(field, y0, 1, 0.1, sd.BUG(substeps=sd.Odeint("rk4"))), y0 / math.e) < 1e-4
 
 
+@pytest.mark.thorough
 def test_an_eager_step_makes_few_python_calls(monkeypatch):
     monkeypatch.setenv("SDLRA_REPLAY", "0")
 

@@ -53,6 +53,7 @@ def test_local_values_are_taken_in_the_weights():
     assert torch.allclose(torch.stack([y.local(a)[0], y.correlations(a)[0, 2]]), torch.stack(values))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Exponential()], ids=repr)
 @pytest.mark.parametrize("name", SHAPES)
 def test_a_weighted_run_keeps_the_norm_that_the_equation_keeps(name, solver):
@@ -73,6 +74,7 @@ def test_a_relaxation_is_implicit_on_a_weighted_tree():
     assert error(y.dense(), x.mean(-1, keepdim=True).expand_as(x)) < 1e-6
 
 
+@pytest.mark.thorough
 @settings(max_examples=10)
 @given(name=names, seed=st.integers(0, 99), batch=st.sampled_from([(2,), (1,), (2, 1), (1, 3)]))
 def test_each_method_of_an_ensemble_is_that_of_its_members(name, seed, batch):
@@ -121,6 +123,7 @@ def field_with(rate, diagonal, matrix, held):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("integrator", [sd.KSL(2), sd.AugmentedBUG(1e-9), sd.IMEX(2, 1e-9)], ids=type)
 @pytest.mark.parametrize("shape", [(3, 2, 2), (3, 2)])
 def test_each_member_runs_with_its_own_data(shape, integrator):
@@ -150,6 +153,7 @@ def starts():
     return {"weighted": weighted, "ensemble": pair, "both": weighted.expand(2)}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("integrator", [sd.KSL(), sd.AugmentedBUG(0.1)], ids=type)
 @pytest.mark.parametrize("start", starts())
 def test_a_run_is_stored_logged_and_resumed_bit_for_bit(start, integrator, tmp_path):
@@ -165,6 +169,7 @@ def test_a_run_is_stored_logged_and_resumed_bit_for_bit(start, integrator, tmp_p
             sd.solve(coupling(), other, times, 0.02, integrator, resume=path, normalize=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.replay
 @pytest.mark.parametrize("start", starts())
 def test_replay_parareal_step_control_and_gradients(start, monkeypatch):

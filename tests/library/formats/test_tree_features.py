@@ -25,6 +25,7 @@ def along(matrix, x, mode):
     return torch.tensordot(matrix.to(x), x, ([1], [mode])).movedim(0, mode)
 
 
+@pytest.mark.thorough
 def test_a_nonlinear_term_on_a_huge_train_meets_its_closed_form():
     x = torch.linspace(0, 1, 32, dtype=F64)
     y0 = sd.TensorTrain.from_function(lambda *i: sum(x[k] for k in i) / 8, [32] * 8, 6)
@@ -33,6 +34,7 @@ def test_a_nonlinear_term_on_a_huge_train_meets_its_closed_form():
     assert (y.entries(*i) - (x[i].mean(0).exp() + 0.1).log()).abs().max() < 1e-5
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("integrator", [sd.KSL(2), sd.IMEX(2, 1e-7)], ids=["KSL", "IMEX"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_held_terms_agree_with_the_dense_ones(monkeypatch, kind, integrator):
@@ -47,6 +49,7 @@ def test_held_terms_agree_with_the_dense_ones(monkeypatch, kind, integrator):
     )
 
 
+@pytest.mark.thorough
 def test_a_held_term_has_its_gradient_and_refines_a_long_step(monkeypatch):
     monkeypatch.setattr(values, "LARGEST_DENSE", 0)
     rate, ones = (
@@ -140,6 +143,7 @@ def test_imaginary_time_reaches_the_ground_state(sites, energy, end):
     assert sites > 10 or y.entropy()[4].item() == pytest.approx(0.3790524, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_logarithm_of_the_norm_survives_a_resume(tmp_path):
     y0, field = random_state(5, 4, 2).expand(2), 50 * sd.Linear()
     sd.solve(field, y0, [0, 1], 0.1, None, [sd.Checkpoint(tmp_path / "c")], normalize=True)

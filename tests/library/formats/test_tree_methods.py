@@ -11,6 +11,7 @@ from tests.helpers import C128, F64, error, final, randn
 from tests.trees import SHAPE, SHAPES, coupling, dense_solve, from_dense, random_tree, with_exact_rank
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
 @pytest.mark.parametrize(("kind", "order"), [(sd.MidpointBUG, 2), (sd.ParallelBUG, 1)])
 @pytest.mark.parametrize("name", SHAPES)
@@ -24,6 +25,7 @@ def test_the_order_at_a_rank_far_below_the_full_one(name, kind, order):
         assert math.log2(coarse / fine) > order - 0.25 and fine < 1e-2
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [sd.MidpointBUG, sd.ParallelBUG])
 @pytest.mark.parametrize("name", SHAPES)
 def test_the_rank_grows_from_a_product_state(name, kind):
@@ -32,6 +34,7 @@ def test_the_rank_grows_from_a_product_state(name, kind):
     assert y.rank > 2 and error(y, dense_solve(field, y0, 0.1)) < (2e-4 if kind is sd.MidpointBUG else 5e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [sd.MidpointBUG, sd.ParallelBUG, sd.AugmentedBUG, sd.IMEX])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("name", SHAPES)
@@ -74,6 +77,7 @@ class Flawed(sd.Operator):
         return lambda block: block + 1e-3 * block.mean(-1, keepdim=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", SHAPES)
 def test_check_field_passes_right_terms_and_names_a_wrong_one(name):
     y = random_tree(name, 2, dtype=C128)

@@ -20,6 +20,7 @@ PROBLEMS = [AllenCahn(40), FokkerPlanck(40), LandauDamping((6, 7), (8, 6))]
 each_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: type(problem).__name__)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", FAMILY)
 @pytest.mark.parametrize("projection", ["orthogonal", "oblique"])
 @each_problem
@@ -80,6 +81,7 @@ def test_gradients_pass_through_the_workers():
     assert torch.autograd.grad(norm, rate)[0].item() == pytest.approx(0.5 * norm.item(), rel=1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", FAMILY)
 @pytest.mark.parametrize("problem", [AllenCahn(6000), FokkerPlanck(300), LandauDamping(300, 300), Lyapunov(300)])
 def test_only_small_matrices_are_handed_between_the_sides(name, problem, monkeypatch):

@@ -28,6 +28,7 @@ def exchanged(rate, t, loss=1.0):
     return torch.linalg.matrix_exp(t * matrix).sum(1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("order", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_imex_has_its_full_order_on_a_system(order):
     exact = dense_solution(0.1)
@@ -72,6 +73,7 @@ def test_members_of_an_ensemble_have_their_own_stiffness():
     assert end["b"].tolist() == pytest.approx([float(exchanged(x, 0.2)[1]) for x in rates], rel=1e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("rate", "recompute"), [(1.0, False), (1e5, False), (1e5, True)])
 def test_the_gradient_through_a_coupled_stage_is_the_exact_one(rate, recompute):
     loss = torch.tensor(1.0, dtype=F64, requires_grad=True)
@@ -80,6 +82,7 @@ def test_the_gradient_through_a_coupled_stage_is_the_exact_one(rate, recompute):
     assert found == pytest.approx(float(expected), rel=5e-3)
 
 
+@pytest.mark.thorough
 def test_the_gradient_between_low_rank_unknowns_is_exact_or_refused():
     rate, y0 = torch.tensor(2.0, dtype=F64, requires_grad=True), {"u": SHAPE, "v": SHAPE}
     ends = SHAPE.inner(final(pair(rate), y0, 0.2, 0.05, sd.IMEX(2))["v"]), exchanged(rate, 0.2)[1]
@@ -120,6 +123,7 @@ def test_a_coupling_that_runs_one_way_is_no_alarm():
     assert error(final(equations, {"u": 0 * SHAPE, "x": 0.0}, 1, 0.5)["u"], SHAPE / 2) < 1e-8
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("periods", [1, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("integrator", "most"), [(sd.KSL(2), 1.05), (None, 1.3)])
 def test_a_standing_wave_gains_no_energy(integrator, most, periods):

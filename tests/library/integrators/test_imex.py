@@ -45,11 +45,13 @@ def dense_solution(field, y0, end, method="Radau"):
     return torch.from_numpy(found.y[:, -1]).view(y0.shape)
 
 
+@pytest.mark.thorough
 def test_anisotropic_diffusion_from_rank_one():
     y = final(anisotropic(128), bump(128), 0.02, 0.002, sd.IMEX(2, 1e-3))
     assert float(y.norm()) / 128 == pytest.approx(0.080697, rel=5e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("eps", "density"), [(1, 5.998174), (1e-2, 4.944064), (1e-4, 4.943955)])
 def test_slab_transport_in_the_diffusive_scaling(eps, density):
     mu, w = np.polynomial.legendre.leggauss(32)
@@ -77,6 +79,7 @@ def manufactured(n, variable):
     return sd.Implicit(stiff + sd.Source(source)) + rest, exact
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_order(order):
     field = sd.Implicit(0.05 * anisotropic(12)) + sd.Polynomial([0, 1, 0, -1]) + (lambda t: math.cos(t)) * sd.Linear()
@@ -85,6 +88,7 @@ def test_the_order(order):
     assert orders(errors)[0] == pytest.approx(order, abs=0.25)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("variable", [False, True])
 def test_the_error_does_not_grow_with_the_grid(variable):
     errors = []
@@ -94,6 +98,7 @@ def test_the_error_does_not_grow_with_the_grid(variable):
     assert errors[1] < 1.1 * errors[0] < 2e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", [sd.TensorTrain, sd.Tucker, sd.TreeTensor])
 @pytest.mark.parametrize("order", [1, 2])
 def test_trees_with_a_mixed_derivative_and_a_coefficient(kind, order):
@@ -105,6 +110,7 @@ def test_trees_with_a_mixed_derivative_and_a_coefficient(kind, order):
     assert error(found, dense_solution(field, y0, 0.02)) < (0.05, 1e-3)[order - 1]
 
 
+@pytest.mark.thorough
 def test_a_mass_matrix_weights_and_two_streams():
     n, x = 20, grid(20)
     mass = scipy.sparse.diags_array([1 / 6, 2 / 3, 1 / 6], offsets=[-1, 0, 1], shape=(n, n))
@@ -115,6 +121,7 @@ def test_a_mass_matrix_weights_and_two_streams():
     assert error(one.dense(), dense_solution(field, y0, 0.02)) < 5e-4 and error(one, two) < 1e-12
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, C128])
 def test_each_dtype(dtype):
     field, y0 = anisotropic(10), bump(10).to(dtype)
@@ -137,6 +144,7 @@ def relaxation(rate, factor=1.0):
     return sd.Relaxation(lambda t, mean, rows: outer(factor * mean, ones), ones / 8, rate)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rate", [1.0, 1e9, lambda t: 1e9 * (1 + t)])
 def test_a_relaxation_beside_an_implicit_diffusion(rate):
     y0, a = random_state(10, 8, 2), 0.01 * derivative(10, 2)
@@ -189,6 +197,7 @@ def test_a_solve_that_does_not_converge_keeps_the_last_good_state(monkeypatch):
     assert error(caught.value.solution.states[-1], dense_solution(anisotropic(10), bump(10), 0.002)) < 6e-3
 
 
+@pytest.mark.thorough
 def test_an_ensemble_goes_on_without_a_member_that_fails():
     def rates(t):
         return torch.tensor([1.0, math.nan if t > 0.005 else 2.0, 3.0], dtype=F64)[:, None, None]
@@ -199,6 +208,7 @@ def test_an_ensemble_goes_on_without_a_member_that_fails():
     assert error(found.states[-1][2], dense_solution(3 * anisotropic(10), bump(10), 0.01)) < 2e-3
 
 
+@pytest.mark.thorough
 def test_step_control_a_system_and_a_resume(tmp_path):
     system = sd.System(u=lambda t, y: y["speed"] * anisotropic(10), speed=lambda t, y: 100 + 0 * y["speed"])
     y0, path, control = {"u": bump(10), "speed": torch.ones((), dtype=F64)}, tmp_path / "run", sd.AdaptiveStep(1e-3)
@@ -209,6 +219,7 @@ def test_step_control_a_system_and_a_resume(tmp_path):
     assert torch.equal(resumed.states[-1]["u"].dense(), runs[0].states[-1]["u"].dense())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("n", [6, 40])
 def test_the_gradient_is_that_of_differences(n):
     def loss(p):

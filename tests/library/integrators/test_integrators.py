@@ -33,6 +33,7 @@ def at_rank(name, rank, **settings):
     return INTEGRATORS[name](**({"tol": 0, "max_rank": rank} if name in ADAPTIVE else {}), **settings)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", [*FIXED_RANK, "augmented"])
 @each_projection
 @pytest.mark.parametrize("dtype", [F64, C128])
@@ -42,6 +43,7 @@ def test_exact_on_a_trajectory_of_rank_r(name, projection, dtype):
     assert error(final(field, y0, 0.2, 0.1, integrator), path(0.2)) < 1e-10
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_the_error_does_not_grow_as_the_smallest_singular_value_falls(name):
     errors = []
@@ -74,6 +76,7 @@ def test_order_against_a_closed_form(name, order, smallest):
         assert orders(errors)[-1] < order + 0.3
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize(
     "settings",
@@ -160,6 +163,7 @@ def test_the_large_block_path_against_a_closed_form(name):
     assert solution.stats["evaluations"] == 3 * 3 * (5 if name == "strang" else 3)
 
 
+@pytest.mark.thorough
 @settings(max_examples=120)
 @given(
     st.sampled_from(list(INTEGRATORS)),
@@ -184,6 +188,7 @@ def test_any_shape_rank_dtype_and_scale(name, projection, m, n, r, dtype, expone
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Exponential()])
 def test_from_zero(name, solver):
@@ -196,6 +201,7 @@ def test_from_zero(name, solver):
     assert final(sd.Linear(), zero, 0.1, 0.05, INTEGRATORS[name](substeps=solver)).norm() == 0
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ADAPTIVE)
 @each_projection
 def test_the_rank_rises_and_falls_with_the_solution(name, projection):
@@ -228,6 +234,7 @@ def test_reaching_max_rank_warns_once():
     assert caught[0].filename.endswith("helpers.py")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ADAPTIVE)
 @each_projection
 @pytest.mark.parametrize("dtype", [F64, C128])

@@ -43,6 +43,7 @@ def dense_solution(end):
     return {"f": f, "g": g, "e": e, "z": torch.view_as_complex(z)}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("name", "order"), [("strang", 2), ("midpoint", 2), ("lie", 1), ("bug", 1), ("parallel", 1)])
 def test_the_order_against_a_dense_solve(name, order):
     exact, integrator = dense_solution(0.4), INTEGRATORS[name](substeps=sd.Odeint("rk4"))
@@ -78,6 +79,7 @@ def test_step_checkpoints_logs_and_files(tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_step_control_and_an_inner_solver_without_linear_tensor_terms():
     y = sd.solve(system(), start(), [0, 0.4], sd.AdaptiveStep(1e-5), sd.KSL(2, substeps=sd.Exponential())).states[-1]
     assert y.distance(dense_solution(0.4)) < 1e-3
@@ -92,6 +94,7 @@ def test_an_ensemble_is_its_members():
         assert alone.distance({name: x[k] for name, x in both.items()}) < 1e-7
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("recompute", [False, True])
 def test_gradcheck(recompute):
     def run(rate, e, t):
@@ -111,6 +114,7 @@ def test_rules_that_are_modules_are_part_of_the_system():
     assert error(sd.solve(equations, {"f": y0}, [0, 1], 0.05).states[-1]["f"], y0 * torch.e**-2) < 1e-7
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lie", "strang"])
 def test_a_coupling_that_is_too_stiff_is_reported(name):
     shape = random_state(5, 4, 1)

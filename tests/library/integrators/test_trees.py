@@ -20,6 +20,7 @@ def solved(name):
     return field, y0, dense_solve(field, y0, 0.4)
 
 
+@pytest.mark.sampled
 @each_shape
 @each_integrator
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
@@ -33,6 +34,7 @@ def test_the_order_against_a_dense_solve(name, method):
     assert least < orders(errors)[0] < most, errors
 
 
+@pytest.mark.sampled
 @each_shape
 @each_integrator
 @pytest.mark.parametrize("sketch", ["gaussian", "srht"])
@@ -46,6 +48,7 @@ def test_orthogonal_sketching_is_the_classical_run(name, method, sketch):
         assert 1e-6 < error(final(field, y0, 0.1, 0.05, make(sketch=sketch, projection="oblique")), classical) < 0.3
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [sd.TensorTrain, sd.Tucker])
 @each_integrator
 def test_two_leaves_are_the_matrix_integrator(kind, method):
@@ -85,6 +88,7 @@ def make_terms(name, dtype, shape):
     }
 
 
+@pytest.mark.thorough
 @settings(max_examples=60, phases=[Phase.generate])
 @given(
     name=st.sampled_from(list(SHAPES)),
@@ -111,6 +115,7 @@ def test_at_full_rank_a_random_field_agrees_with_a_dense_solve(name, method, sol
     )
 
 
+@pytest.mark.thorough
 @each_shape
 def test_dependent_coefficients_keep_the_second_order(name):
     y0 = random_tree(name, 2)
@@ -119,6 +124,7 @@ def test_dependent_coefficients_keep_the_second_order(name):
     assert 1.8 < orders(errors)[0] < 2.3
 
 
+@pytest.mark.sampled
 @each_shape
 @pytest.mark.parametrize("method", ["lie", "strang", "augmented"])
 def test_ranks_grow_from_a_product_state_that_the_field_leaves_at_a_right_angle(name, method):
@@ -143,6 +149,7 @@ def test_stiff_diffusion_takes_bug_and_the_exponential_solver(name):
         final(field, first + random_tree(name, 2, shape=shape), 0.2, 0.1, sd.KSL(substeps=sd.Exponential()))
 
 
+@pytest.mark.sampled
 @each_shape
 @each_integrator
 def test_gradients(name, method):
@@ -161,6 +168,7 @@ def test_gradients(name, method):
     assert max(map(error, replayed, plain)) < 1e-9
 
 
+@pytest.mark.sampled
 @each_shape
 @each_integrator
 def test_a_run_is_logged_stored_and_resumed_exactly(name, method, tmp_path):
@@ -176,6 +184,7 @@ def test_a_run_is_logged_stored_and_resumed_exactly(name, method, tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_step_control_jumps_and_a_system():
     y0, one = random_tree("train", 2), sd.Kronecker({})
     pulse = (lambda t: 100.0 * (0.5 <= t < 0.51)) * one

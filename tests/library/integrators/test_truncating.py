@@ -40,6 +40,7 @@ def dense_solve(field, start, t_end):
     )[-1]
 
 
+@pytest.mark.sampled
 @each_rule
 @pytest.mark.parametrize(("dtype", "projection"), [(F64, "orthogonal"), (C128, "classical"), (F64, "oblique")])
 def test_order_against_a_dense_solve(kind, order, dtype, projection):
@@ -103,6 +104,7 @@ def test_the_dynamical_svd_serves_a_stiff_field():
     assert error(y, problem.exact_state(0.1)) < 1e-7
 
 
+@pytest.mark.thorough
 @settings(max_examples=30)
 @given(
     name=st.sampled_from(list(TERMS)),
@@ -166,6 +168,7 @@ def test_a_member_that_blows_up_is_frozen(kind):
     assert error(solution.states[-1][0], dense_solve(lambda t, x: x**3, y0[0].dense(), 0.3)) < 2e-2
 
 
+@pytest.mark.sampled
 @each_kind
 @pytest.mark.parametrize(("start_rank", "recompute"), [(3, False), (1, True)])
 def test_gradcheck(kind, start_rank, recompute):
@@ -198,6 +201,7 @@ def test_a_step_sees_only_its_side_of_a_jump(kind):
     assert error(y, 1.5 * y0) < 1e-9
 
 
+@pytest.mark.sampled
 @each_kind
 def test_step_control_and_systems(kind):
     y0, system = random_state(12, 10, 2), sd.System(x=lambda t, y: sd.Linear() * -y["k"], k=lambda t, y: 1 + 0 * y["k"])

@@ -14,6 +14,7 @@ METHODS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("start", "dtype"), [(-0.1 * K**2, F64), (0.3j * K - 0.1 * K**2, F64), (0 * K, F64), (randn(9, dtype=C128), C128)]
@@ -28,6 +29,7 @@ def test_the_gradient_is_that_of_the_dense_flow(start, dtype, method):
     assert error(*(torch.autograd.grad(x, values)[0] for x in (loss, exact_loss))) < 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.replay
 def test_an_optimizer_finds_a_speed_and_the_state_stays_real():
     y0, values = random_state(7, 9, 2), torch.nn.Parameter(0.5j * K)

@@ -76,6 +76,7 @@ def test_auto_handles_any_block(kind, r, extra, seed, sketched, dtype):
     assert_good(block, *sd.orthogonalize(block, sketch))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", KINDS)
 def test_auto_handles_any_large_block_into_a_buffer(kind):
     for seed in (0, 7, 11):

@@ -40,6 +40,7 @@ def agree(monkeypatch):
     return check
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", [F64, C128])
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_each_integrator(name, dtype, agree):
@@ -53,6 +54,7 @@ def test_each_integrator(name, dtype, agree):
     agree(run, [rate, matrix, core], tolerance=1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("solver", [sd.RungeKutta(1e-11), sd.Odeint("rk4"), sd.Exponential()], ids=repr)
 @pytest.mark.parametrize("shape", ["train", "tucker", "ensemble"])
 def test_each_inner_solver_and_format(solver, shape, agree):
@@ -62,6 +64,7 @@ def test_each_inner_solver_and_format(solver, shape, agree):
     agree(lambda: sd.solve(rate * field, y0, [0, 0.03], 0.01, sd.KSL(substeps=solver)), [rate])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("problem", [TwoStream(16, 16), Weibel(16, 8)], ids=type)
 def test_a_padded_start_and_a_system(problem, agree):
     size, y0 = trained(value=1.1), problem.initial_state(4)

@@ -214,6 +214,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.thorough
 def test_steps_are_replayed_under_distributed_data_parallel():
     printed = [x.communicate(timeout=200)[0] for x in launch(2, "-c", DATA_PARALLEL, stdout=-1, text=True)]
     mean = (0.1 * math.exp(0.05) + 0.2 * math.exp(0.1)) / 2

@@ -27,6 +27,7 @@ def names_in(graphs):
     return {function.overloadpacket.__name__ for x in graphs for function, *_ in x.nodes}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("rk4")], ids=repr)
 def test_a_large_step_is_captured(solver):
     problem = LandauDamping((24, 24, 24), (4, 4, 4))

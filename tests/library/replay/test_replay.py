@@ -33,6 +33,7 @@ def both_ways(monkeypatch):
     return run
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_each_integrator_replays_in_each_dtype(name, dtype, both_ways):
@@ -41,6 +42,7 @@ def test_each_integrator_replays_in_each_dtype(name, dtype, both_ways):
     both_ways(lambda: sd.solve(field, y0, [0, 0.02, 0.04], 0.01, INTEGRATORS[name]()), tolerance=tolerance)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "solver", [sd.RungeKutta(), sd.Odeint("rk4"), sd.Odeint("midpoint"), sd.Exponential()], ids=repr
 )
@@ -54,6 +56,7 @@ def test_each_inner_solver_replays_on_each_format(solver, shape, both_ways):
     assert replayed.stats["evaluations"] == eager.stats["evaluations"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("problem", "rank", "integrator"),
     [

@@ -19,6 +19,7 @@ def run(problem, integrator, steps=6, rank=4):
     return sd.solve(problem.field, problem.initial_state(rank), [0, steps * problem.dt], problem.dt, integrator)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("problem", "integrator", "streams"),
     [
@@ -69,6 +70,7 @@ def test_a_graph_that_fails_its_proof_leaves_one_warning_and_the_eager_result(fa
     assert len(caught) == 1 and error(found.states[-1], run(AllenCahn(16), sd.BUG()).states[-1]) < 1e-11
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("devices", ["cuda:0", ("cuda:0", "cuda:1")])
 @pytest.mark.parametrize("kind", [sd.BUG, sd.ParallelBUG, sd.MidpointBUG])
 @pytest.mark.parametrize("make", [lambda: FokkerPlanck(16), lambda: TwoStream(16, 16)])
@@ -79,6 +81,7 @@ def test_branches_on_two_gpus_mix_no_devices_and_do_not_race(devices, kind, make
     assert error(found, run(make(), kind(), steps=3).states[-1]) < 1e-9
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("devices", ["cuda:0", ("cuda:0", "cuda:1")])
 @pytest.mark.parametrize("kind", [sd.BUG, sd.ParallelBUG, sd.MidpointBUG])
 @pytest.mark.parametrize("shape", ["tucker", "branching"])
@@ -108,6 +111,7 @@ def test_the_simulation_sees_a_missing_wait_and_mixed_devices():
     assert gpus.accesses.races and gpus.mixed == ["add"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("weight", [1.0, lambda t: torch.cos(t), lambda t: 1 + float(t)])
 @pytest.mark.parametrize("sketch", ["auto", "srht"])
 def test_an_eager_step_stalls_its_gpu_at_most_twice_with_uploads_counted(weight, sketch):

@@ -232,6 +232,7 @@ def test_the_fused_passes_are_instructions(dtype):
     assert error(*(torch.autograd.grad(x, rate)[0] for x in (found, expected))) < 1e-4
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 4)) for k in range(30)])
 def test_random_calls_with_changes_between_them_agree_with_eager_ones(case):
     rng = random.Random(case)

@@ -41,6 +41,7 @@ def test_a_basis_update_large_enough_to_compile(kind, device):
     assert kind is not sd.MultiSketch or sd.compiled_calls() > before
 
 
+@pytest.mark.sampled
 @each_device
 @each_problem
 @pytest.mark.parametrize("kind", [sd.BUG, *ADAPTIVE.values()])
@@ -100,6 +101,7 @@ def test_two_devices(problem, kind, pair):
     assert_as_on_the_cpu(problem, kind, pair[0], devices=pair)
 
 
+@pytest.mark.sampled
 @each_pair
 def test_two_processes_under_torchrun(pair, tmp_path):
     flags = f"run landau --points 12 --rank 5 --t-end 0.1 --device {pair[0].split(':')[0]} --log-dir {tmp_path}"

@@ -28,6 +28,7 @@ def random_flow(seed, strength, shape=(12, 10)):
     return field, flow
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.floats(-2.5, 0.6), st.sampled_from([1, 2, 4]), st.integers(0, 4))
 def test_on_a_random_field_the_estimate_and_the_warning_follow_the_true_error(seed, digits, rank, method):
@@ -123,8 +124,9 @@ def formats():
     yield "ensemble of trains", field, train.expand(2), lambda x: x[1], flow(train, 0.5)
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
-@pytest.mark.parametrize("case", formats(), ids=lambda case: case[0])
+@pytest.mark.parametrize("case", list(formats()), ids=lambda case: case[0])
 def test_every_format_has_an_estimate_and_meets_a_tolerance(case):
     name, field, y0, pick, exact = case
     solution = sd.solve(field, y0, TIMES, 0.125, sd.KSL(2), estimate_error=True)
@@ -139,6 +141,7 @@ class Stop(sd.Callback):
             raise InterruptedError
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "options", [{"dt": 0.05, "estimate_error": True}, {"tol": 1e-3}, {"tol": 1e-3, "estimate_error": True}]
 )
@@ -171,6 +174,7 @@ def test_tensorboard_and_the_plot_show_the_estimate(tmp_path):
     assert {"estimated error", "residual"} <= {line.get_label() for line in solution.plot().axes[-1].lines}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "given",
     [{}, {"dt": 0.05}, {"integrator": sd.BUG()}, {"integrator": sd.AugmentedBUG()}, {"integrator": sd.IMEX(2)}],
@@ -200,6 +204,7 @@ def test_a_tolerance_gives_the_dense_gradient():
     assert found == pytest.approx(0.5 * float(field(0, flow(y0, 0.5)).sum()), rel=1e-3)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("given", "category", "cure"),
     [

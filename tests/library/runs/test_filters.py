@@ -24,6 +24,7 @@ def decay(y0, *callbacks, integrator=None, times=TIMES, **keywords):
     return sd.solve(-sd.Linear(), y0, times, 0.1, integrator, callbacks=callbacks, **keywords)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("make", [*INTEGRATORS.values(), sd.IMEX])
 @pytest.mark.parametrize("y0", [random_state(9, 7, 2), random_state(9, 7, 2, batch=(2,)), random_tree("train", 2)])
 def test_the_run_and_its_outputs_follow_the_new_state(y0, make):

@@ -30,6 +30,7 @@ def field_of(weight, right, source):
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize(
     ("solver", "projection", "start_rank"),
@@ -53,6 +54,7 @@ def test_gradcheck(name, solver, projection, start_rank):
     assert gradcheck(run, torch.tensor(0.5, dtype=F64), randn(10, 10) / 3, randn(12, 2, seed=8), y0.left, y0.core)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("solver", [sd.RungeKutta(1e-11), sd.Odeint("dopri5", 1e-11), sd.Exponential()])
 def test_gradient_of_a_solution_that_stays_rank_deficient(name, solver):
@@ -71,6 +73,7 @@ def test_gradient_of_a_solution_that_stays_rank_deficient(name, solver):
     }.get(name, 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["lie", "bug", "augmented"])
 def test_complex_gradcheck(name):
     y0, solver = random_state(9, 8, 3, dtype=C128), sd.Exponential()
@@ -110,6 +113,7 @@ def test_gradcheck_of_the_other_terms_with_conservation():
     assert gradcheck(run, randn(3), randn(2, 2), randn(10))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["lie", "bug", "midpoint"])
 @pytest.mark.parametrize("dt", [0.02, sd.AdaptiveStep(1e-4)])
 def test_recomputation_gives_the_same_gradient(name, dt):
@@ -132,6 +136,7 @@ def test_recomputation_gives_the_same_gradient(name, dt):
     assert max(map(error, *gradients)) < 1e-9
 
 
+@pytest.mark.thorough
 def test_recomputation_keeps_about_the_square_root_of_the_steps():
     def graph_size(steps):
         rate = torch.tensor(0.3, dtype=F64, requires_grad=True)
@@ -204,6 +209,7 @@ class Doubled(torch.autograd.Function):
         return 2 * gradient * weight, 2 * (gradient * x).sum()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("devices", [None, ("cpu", "cpu")])
 def test_recomputation_reaches_inner_tensors_and_runs_each_hook_once(devices):
     def gradients(recompute):

@@ -44,6 +44,7 @@ def test_it_reaches_the_sequential_run_in_few_iterations(tmp_path):
     assert len(log.Scalars("rank/rank")) == 17
 
 
+@pytest.mark.thorough
 @quiet
 @settings(max_examples=12)
 @given(
@@ -76,6 +77,7 @@ class Written(sd.Field):
         return -t * A
 
 
+@pytest.mark.sampled
 @quiet
 @pytest.mark.parametrize(
     ("field", "batched"),
@@ -98,6 +100,7 @@ def test_slices_go_as_one_batch_only_where_that_is_right(field, batched):
     assert any(call.args[1].batch == (2,) for call in spy.call_args_list) == batched
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", ["waves", "low rank"])
 def test_a_stall_warns_and_the_result_is_still_right(case):
     problem = Schrodinger(16)
@@ -137,6 +140,7 @@ def test_the_gradient_is_that_of_the_closed_form():
     assert error(found, truth) < 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("stop", [0.02, 0.09])
 @pytest.mark.parametrize("stored", [False, True])
 def test_an_interrupted_run_keeps_its_exact_slices_and_resumes(stop, stored, tmp_path):
@@ -185,6 +189,7 @@ def test_refusals(changed, message):
         sd.parareal(**arguments | changed)
 
 
+@pytest.mark.thorough
 def test_two_processes_give_the_states_of_one(tmp_path):
     assert [process.wait(300) for process in launch(2, Path(__file__), tmp_path)] == [0, 0]
     alone = sd.parareal(*heat(), coarse_rank=4, batch=False)

@@ -12,6 +12,7 @@ from sdlra_problems import LandauDamping, Lyapunov
 from tests.helpers import error, final, launch, torchrun
 
 
+@pytest.mark.thorough
 def test_one_two_and_three_processes_agree(tmp_path):
     results = {}
     for count in (1, 2, 3):
@@ -44,6 +45,7 @@ def test_one_two_and_three_processes_agree(tmp_path):
             assert {name: results[count][f"{name} {rank}"]["collectives"] for name in expected} == expected
 
 
+@pytest.mark.thorough
 def test_the_command_runs_under_torchrun(tmp_path):
     result = torchrun(
         "-m",
@@ -62,6 +64,7 @@ def test_the_command_runs_under_torchrun(tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_the_command_shares_the_slices_of_parareal(tmp_path):
     flags = f"run lyapunov --points 40 --t-end 0.02 --parareal --slices 5 --log-dir {tmp_path}"
     result = torchrun("-m", "sdlra_problems", *flags.split())
@@ -69,6 +72,7 @@ def test_the_command_shares_the_slices_of_parareal(tmp_path):
     assert error(sd.load(tmp_path / "solution.safetensors").states[-1], Lyapunov(40).exact_state(0.02)) < 1e-4
 
 
+@pytest.mark.thorough
 def test_killing_one_process_ends_the_others(tmp_path):
     flags = f"run fokker-planck --n 32 --t-end 1000 --timeout 20 --quiet --log-dir {tmp_path}"
     processes = launch(3, "-m", "sdlra_problems", *flags.split(), stderr=subprocess.DEVNULL)

@@ -30,6 +30,7 @@ def test_store_false_keeps_the_ends():
     assert solution.t.tolist() == [0, 3] and error(solution.states[1], ones(math.exp(-3))) < 1e-7
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5", 1e-6), sd.Odeint("rk4")])
 def test_a_blow_up_is_reported_with_what_was_computed(solver):
     with pytest.raises(sd.IntegrationError, match=r"the [KLS] substep failed at t = (0\.9|1)") as caught:
@@ -127,6 +128,7 @@ def test_each_member_has_its_own_sketch():
     assert error(ensemble[1], ensemble[0]) > 1e-3 and error(ensemble[2], ensemble[1]) > 1e-3
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "solver"),
     [
@@ -196,6 +198,7 @@ def test_tracking_is_exact_on_snapshots_of_rank_r(form):
     assert solution.t.tolist() == [0, 1, 2, 3] and error(solution.states[-1], path(0.3)) < 1e-12
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_tracking_a_function_stays_near_the_best_approximation(name):
     _, _, path = rotating(30, 25, 0.3 ** torch.arange(20, dtype=F64))

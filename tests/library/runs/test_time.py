@@ -14,6 +14,7 @@ SOLVERS = [
 SHAPE = random_state(6, 5, 1)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("solver", SOLVERS[:5], ids=repr)
 @pytest.mark.parametrize("dt", [0.25, sd.AdaptiveStep(1e-6)])
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
@@ -43,6 +44,7 @@ def test_an_undeclared_jump_from_rest_is_resolved_by_the_default_solver():
     assert error(y, SHAPE * 0.1) < 1e-5
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_no_solver_leaves_the_interval(name, solver):
@@ -52,6 +54,7 @@ def test_no_solver_leaves_the_interval(name, solver):
     assert min(seen) > 0.3 and max(seen) < 0.9
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("recompute", [False, True])
 def test_output_times_have_the_gradients_of_the_closed_form(name, recompute):

@@ -22,6 +22,7 @@ INTEGRATORS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", INTEGRATORS)
 @pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain, sd.Tucker])
 def test_forward_mode_gives_the_difference_quotient(kind, method):
@@ -45,6 +46,7 @@ def test_forward_mode_gives_the_difference_quotient(kind, method):
         assert error(found, expected) < 1e-5
 
 
+@pytest.mark.thorough
 def test_a_compiled_loss_may_call_solve_and_step():
     y0, p = random_state(6, 5, 2), torch.tensor(0.5, dtype=F64, requires_grad=True)
 
@@ -98,6 +100,7 @@ def test_states_collate_in_a_data_loader():
     assert torch.equal(trains[1].dense(), data[1][1].dense()) and ranks.tolist() == [2, 3]
 
 
+@pytest.mark.thorough
 def test_bug_has_a_smooth_gradient_where_singular_values_are_faint():
     plasma, amplitude = TwoStream(32, 32), torch.zeros(2, dtype=F64, requires_grad=True)
     x = torch.arange(32, dtype=F64) * 2 * math.pi / 32

@@ -25,6 +25,7 @@ def gradients(field, y0, parameter, integrator, dense_field=None, **options):
     return [torch.autograd.grad((x * probe).sum(), parameter, retain_graph=True)[0] for x in (y.dense(), dense)]
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(
     st.integers(0, 10**6),
@@ -57,6 +58,7 @@ def closure_over(p):
     return as_field(lambda t, a: p[:, None] * a.roll(1, 1))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 @pytest.mark.parametrize("recompute", [False, True])
 @pytest.mark.parametrize("term", [operator_of, operator_computed_from, source_with_factor, closure_over])
@@ -66,6 +68,7 @@ def test_a_vector_of_zeros_gets_the_dense_gradient_wherever_it_is_held(term, rec
     assert error(*gradients(field, y0, p, sd.KSL(), recompute=recompute)) < 0.03
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("size", [0, 1e-8, 1e-6])
 @pytest.mark.parametrize("integrator", [sd.KSL(), sd.BUG()])
 @pytest.mark.parametrize("term", [operator_of, source_with_factor])
@@ -109,6 +112,7 @@ def test_a_loop_of_steps_and_a_system_agree_with_solve():
         assert error(torch.autograd.grad(end.inner(source), p)[0], expected) < 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.replay
 def test_the_nudges_leave_the_solution_and_the_statistics_nearly_alone():
     p = torch.zeros((), requires_grad=True)

@@ -88,6 +88,7 @@ def test_the_fold_measures_the_columns():
     assert error(sd.MultiSketch(70001, 32, dtype=F64).embed_measuring(block)[1], block.square().sum(0)) < 1e-13
 
 
+@pytest.mark.thorough
 def test_without_a_compiler_it_runs_eagerly_and_warns_once(tmp_path):
     script = """
 import warnings, torch, torch_sdlra as sd

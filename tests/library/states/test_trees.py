@@ -68,6 +68,7 @@ def test_the_singular_values_are_those_of_the_unfoldings():
         assert torch.allclose(values, torch.linalg.svdvals(A.flatten(0, k).flatten(1)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("kind", "modes"), [(sd.TensorTrain, 8), (sd.Tucker, 3), (sd.TreeTensor, 8)])
 def test_cross_approximation_of_a_tensor_too_large_to_store(kind, modes):
     x = torch.linspace(0, 1, 300, dtype=F64)
@@ -84,6 +85,7 @@ def test_cross_approximation_of_a_tensor_too_large_to_store(kind, modes):
     assert 1 / 3 < rough.estimated_error / error(rough.entries(*points), f(*points)) < 3
 
 
+@pytest.mark.sampled
 @each_shape
 def test_a_tree_is_a_module_that_trains_and_is_stored(name, tmp_path):
     y, other = random_tree(name, 2), random_tree(name, 2, 3)

@@ -52,6 +52,7 @@ def test_large_matrices_and_formulas_take_weights():
         assert y.distance(matrix) < 1.01 * tail
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", INTEGRATORS)
 @pytest.mark.parametrize("projection", [*PROJECTIONS, "srht", "multi"])
 @pytest.mark.parametrize("solver", [sd.Odeint("rk4"), sd.Exponential(8)], ids=["rk4", "exponential"])

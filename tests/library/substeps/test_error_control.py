@@ -34,6 +34,7 @@ def flow(matrix, mass, start, push):
     return sd.Exponential()(field.restrict_factor(*bases), start, StepInterval(0, 0.1))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("start", [randn(280, 1), SMOOTH], ids=["rough", "smooth"])
 @pytest.mark.parametrize(
     ("matrix", "mass"),
@@ -78,6 +79,7 @@ def test_the_checking_steps_span_the_interval(count, reach):
     assert sum(leg.length * leg.steps for leg in pade.checking(count, reach)) == pytest.approx(1, abs=1e-15)
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_a_complex_flow_with_a_mass_matrix():
     y0, mass = random_state(280, 3, 2, dtype=C128), banded([1 / 6, 2 / 3, 1 / 6])
     term = sd.Linear(sd.Inverse(mass) @ (banded([30, -50, 20]) * (1 + 1j)), None)
@@ -90,6 +92,7 @@ def test_the_gradient_of_a_complex_flow_with_a_mass_matrix():
     assert torch.autograd.gradcheck(loss, inputs, atol=1e-6, fast_mode=True)
 
 
+@pytest.mark.thorough
 def test_an_oscillation_too_fast_to_resolve_is_not_damped_in_silence():
     with pytest.raises(sd.IntegrationError, match="oscillation"):
         final(
@@ -128,6 +131,7 @@ def test_growth_of_the_restricted_operator_is_told_from_that_of_the_equation(sol
         run(randn(16, 16).numpy() + 10 * np.eye(16))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("solver", [sd.RungeKutta(), sd.Odeint("dopri5"), sd.Odeint("rk4"), sd.Exponential()], ids=repr)
 def test_a_blow_up_beside_diffusion_is_called_one(solver):
     laplacian, y0 = sd.Stencil.derivative(16, 3.0, 2), sd.LowRank.from_dense(torch.ones(16, 16, dtype=F64), 1)

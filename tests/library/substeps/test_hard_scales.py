@@ -17,6 +17,7 @@ def unit(n, k):
     return torch.eye(n, dtype=F64)[k]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("dt", [0.01, 0.1, 10])
 @pytest.mark.parametrize("modes", [2, 3])
 @pytest.mark.parametrize("integrator", [sd.BUG(substeps=EXPONENTIAL), sd.AugmentedBUG(1e-8, substeps=EXPONENTIAL)])
@@ -29,6 +30,7 @@ def test_heat_from_a_point_between_insulated_walls_spreads_and_stays(integrator,
     assert error(final(field, y0, 2 * dt, dt, integrator), sd.TensorTrain.product([profile] * modes)) < 0.33
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("periods", [1, 2])
 @pytest.mark.parametrize("phase", [0, 1])
 def test_a_drive_whose_period_divides_the_step_is_resolved(periods, phase):
@@ -42,6 +44,7 @@ def test_a_drive_whose_period_divides_the_step_is_resolved(periods, phase):
         assert error(final(field, y0, 1, dt, integrator), y0 * math.exp(-0.5)) < 0.02
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("rate", [1e3, 1e7])
 def test_step_control_sees_a_start_that_is_over_within_any_trial_step(rate):
     jumps = rate * torch.tensor([[-2.0, 1, 0], [2, -2, 3], [0, 1, -3]], dtype=F64)

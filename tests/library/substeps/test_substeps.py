@@ -71,6 +71,7 @@ def stiff_operators():
     }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", stiff_operators())
 @pytest.mark.parametrize(("dtype", "symmetric"), [(F64, True), (F64, False), (C128, False)])
 def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(name, dtype, symmetric):
@@ -91,6 +92,7 @@ def test_exponential_is_second_order_on_a_stiff_equation_with_a_known_solution(n
     assert min(orders(errors)) > 1.8 and errors[-1] < 1e-3
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("two_sided", [False, True])
 @pytest.mark.parametrize(("dtype", "batch"), [(F64, ()), (C128, (2,))])
 def test_exponential_works_in_place_on_a_large_block_as_it_does_with_a_gradient(two_sided, dtype, batch):

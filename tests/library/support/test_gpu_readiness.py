@@ -41,6 +41,7 @@ def speculating(monkeypatch):
     monkeypatch.setattr(deferred, "SPECULATIVE_DEVICES", ("cpu",))
 
 
+@pytest.mark.sampled
 @pytest.mark.usefixtures("speculating")
 @pytest.mark.parametrize("name", FIXED_RANK)
 @pytest.mark.parametrize(("solver", "most"), [(sd.Odeint("rk4"), 2), (sd.RungeKutta(), 6)], ids=["rk4", "default"])
@@ -66,6 +67,7 @@ def test_a_step_reads_from_its_device_only_a_few_times(name, solver, most, large
     assert max(counts) <= most, counts
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_a_speculative_step_that_fails_a_check_is_repeated_to_the_same_bits(name, monkeypatch):
     """The second singular value decays to nothing before t = 0.3, and a source brings it back after t = 0.35."""
@@ -225,6 +227,7 @@ def test_the_poisson_solver_stays_where_it_is():
     assert solver._table("inverse_laplacian", torch.empty(1, device="meta")).is_meta and solver.inverse_laplacian.is_cpu
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [sd.GaussianSketch, sd.SRHTSketch, sd.SparseSignSketch, sd.MultiSketch])
 @pytest.mark.parametrize("dtype", [F64, C128])
 def test_rcholqr_is_one_graph(kind, dtype):

@@ -30,6 +30,7 @@ def linear_problem(seed):
     return sd.Linear(a - torch.eye(9), None) + sd.Linear(None, b) + sd.Linear(a.T, c), random_state(9, 7, 3, seed)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=3)
 @given(seeds, st.floats(-9, 12), st.floats(-30, 30))
@@ -43,6 +44,7 @@ def test_the_unit_of_time_and_the_scale_of_the_state_do_not_matter(method, seed,
     assert error(found, expected) < (1e-7 if integrator.widest(1) is None else 1e-4)
 
 
+@pytest.mark.thorough
 @settings(max_examples=4)
 @given(seeds, st.floats(-9, 12))
 def test_step_control_takes_the_same_steps_in_any_unit_of_time(seed, digits):
@@ -62,6 +64,7 @@ def test_a_shift_of_the_operator_only_rescales_the_state(kind, seed, shift, imag
     assert error(shifted / torch.tensor(0.2 * shift, dtype=y0.dtype).exp(), plain) < 1e-9
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", METHODS)
 def test_the_kernels_for_large_blocks_give_the_result_of_small_ones(method):
     field, y0 = linear_problem(1)

@@ -25,6 +25,7 @@ sd.Odeint()
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.replay
 def test_a_private_name_that_vanishes_costs_only_its_feature():
     ended = subprocess.run([sys.executable, "-c", WITHOUT_PRIVATE_NAMES], capture_output=True, text=True)

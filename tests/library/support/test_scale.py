@@ -59,11 +59,13 @@ def oscillator(**others):
     return abs(float(solution.states[-1]["u"].entries(0, 0).log()) - math.sin(5)), solution.stats["steps"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [1e-30, 1e9, 1e30])
 def test_step_control_judges_each_unknown_by_its_own_size(size):
     assert oscillator(c=(lambda t, y: -0.1 * y["c"], size))[0] < 0.01
 
 
+@pytest.mark.thorough
 def test_step_control_passes_over_an_unknown_that_is_rounding_or_starts_at_zero():
     def noise(t, y):
         return (y["b"] + 0.1) - y["b"] - 0.1

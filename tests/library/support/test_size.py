@@ -53,6 +53,7 @@ functools.reduce(lambda g, _: g * g, range(40), f)'''.splitlines():
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
 @pytest.mark.parametrize("limit", [("DATA", "data"), ("AS", "vms")])
 def test_refusals_under_a_cap_on_memory_and_time(limit):
