@@ -1,4 +1,4 @@
-"""The GPU paths against the CPU. `make test` runs them on the GPUs that it finds, and the same bodies on the CPU."""
+"""The GPU paths against the CPU. They run on the GPUs that there are, and the same bodies run on the CPU."""
 
 import copy
 
