@@ -124,7 +124,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.description = "\n\n".join(
         [_EXAMPLE, _list_choices("problems", PROBLEMS), _list_choices("integrators", INTEGRATORS)]
     )
-    parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS, metavar="PROBLEM",
+    parser.add_argument("problem", nargs="?", default=None, type=_name, choices=PROBLEMS,
                         help="optional with --resume")  # fmt: skip
     add = parser.add_argument_group("problem").add_argument
     add("--n", "--points", type=int, help="grid points on each side, or spins; under torchrun, write --points")
@@ -138,7 +138,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--t-end", type=number, help="the final time (default: the problem's)")
     add("--output-every", type=number, help="time between outputs (default: about 100 outputs)")
     add = parser.add_argument_group("method").add_argument
-    add("--integrator", type=_name, choices=INTEGRATORS, metavar="NAME", help="default: the problem's")
+    add("--integrator", type=_name, choices=INTEGRATORS, help="default: the problem's")
     add("--projection", choices=["orthogonal", "oblique"], help="default orthogonal")
     add(
         "--sketch",

@@ -36,6 +36,12 @@ def _call(_: Any, function: Any, words: Any, index: Any) -> Any:
 
 
 @inlined
+def _four_rows(w: Any, i: int, j: int, k: int) -> tuple[int, int, int, int]:
+    first, second = row_address(w, 0, i, j, k), row_address(w, 1, i, j, k)
+    return first, second, row_address(w, 2, i, j, k), row_address(w, 3, i, j, k)
+
+
+@inlined
 def _get(address: int, kind: int) -> float:
     if kind == c.F64:
         return typed(address, np.float64)[0]
@@ -125,12 +131,7 @@ def _map(w: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = (
-                    row_address(w, 0, i, j, k),
-                    row_address(w, 1, i, j, k),
-                    row_address(w, 2, i, j, k),
-                    row_address(w, 3, i, j, k),
-                )
+                out, pa, pb, pc = _four_rows(w, i, j, k)
                 for _ in range(w[3]):
                     value = a = _get(pa, kinds[1])
                     if function == c.ABS:
@@ -177,12 +178,7 @@ def _complex_map(w: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = (
-                    row_address(w, 0, i, j, k),
-                    row_address(w, 1, i, j, k),
-                    row_address(w, 2, i, j, k),
-                    row_address(w, 3, i, j, k),
-                )
+                out, pa, pb, pc = _four_rows(w, i, j, k)
                 for _ in range(w[3]):
                     value = a = _get_complex(pa, w[25])
                     b = _get_complex(pb, w[26])
