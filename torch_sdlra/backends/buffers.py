@@ -40,13 +40,13 @@ def is_large(entries: int) -> bool:
 
 
 def is_tall(entries: int) -> bool:
-    """Whether the fused kernels pay for a matrix of this size, and it is worked on in place. Never under a compiler."""
+    """Whether a block of this size is worked on in place, and may go to the fused kernels. Never under a compiler."""
     return entries >= TALL_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
 def rewards_fusion(block: Tensor) -> bool:
-    """Whether ``block`` is worked on in few passes. A batch or a GPU has no kernels, so there it must be large."""
-    return (is_tall if block.ndim == 2 and block.is_cpu else is_large)(block.numel())
+    """Whether ``block`` takes few passes: if it is large, or tall and a recording sets its kernels up only once."""
+    return (is_tall if block.ndim == 2 and block.is_cpu and is_recording() else is_large)(block.numel())
 
 
 def rewards_branching(entries: int) -> bool:

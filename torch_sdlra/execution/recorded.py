@@ -37,7 +37,7 @@ from .structure import Structure
 # A recording is proven when it is made, and when it is first replayed: at all, at another time, and with other values.
 _MADE, _REPLAYED, _MOVED, _CHANGED = 1, 2, 4, 8
 # On a CPU, a replay of blocks of this many entries would save no time, and would hold copies of them.
-MOST_ENTRIES = 2**20
+MOST_ENTRIES = 2**19
 _REPORT = "Set SDLRA_REPLAY=0 to skip the attempt, and please report this"
 
 

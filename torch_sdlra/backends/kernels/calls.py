@@ -31,7 +31,7 @@ class LinearCombination(NamedTuple):
 
 def suits(block: Tensor, *others: object) -> bool:
     """Whether the kernels take ``block``, together with these smaller tensors and numbers."""
-    if not (buffers.is_tall(block.numel()) and block.ndim == 2 and block.dtype in DTYPES):
+    if not (buffers.rewards_fusion(block) and block.ndim == 2 and block.dtype in DTYPES):
         return False
     tensors = [block, *(x for x in others if isinstance(x, Tensor))]
     return (
