@@ -70,7 +70,7 @@ def _call(builder: Any, name: str, kind: Vectors, result: Any, arguments: list[A
 
 @intrinsic
 def pointer(_: Any, address: Any, like: Any) -> Any:
-    """``address`` as a pointer to the numbers of the array or pointer ``like``."""
+    """``address`` as a pointer to the numbers of the array, pointer or NumPy type ``like``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(signature.return_type))

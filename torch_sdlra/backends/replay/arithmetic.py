@@ -20,7 +20,7 @@ from ..kernels.vectors import (
     total,
     zeros,
 )
-from .operands import as_float, row_address, typed
+from .operands import as_float, row_address
 
 # A long sum in a product is cut into parts of this length, so that their operands stay in the first cache.
 _DEPTH = 96
@@ -160,7 +160,7 @@ def sparse_product(w: Any, like: Any) -> None:
 
     The counts (batch, m, n); out and b as for `product`; and the addresses of a's row starts, columns and values.
     """
-    starts, columns, values = typed(w[9], np.int64), typed(w[10], np.int64), pointer(w[11], like)
+    starts, columns, values = pointer(w[9], np.int64), pointer(w[10], np.int64), pointer(w[11], like)
     zero, count, below = zeros(like, 1), w[2], w[8]
     width, masked = min(count, length(zero)), count < length(zero)
     for i in range(w[0]):

@@ -36,9 +36,8 @@ def _maps(function: int, *names: str, swapped: bool = False, logical: bool = Fal
     lowers(*names, entrywise=True)(rule)
 
 
-for _name in ("abs", "sqrt", "exp", "expm1", "log", "sin", "cos", "tanh", "log1p", "ceil", "where"):
-    _maps(getattr(c, _name.upper()), _name)
-for _name in ("floor", "log2", "exp2"):
+_ELEMENTARY = ("sqrt", "exp", "exp2", "expm1", "log", "log2", "log1p", "sin", "cos", "tanh")
+for _name in (*_ELEMENTARY, "abs", "ceil", "floor", "where"):
     _maps(getattr(c, _name.upper()), _name)
 _maps(c.EQUAL, "eq")
 _maps(c.UNEQUAL, "ne")

@@ -18,7 +18,7 @@ from ..kernels.tiles import compiled, inlined
 from ..kernels.vectors import at, pointer
 from . import codes as c
 from .arithmetic import affine, dots, product, sparse_product
-from .operands import as_float, row_address, typed
+from .operands import as_float, row_address
 
 
 @intrinsic
@@ -44,26 +44,26 @@ def _four_rows(w: Any, i: int, j: int, k: int) -> tuple[int, int, int, int]:
 @inlined
 def _get(address: int, kind: int) -> float:
     if kind == c.F64:
-        return typed(address, np.float64)[0]
+        return pointer(address, np.float64)[0]
     if kind == c.BOOL:
-        return float(typed(address, np.uint8)[0])
+        return float(pointer(address, np.uint8)[0])
     if kind == c.F32:
-        return float(typed(address, np.float32)[0])
-    return float(typed(address, np.int64)[0] if kind == c.I64 else typed(address, np.int32)[0])
+        return float(pointer(address, np.float32)[0])
+    return float(pointer(address, np.int64)[0] if kind == c.I64 else pointer(address, np.int32)[0])
 
 
 @inlined
 def _put(address: int, kind: int, value: float) -> None:
     if kind == c.F64:
-        typed(address, np.float64)[0] = value
+        pointer(address, np.float64)[0] = value
     elif kind == c.BOOL:
-        typed(address, np.uint8)[0] = value != 0
+        pointer(address, np.uint8)[0] = value != 0
     elif kind == c.F32:
-        typed(address, np.float32)[0] = value
+        pointer(address, np.float32)[0] = value
     elif kind == c.I64:
-        typed(address, np.int64)[0] = value
+        pointer(address, np.int64)[0] = value
     else:
-        typed(address, np.int32)[0] = value
+        pointer(address, np.int32)[0] = value
 
 
 @compiled
@@ -110,8 +110,14 @@ def _map_doubles(w: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, a = typed(row_address(w, 0, i, j, k), np.float64), typed(row_address(w, 1, i, j, k), np.float64)
-                b, addend = typed(row_address(w, 2, i, j, k), np.float64), typed(row_address(w, 3, i, j, k), np.float64)
+                out, a = (
+                    pointer(row_address(w, 0, i, j, k), np.float64),
+                    pointer(row_address(w, 1, i, j, k), np.float64),
+                )
+                b, addend = (
+                    pointer(row_address(w, 2, i, j, k), np.float64),
+                    pointer(row_address(w, 3, i, j, k), np.float64),
+                )
                 if function == c.AFFINE:
                     for n in range(count):
                         out[n * so] = x * a[n * sa] * b[n * sb] + y * addend[n * sc]
@@ -255,7 +261,7 @@ def _copy(w: Any, like: Any) -> None:
 @compiled
 def _move(w: Any) -> None:
     """Copy the ``w[2]`` bytes at ``w[1]`` to ``w[0]``."""
-    target, source = typed(w[0], np.uint8), typed(w[1], np.uint8)
+    target, source = pointer(w[0], np.uint8), pointer(w[1], np.uint8)
     for n in range(w[2]):
         target[n] = source[n]
 
@@ -268,7 +274,7 @@ def run(program: int, place: int, like: Any) -> int:
     HALT always stops. GUARD (address, kind, expected, found) stops if the two differ.
     REPEAT_IF (address of a boolean, distance) jumps back. FOREIGN (routine, count, arguments) is as for `_call`.
     """
-    words = typed(program, np.int64)
+    words = pointer(program, np.int64)
     while True:
         code, w = words[place], at(words, place + 2)
         if code == c.MAP:
@@ -298,7 +304,7 @@ def run(program: int, place: int, like: Any) -> int:
             if w[3] != w[2]:
                 return place
         elif code == c.REPEAT_IF:
-            if typed(w[0], np.uint8)[0]:
+            if pointer(w[0], np.uint8)[0]:
                 place -= w[1]
                 continue
         elif code == c.MOVE:

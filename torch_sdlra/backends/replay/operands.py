@@ -14,14 +14,6 @@ from ..kernels.tiles import inlined
 
 
 @intrinsic
-def typed(_: Any, address: Any, kind: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
-
-    return types.CPointer(kind.instance_type)(types.int64, kind), emit
-
-
-@intrinsic
 def as_float(_: Any, word: Any) -> Any:
     """The float whose bits are ``word``."""
     return types.float64(types.int64), lambda _, builder, __, values: builder.bitcast(values[0], ir.DoubleType())
