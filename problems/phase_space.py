@@ -9,22 +9,9 @@ from torch import Tensor, nn
 
 import torch_sdlra as sd
 
+from .poisson import Hartley
+
 _DENSE_PROFILE = 2**21
-
-
-@sd.pure
-class Hartley(sd.Operator):
-    """The real counterpart of the Fourier transform. It is its own inverse, and makes an even multiplier diagonal."""
-
-    def action(self, like: Tensor) -> Callable[[Tensor], Tensor]:
-        def transform(block: Tensor) -> Tensor:
-            spectrum = torch.fft.fft(block, dim=-2, norm="ortho")
-            return spectrum.real - spectrum.imag
-
-        return transform
-
-    def adjoint(self) -> "Hartley":
-        return self
 
 
 @sd.pure

@@ -163,7 +163,11 @@ def lengths(block: Tensor, rows: Rows) -> Tensor:
 
 def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The largest magnitude along ``dim``, as a safe divisor: never zero, and without gradient."""
-    peak = block.detach().abs().amax(dim, keepdim=True)
+    block = block.detach()
+    if block.numel() < buffers.LARGE_ENTRIES or block.is_complex():
+        peak = block.abs().amax(dim, keepdim=True)
+    else:  # Two passes cost less than fresh memory for the magnitudes.
+        peak = torch.maximum(block.amax(dim, keepdim=True), -block.amin(dim, keepdim=True))
     peak = peak if rows is None else rows.max(peak)
     return torch.where(peak < torch.finfo(peak.dtype).tiny, 1, peak)
 
@@ -172,6 +176,13 @@ def safe_norm(matrix: Tensor, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The differentiable 2-norm of a small tensor along ``dim``, which is kept with length 1."""
     peak = peaks(matrix, dim=dim)
     return torch.linalg.vector_norm(matrix / peak, dim=dim, keepdim=True) * peak
+
+
+def are_finite(block: Tensor) -> Tensor:
+    """Whether each matrix of a batch is finite. A finite sum proves that for a large one, with no temporary."""
+    if block.is_cpu and buffers.rewards_branching(block.numel()) and (found := block.sum((-2, -1)).isfinite()).all():
+        return found
+    return block.isfinite().all(-1).all(-1)
 
 
 def as_real(block: Tensor) -> Tensor:
@@ -189,16 +200,17 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def left_times(matrix: Tensor, block: Tensor) -> Tensor:
-    """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
+    """``matrix @ block``, without the copies that `torch.matmul` makes of a batch."""
+    shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
-        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
     if block.numel() < buffers.TALL_ENTRIES or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
-    out = buffers.output(stacked.shape, block, matrix)
+    out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
     if len(stacked) == 1:
-        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
-    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
+        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(shape)
+    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(shape)
 
 
 def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:

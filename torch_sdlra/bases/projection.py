@@ -101,12 +101,17 @@ class Projection:
         return self.inverse_gram @ ((paired + paired.mH) / 2 if hermitian and self._test is self.vectors else paired)
 
     def precompute(self, operators: Iterable[Operator]) -> None:
-        """Prepare calls of `restrict`, which on a large block share one pass over the vectors."""
-        if self._test is None or self.vectors.numel() < buffers.TALL_ENTRIES or self.rows.distributed:
+        """Prepare calls of `restrict`, which on a large block share one pass over the vectors, and one reduction."""
+        if self._test is None or self.rows.total * self.width < buffers.TALL_ENTRIES:
             return
         keys = {x: x if torch.is_grad_enabled() else (x, "no gradient") for x in operators if x not in self._cache}
         wanted = [self.operators.get(x, self.vectors, self.rows) for x, key in keys.items() if key not in self._cache]
-        for operator, paired in joint_pairings(self._test, wanted, self.vectors).items():
+        found = joint_pairings(self._test, wanted, self.vectors)
+        if self.rows.distributed and (known := [x for x in wanted if x.pieces is not None]):
+            # A process that does without the kernels must send the same messages.
+            parts = [found[x.operator] if found else pairings(self._test, x, self.vectors) for x in known]
+            found = dict(zip((x.operator for x in known), self.rows.sum(torch.stack(parts)), strict=True))
+        for operator, paired in found.items():
             self._cache[keys[operator]] = share(self._from_pairing(operator.hermitian, paired))
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:

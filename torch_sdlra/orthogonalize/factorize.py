@@ -106,7 +106,7 @@ def _full_rank_factors(
     if deferred.check(_condition_below(upper, 1 / floor, columnwise)):
         return Factors(form_basis(out), upper, squares=squares)
     if not upper.isfinite().all():
-        bad = rows.max((~torch.isfinite(block)).any(-1).any(-1).int()).bool()
+        bad = rows.max((~tall.are_finite(block)).int()).bool()
         if bad.any():
             raise Breakdown.non_finite(bad)
         return None

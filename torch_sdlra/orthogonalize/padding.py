@@ -42,10 +42,10 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
     what the dynamics must find, as waves along a flattened grid otherwise would be.
     """
     roughness = min(1.0, 8 / rows.total) if roughness is None else roughness
-    index, result = rows.indices(like.device), noise(rows, count, like, attempt).real * roughness
+    index, result = rows.indices(like.device), tall.scaled(noise(rows, count, like, attempt).real, roughness)
     angle = (index.double()[:, None] + 0.5) * (math.pi / rows.total)
     frequency = torch.arange(count, device=like.device) + attempt * count
-    waves = (angle * frequency).add_(0.5).cos_().mul_(angle.sin().square())
+    waves = tall.scaled(angle.expand(-1, count), frequency).add_(0.5).cos_().mul_(angle.sin().square())
     return result.add_(waves).to(like.dtype)
 
 

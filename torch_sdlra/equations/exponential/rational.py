@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...backends import tall
+from ...backends import buffers, tall
 from ...backends.rows import Rows
 from ...support.autodiff.first_order import zero_with_gradient
 from ...support.errors import Breakdown
@@ -39,7 +39,8 @@ class _Resolve(torch.autograd.Function):
     ) -> Tensor:
         context.rule, context.reals = (systems, solvers, weights, adjoint), [not x.is_complex() for x in blocks]
         columns = [x.flatten(0, -2).numpy(force=True) for x in blocks]
-        result = torch.empty(blocks[0].shape, dtype=torch.float64 if real else torch.complex128, device="cpu")
+        like = torch.empty(0, dtype=torch.float64 if real else torch.complex128, device="cpu")
+        result = buffers.empty(blocks[0].shape, like)
         with np.errstate(all="ignore"):
             for out, some, *vectors in zip(result.flatten(0, -2).numpy(), solvers, *columns, strict=True):
                 out[:] = systems.resolve(some, weights, vectors, adjoint, real)
@@ -106,7 +107,7 @@ class RationalFlow(Flow):
             with torch.no_grad():
                 coarse = self._steps(blocks, legs) if fine is None or legs != pade.uniform(self._count) else fine
             fine = self._steps(blocks, pade.uniform(2 * self._count))
-            size, errors = np.maximum(self._norms(fine), self._size), self._norms(fine - coarse)
+            size, errors = np.maximum(self._norms(fine), self._size), self._norms(tall.combine(fine, (-1, coarse)))
             if ((errors <= self.tolerance * size) | ~np.isfinite(size)).all():
                 break
             if 4 * self._count > _MOST_STEPS:

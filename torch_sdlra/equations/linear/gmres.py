@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...backends import tall
+from ...backends import buffers, tall
 from ...backends.rows import Rows
+from ...support.control import deferred
 from ...support.memory import require_memory
 
 Map = Callable[[Tensor], Tensor]
@@ -23,8 +24,8 @@ class KrylovBasis:
         require_memory(most * start.numel(), start.dtype, start.device, "a Krylov basis", "Reduce the rank.")
         self._rows = rows if rows is not None and rows.distributed else None
         self.shape, self.count, self.length = start.shape, 0, self._norm(start)[..., 0]
-        self.vectors = start.new_empty(most + 1, *start.shape[:-2], start.shape[-2:].numel()).movedim(0, -2)
-        self.vectors[..., 0, :] = start.flatten(-2) / torch.where(self.length == 0, 1, self.length)
+        self.vectors = buffers.empty((most + 1, *start.shape[:-2], start.shape[-2:].numel()), start).movedim(0, -2)
+        self.vectors[..., 0, :] = _divide(start.flatten(-2), torch.where(self.length == 0, 1, self.length))
         self._hessenberg = start.new_zeros(*start.shape[:-2], most + 1, most)
 
     @property
@@ -32,7 +33,7 @@ class KrylovBasis:
         return self._hessenberg[..., : self.count + 1, : self.count]
 
     def _norm(self, block: Tensor) -> Tensor:
-        norm = tall.safe_norm(block)
+        norm = _measure(block)
         return norm if self._rows is None else self._rows.sum(norm.square()).sqrt()
 
     def extend(self, apply: Map) -> bool:
@@ -42,16 +43,33 @@ class KrylovBasis:
         before = self._norm(image)
         for _ in range(2):  # Gram–Schmidt is stable if it is done twice.
             weights = image @ known.mH if self._rows is None else self._rows.sum(image @ known.mH)
-            image = image - weights @ known
+            image = tall.add_scaled(_mix(-weights, known), image)
             self._hessenberg[..., : k + 1, k] += weights[..., 0, :]
         length = self._norm(image)
         fresh = length > 4 * torch.finfo(length.dtype).eps * before
         self._hessenberg[..., k + 1, k] = (length * fresh)[..., 0, 0]
-        self.vectors[..., k + 1, :], self.count = torch.where(fresh, image / length, 0)[..., 0, :], k + 1
+        self.vectors[..., k + 1, :], self.count = _divide(image, length).masked_fill_(~fresh, 0)[..., 0, :], k + 1
         return bool(fresh.any())
 
     def combine(self, weights: Tensor) -> Tensor:
-        return (weights[..., None, :] @ self.vectors[..., : self.count, :]).reshape(self.shape)
+        return _mix(weights[..., None, :], self.vectors[..., : self.count, :]).reshape(self.shape)
+
+
+def _measure(block: Tensor) -> Tensor:
+    """`tall.safe_norm`, which for a large block takes one pass and no temporary."""
+    if not block.is_cpu or not buffers.rewards_branching(block.numel()) or buffers.needs_grad(block):
+        return tall.safe_norm(block)
+    with deferred.paused():
+        return tall.safe_norms(block, Rows.whole(block.shape[-2])).to(block.dtype.to_real())[..., None, None]
+
+
+def _divide(block: Tensor, length: Tensor) -> Tensor:
+    return torch.div(block, length, out=buffers.output(block.shape, block, length))
+
+
+def _mix(weights: Tensor, vectors: Tensor) -> Tensor:
+    """``weights @ vectors`` for one row of weights."""
+    return torch.matmul(weights, vectors, out=buffers.output(vectors[..., :1, :].shape, vectors, weights))
 
 
 def gmres(apply: Map, precondition: Map, b: Tensor, guess: Tensor, tol: float, cycles: int) -> tuple[Tensor, Tensor]:
@@ -60,21 +78,22 @@ def gmres(apply: Map, precondition: Map, b: Tensor, guess: Tensor, tol: float, c
     The preconditioner stands on the right, so that the residual is that of the equation itself.
     """
     most = max(8, min(_MOST_VECTORS, _MOST_ENTRIES // b.numel()))
-    size, residual = tall.safe_norm(b), b - apply(guess)
-    helps = tall.safe_norm(residual) < size
-    x, residual, allowed = torch.where(helps, guess, 0), torch.where(helps, residual, b), tol * size[..., 0, 0]
-    converged = tall.safe_norm(residual)[..., 0, 0] <= allowed
+    x, size, residual = guess, _measure(b), tall.combine(b, (-1, apply(guess)))
+    if not (helps := (remainder := _measure(residual)) < size).all():
+        x, residual = torch.where(helps, guess, 0), torch.where(helps, residual, b)
+    allowed = tol * size[..., 0, 0]
+    converged = torch.where(helps, remainder, size)[..., 0, 0] <= allowed
     for cycle in range(cycles * _MOST_VECTORS // most):
         if converged.all():
             break
-        basis = KrylovBasis(b - apply(x) if cycle else residual, most)
+        basis = KrylovBasis(tall.combine(b, (-1, apply(x))) if cycle else residual, most)
         while True:
             incomplete = basis.extend(lambda z: apply(precondition(z)))
             weights, gap = _least_squares(basis.hessenberg)
             converged = gap * basis.length[..., 0] <= allowed
             if (converged | ~gap.isfinite()).all() or not incomplete or basis.count == most:
                 break
-        x = x + precondition(basis.combine(weights * basis.length))
+        x = tall.combine(x, (1, precondition(basis.combine(weights * basis.length))))
         if not gap.isfinite().all():
             break
     return x, converged

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...backends import buffers, tall
 from ...backends.buffers import needs_grad
 from ...backends.placement import transfer
 from ...support.autodiff.first_order import final_gradient, zero_with_gradient
@@ -60,7 +61,7 @@ class LinearSystem:
             return z if self._precondition is None else self._masked(self._precondition(z, adjoint), z)
 
         with torch.no_grad():
-            if not (finite := b.isfinite().all(-1).all(-1)).all():
+            if not (finite := tall.are_finite(b)).all():
                 raise Breakdown.non_finite(~finite)
             while True:
                 x, converged = gmres(apply, precondition, b, x, self.tol, cycles=1)
@@ -69,7 +70,7 @@ class LinearSystem:
                 self._precondition = better
             if not converged.all():
                 x, converged = gmres(apply, precondition, b, x, self.tol, cycles=10)
-        if not (converged := converged & x.isfinite().all(-1).all(-1)).all():
+        if not (converged := converged & tall.are_finite(x)).all():
             cure = (
                 "The implicit terms may grow too fast for this dt; reduce it, or give the operators as sparse matrices."
             )
@@ -79,7 +80,7 @@ class LinearSystem:
     def find_zero(self, equation: LocalEquation, guess: Tensor) -> Tensor:
         """The block at which ``equation`` vanishes, with the gradient that the implicit function theorem gives."""
         with torch.no_grad():
-            source = self._masked(-equation(0.0, torch.zeros_like(guess)), guess)
+            source = self._masked(tall.scaled(equation(0.0, buffers.empty(guess.shape, guess).zero_()), -1), guess)
         x = self.solve(source, guess.detach()).contiguous()
         if not torch.is_grad_enabled() or not needs_grad(residual := equation.during(equation.window)(0.0, x)):
             return x

@@ -87,9 +87,9 @@ class _FourierLefts(_DenseLefts):
     def _between_transforms(self, solve: Solver) -> Solver:
         def whole(b: np.ndarray, adjoint: bool) -> np.ndarray:
             axes, shape = range(len(self.grid)), (*self.grid, -1)
-            spectrum = solve(scipy.fft.fftn(b.reshape(shape), axes=axes).reshape(b.shape), adjoint)
-            result = scipy.fft.ifftn(spectrum.reshape(shape), axes=axes, overwrite_x=True).reshape(b.shape)
-            return result
+            with scipy.fft.set_workers(torch.get_num_threads()):
+                spectrum = solve(scipy.fft.fftn(b.reshape(shape), axes=axes).reshape(b.shape), adjoint)
+                return scipy.fft.ifftn(spectrum.reshape(shape), axes=axes, overwrite_x=True).reshape(b.shape)
 
         return whole
 

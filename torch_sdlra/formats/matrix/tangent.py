@@ -41,7 +41,7 @@ def slope(field: MatrixField, t: Time, y: MatrixFactors, side: int, test: Tensor
 
 
 def outside(basis: Basis, block: Tensor) -> Tensor:
-    return block - basis.vectors @ basis.coordinates(block)
+    return tall.combine(block, (-1, tall.times(basis.vectors, basis.coordinates(block))))
 
 
 def tangent(field: MatrixField, t: Time, y: MatrixFactors) -> LowRank:
@@ -58,7 +58,7 @@ def gaussian_probes(basis: Basis, count: int, *key: int, alike: bool = False) ->
         probes = rows.take(tall.identity(rows.total, like))
     else:
         batch = torch.Size() if alike else like.shape[:-2]
-        probes = draws.normal(key, rows, like.dtype, batch.numel() * count).to(like.device) / count**0.5
+        probes = draws.normal(key, rows, like.dtype, batch.numel() * count).to(like.device).div_(count**0.5)
         probes = probes.unflatten(-1, (*batch, count)).movedim(0, -2).contiguous()
     return probes.expand(*like.shape[:-2], -1, -1)
 
@@ -91,7 +91,7 @@ def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, activ
 
     def times(side: int, test: Tensor) -> Tensor:
         block = slope_equation(field, y, side, test).masked(active)(t, y.factor(side))
-        if not (finite := block.isfinite().all(-1).all(-1)).all():
+        if not (finite := tall.are_finite(block)).all():
             raise Breakdown.non_finite(~finite)
         return block
 
