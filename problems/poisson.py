@@ -21,8 +21,11 @@ class Hartley(sd.Operator):
     def action(self, like: Tensor) -> Callable[[Tensor], Tensor]:
         if self.size > _MATRIX_POINTS:
             return _transform
-        matrix = self.cache.get((like.dtype, like.device), (), lambda: _transform(torch.eye(self.size).to(like)))
-        return lambda block: (block[..., 0] @ matrix)[..., None] if block.shape[-1] == 1 else matrix @ block
+
+        def as_matrix() -> Callable[[Tensor], Tensor]:
+            return sd.Dense(_transform(torch.eye(self.size, dtype=torch.float64, device="cpu"))).action(like)
+
+        return self.cache.get((like.dtype, like.device), (), as_matrix)
 
     def adjoint(self) -> "Hartley":
         return self

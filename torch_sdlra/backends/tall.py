@@ -16,6 +16,7 @@ from .buffers import is_tall, needs_grad
 from .rows import Rows
 
 _PANEL, _WIDEST = 2048, 256
+_THREADED = 2**19  # Multiplications in one product.
 Scalar = float | complex
 
 
@@ -31,11 +32,17 @@ def _fused(block: Tensor, other: Tensor) -> bool:
     )
 
 
+def _rewards_threads(block: Tensor, other: Tensor) -> bool:
+    """`_fused`, for a plain product. A recording makes a short one in less time than threads take to start."""
+    entries = block.numel()
+    return (entries >= buffers.LARGE_ENTRIES or entries * other.shape[-1] >= _THREADED) and _fused(block, other)
+
+
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
     if block.numel() < buffers.TALL_ENTRIES or small.ndim > 2:
         return block @ small
-    if _fused(block, small):
+    if _rewards_threads(block, small):
         return kernels.sum_of_images(block, [kernels.IDENTITY], [small])[0]
     return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
 
@@ -58,9 +65,10 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
         return total + block @ small
     if total.numel() < buffers.TALL_ENTRIES or needs_grad(total, block, small):
         return torch.addmm(total, block, small)
-    if _fused(block, small) and total.dtype == block.dtype and alike(total) and not (total.is_conj() or total.is_neg()):
+    is_plain = total.dtype == block.dtype and not (total.is_conj() or total.is_neg())
+    if _rewards_threads(block, small) and is_plain and alike(total):
         return kernels.sum_of_images(block, [kernels.IDENTITY], [small], (), total)[0]
-    return total.addmm_(block, small)
+    return total.addmm_(block, small) if buffers.is_large(total.numel()) else torch.addmm(total, block, small)
 
 
 def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
@@ -117,9 +125,9 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     m = a.shape[-2]
     if m < 4 * _PANEL and max(a.numel(), b.numel()) < buffers.TALL_ENTRIES:
         return a.mH @ b
-    if _fused(b, a) and a.is_contiguous():
+    if _rewards_threads(b, a) and a.is_contiguous():
         return kernels.pairings(a, b, [kernels.IDENTITY])[0]
-    if _fused(a, b):
+    if _rewards_threads(a, b):
         return kernels.pairings(b, a, [kernels.IDENTITY])[0].mH.resolve_conj()
     if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
         return a.mH @ b
@@ -200,17 +208,16 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def left_times(matrix: Tensor, block: Tensor) -> Tensor:
-    """``matrix @ block``, without the copies that `torch.matmul` makes of a batch."""
-    shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
+    """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
-        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
     if block.numel() < buffers.TALL_ENTRIES or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
-    out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
+    out = buffers.output(stacked.shape, block, matrix)
     if len(stacked) == 1:
-        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(shape)
-    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(shape)
+        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
+    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
 
 
 def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:

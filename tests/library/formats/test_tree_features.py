@@ -2,6 +2,7 @@
 
 import functools
 import math
+from unittest import mock
 
 import pytest
 import torch
@@ -9,9 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_sdlra as sd
-from sdlra_problems import Weibel
+from sdlra_problems import Heisenberg, Weibel
 from tests.helpers import C128, F64, error, final, randn, random_state
+from tests.trees import SHAPES, coupling, random_tree
 from torch_sdlra.formats.tree import values
+from torch_sdlra.states.trees import isometries
 
 KINDS = [sd.TensorTrain, sd.Tucker, sd.TreeTensor]
 X, Z, ONE = (
@@ -184,3 +187,20 @@ def test_many_terms_are_split_into_networks_that_add_up():
         error(sd.expectation(sum(terms), sd.TensorTrain.from_dense(start)), (start * sum(terms)(0, start)).sum())
         < 1e-12
     )
+
+
+@pytest.mark.parametrize("name", SHAPES)
+@settings(max_examples=8)
+@given(st.integers(0, 99), st.sampled_from([F64, C128]))
+def test_the_value_of_many_product_terms_is_the_dense_one(name, seed, dtype):
+    y = random_tree(name, 2, seed, dtype)
+    field = coupling(seed, dtype) + torch.cos * coupling(seed + 1, dtype) + sd.Source(y) + 2 * sd.Kronecker({})
+    assert error(field(0.3, y, tol=1e-13).dense(), field(0.3, y.dense())) < 1e-11
+
+
+def test_the_value_of_local_terms_takes_one_truncation():
+    problem = Heisenberg(12)
+    y = sd.TensorTrain.from_dense(randn(*[2] * 12, dtype=C128), 4)
+    with mock.patch.object(isometries, "truncated", side_effect=isometries.truncated) as truncated:
+        value = problem.field(0.0, y, tol=1e-12)
+    assert truncated.call_count == 1 and error(value.dense(), problem.field(0.0, y.dense())) < 1e-11

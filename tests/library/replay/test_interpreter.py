@@ -72,3 +72,46 @@ def test_long_sums_and_rows_that_end_inside_a_register(dtype, rows, inner, colum
         tolerance = 500 * torch.finfo(dtype).eps
         found, expected = run_work(held, step, inputs).outputs, step(inputs, None)[0]
         torch.testing.assert_close(list(found), expected, rtol=tolerance, atol=tolerance)
+
+
+def replay_twice(step, draw):
+    """Compare with PyTorch, and return the names of the operations that the recording has left to it."""
+    held = Recordings()
+    for seed in (0, 2):
+        replay = run_work(held, step, inputs := draw(seed))
+        torch.testing.assert_close(list(replay.outputs), step(inputs, None)[0], rtol=1e-12, atol=1e-11)
+    events = replay.recording.program._code._unbound.values()
+    return {x.function.overloadpacket.__name__ for x in events if hasattr(x, "function")}
+
+
+@pytest.mark.parametrize("norm", ["backward", "ortho", "forward"])
+@pytest.mark.parametrize("n", [4, 6, 15, 35, 61, 360, 1023, 2048, 4096])
+def test_the_fourier_transform_of_a_real_vector(n, norm):
+    def step(inputs, _):
+        x, z = inputs  # No real vector has the transform z, whose first entry is complex.
+        forward = torch.fft.rfft(x[:, 1], norm=norm), torch.fft.rfft(x[:, :1], dim=0, norm=norm)
+        return [*forward, torch.fft.irfft(z[:, 1], n, norm=norm), torch.fft.irfft(z[:, 0].conj(), n, norm=norm)], None
+
+    left = replay_twice(step, lambda k: [randn(n, 2, seed=k), randn(n // 2 + 1, 2, seed=k + 1, dtype=torch.complex128)])
+    assert ({"_fft_r2c", "_fft_c2r"} <= left) if n in (61, 4096) else not left
+
+
+@settings(max_examples=30)
+@given(st.sampled_from([(), (3,)]), st.tuples(*[st.integers(7, 30)] * 3), st.tuples(*[st.sampled_from(LAYOUTS)] * 2))
+def test_complex_products_of_middling_size(batch, sizes, layouts):
+    def step(inputs, _):
+        return [layouts[0](inputs[0]) @ layouts[1](inputs[1])], None
+
+    shapes = sizes[:2], sizes[1:]
+    replay_twice(step, lambda k: [randn(*batch, *x, seed=k + i, dtype=torch.complex128) for i, x in enumerate(shapes)])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@settings(max_examples=20)
+@given(st.permutations(range(5)))
+def test_a_copy_with_more_loops_than_a_nest(dtype, order):
+    def step(inputs, _):
+        return [inputs[0].permute(order).contiguous()], None
+
+    left = replay_twice(step, lambda k: [randn(2, 5, 3, 4, 2, seed=k, dtype=dtype)])
+    assert dtype.is_complex or not left

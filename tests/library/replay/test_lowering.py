@@ -95,10 +95,12 @@ CALLS = {
         for upper, unit in ((True, False), (False, True))
     ],
     "linalg_qr": lambda a, b: (torch.matmul(*linalg.qr(a)), linalg.qr(a, "r").R.abs(), linalg.qr(a.mT).R.abs()),
+    "_fft_r2c": lambda a, b: (torch.fft.rfft(a[:, 0]), torch.fft.fft(a[:, 0]), torch.fft.rfft(a, dim=0)),
+    "_fft_c2r": lambda a, b: (torch.fft.irfft(a[:, 0] + 0j), torch.fft.irfft(a[:, 0] + 0j, 9), torch.fft.hfft(a[:, 0])),
     "_linalg_svd": lambda a, b: (linalg.svdvals(a), linalg.svd(a)[2].abs(), linalg.svd(a.mH, False)[0].abs()),
 }
-# Where a factorization spreads a NaN is LAPACK's affair. It must not make all its results finite.
-FACTORIZATIONS = {x for x in CALLS if "linalg" in x} - {"linalg_vector_norm"}
+# Where a factorization spreads a NaN is LAPACK's affair, or the FFT's. It must not make all its results finite.
+FACTORIZATIONS = {x for x in CALLS if "linalg" in x or "fft" in x} - {"linalg_vector_norm"}
 
 
 def data(kind, seed, dtype):

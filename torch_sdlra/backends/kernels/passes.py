@@ -189,6 +189,8 @@ def _sweep(
             if terms:
                 _request(at(z, (row + count) * r), 0, 1, 0, count * r)
             if pairs:
+                if terms and s > r:  # The product walks down the columns of a wide block, which hides its rows' order.
+                    _request(target, 0, 1, 0, count * s)
                 for k in range(len(taps)):
                     if k == 0 or taps[k - 1, 0] != taps[k, 0]:
                         image, result = at(images, taps[k, 0] * stride), at(small, taps[k, 0] * s * ld)

@@ -20,7 +20,7 @@ from ..kernels.vectors import (
     total,
     zeros,
 )
-from .operands import as_float, row_address
+from .operands import as_float, four_rows, row_address
 
 # A long sum in a product is cut into parts of this length, so that their operands stay in the first cache.
 _DEPTH = 96
@@ -59,11 +59,13 @@ def affine(w: Any, like: Any, scales: bool) -> None:
     """
     lanes, count, x, y = length(zeros(like, 1)), w[3], as_float(w[24]), as_float(w[25])
     last, width = max(count - lanes, 0), min(count, lanes)
+    rows, so, sa, sb, sc = w[2], w[7], w[12], w[17], w[22]  # The compiler would read them again after each store.
     for i in range(w[0]):
         for j in range(w[1]):
-            for k in range(w[2]):
-                out, a = pointer(row_address(w, 0, i, j, k), like), pointer(row_address(w, 1, i, j, k), like)
-                b, addend = pointer(row_address(w, 2, i, j, k), like), pointer(row_address(w, 3, i, j, k), like)
+            po, pa, pb, pc = four_rows(w, i, j, 0)
+            for k in range(rows):
+                out, a = pointer(po + k * so, like), pointer(pa + k * sa, like)
+                b, addend = pointer(pb + k * sb, like), pointer(pc + k * sc, like)
                 factor = x * b[0] if scales else x
                 # The last register may overlap the one before it, so it is read before the row is overwritten.
                 end = _affine_part(a, b, addend, factor, y, last, width, scales)

@@ -6,6 +6,7 @@ So the step that is recorded has the very bits of its replay, and no result depe
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import struct
 from collections.abc import Hashable, Sequence
@@ -23,8 +24,8 @@ from .views import Buffer, View
 
 Operand = View | complex
 # PyTorch's vector code takes longer to call, and beyond this many entries less time than a general kernel.
-_MOST_GENERAL, _MOST_QUICK, _MOST_TANH = 4096, 2**16, 512
-_REMEMBERED = 16
+MOST_GENERAL, _MOST_QUICK, _MOST_TANH = 4096, 2**16, 512
+_REMEMBERED, _MOST_UNROLLED = 16, 8
 
 
 class Declined(Exception):
@@ -140,11 +141,14 @@ class Assembler:
     ) -> None:
         """The general kernel. A number is rounded as PyTorch rounds it: to the precision of the first operand."""
         is_quick = c.AFFINE <= function <= c.ABS and out.dtype == torch.float64
-        most = _MOST_QUICK if is_quick else _MOST_TANH if function == c.TANH else _MOST_GENERAL
+        most = _MOST_QUICK if is_quick else _MOST_TANH if function == c.TANH else MOST_GENERAL
         if out.size > most and not always:
             raise Declined
         dtype = torch.float32 if getattr(operands[0], "dtype", None) == torch.float32 else torch.float64
-        views = [out, *[self.constant(operand, dtype) for operand in (*operands, 0, 0)[:3]]]
+        operands = (*operands, 0, 0)[:3]
+        if function == c.AFFINE and out.dtype == getattr(operands[0], "dtype", None) == torch.complex128:
+            operands = tuple(z if isinstance(z, View) else complex(z) for z in operands)  # One kind is quicker.
+        views = [out, *[self.constant(operand, dtype) for operand in operands]]
         rest = [*map(_kind, views), function, _bits(x.real), _bits(y.real)]
         if max(rest[:4]) < c.C128 and not (x.imag or y.imag):
             self.emit_nest(c.MAP, _loops(*views), views, *rest)
@@ -157,14 +161,24 @@ class Assembler:
         if isinstance(source, View) and source.dtype == out.dtype and not any(x.conj or x.neg for x in (out, source)):
             pair = [out.as_real(), source.as_real()] if out.dtype.is_complex else [out, source]
             if self._is_plain(*pair) and out.size > 1:
-                *outer, inner = loops = _loops(*pair)
-                if inner[1:] == (1, 1) and inner[0] > 2:
-                    one = self.constant(1, self.real)
-                    return self.emit_nest(c.SCALE, [(*x, 0, 0) for x in loops], [*pair, one, one], _bits(1), 0)
-                return self.emit_nest(c.COPY, (inner, *outer) if inner[0] == 2 else loops, pair)
+                return self._copy_plain(*pair)
         if not isinstance(source, View) and out.size > 1 and out.dtype.to_real() == self.real and not out.conj:
             return self.copy(out, self.hold(torch.tensor(source, dtype=out.dtype, device="cpu")))
         self.map(c.CONVERT, out, source, always=always)
+
+    def _copy_plain(self, out: View, source: View) -> None:
+        """Two loops beyond the four of a nest are unrolled, if they are short."""
+        *outer, inner = merge_loops(out.shape, (out.strides, source.strides_for(out.shape)), 6)
+        first, second = (outer.pop(outer.index(min(outer))) for _ in range(2))
+        if first[0] * second[0] > _MOST_UNROLLED:
+            raise Declined
+        for i, j in itertools.product(range(first[0]), range(second[0])):
+            pair = [x.laid_out((), (), i * first[k] + j * second[k]) for k, x in ((1, out), (2, source))]
+            if inner[1:] == (1, 1) and inner[0] > 2:
+                one = self.constant(1, self.real)
+                self.emit_nest(c.SCALE, [(*x, 0, 0) for x in (*outer, inner)], [*pair, one, one], _bits(1), 0)
+            else:
+                self.emit_nest(c.COPY, (inner, *outer) if inner[0] == 2 else (*outer, inner), pair)
 
     def affine(
         self, out: View, a: Operand, b: Operand = 1, addend: Operand = 0, x: complex = 1, y: complex = 1
@@ -229,7 +243,7 @@ class Assembler:
             if ahead == across == 1:  # The sums of columns are the product with a row of ones.
                 ones = self.constant(1, self.real)
                 return self.emit(c.PRODUCT, [1, 1, count, length, out, 0, 0, ones, 0, 0, 0, source, 0, down], out)
-        if source.size > 2 * _MOST_GENERAL:
+        if source.size > 2 * MOST_GENERAL:
             raise Declined
         self.emit_nest(c.REDUCE, loops, [out, source], _kind(out), _kind(source), function)
 

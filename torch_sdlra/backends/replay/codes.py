@@ -5,9 +5,8 @@ An instruction is a row of 64-bit words: its code, its length, and its operands.
 
 import torch
 
-HALT, GUARD, REPEAT_IF, MOVE, FOREIGN, COPY, SCALE, MULTIPLY, PRODUCT, SPARSE, DOTS, MAP, COMPLEX_MAP, REDUCE = range(
-    14
-)
+HALT, GUARD, REPEAT_IF, MOVE, CLEAR, FOREIGN = range(6)
+COPY, SCALE, MULTIPLY, PRODUCT, SPARSE, DOTS, MAP, COMPLEX_MAP, REDUCE = range(6, 15)
 
 # The functions of MAP and COMPLEX_MAP. AFFINE is x·a·b + y·c, and FINITE replaces NaN by x and infinities by b and c.
 CONVERT, AFFINE, DIVIDE, ABS, WHERE, EQUAL, UNEQUAL, SQRT, EXP = range(9)

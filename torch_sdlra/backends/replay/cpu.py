@@ -11,7 +11,7 @@ import torch
 from ...support.memory import without_collection
 from ..kernels.loader import Loader
 from . import codes as c
-from . import matrices  # noqa: F401  # It registers its rules.
+from . import matrices, transforms  # noqa: F401  # They register their rules.
 from .assembler import Assembler, Declined
 from .calls import Call, CallLog
 from .constants import Prologue
@@ -77,9 +77,13 @@ class TapeBuilder:
         self._asm.append(Instruction([c.HALT, 2], [], [x.buffer for x in reads], [x.buffer for x in writes], event))
 
     def initialize(self, buffer: Buffer, source: Buffer | None) -> None:
-        if source is not None:
-            target, old = (View(x, 0, (), (), torch.uint8) for x in (buffer, source))
+        if source is None:
+            return
+        target, old = (View(x, 0, (x.size,), (1,), torch.uint8) for x in (buffer, source))
+        if source.sources or source.constant is None or old.tensor(source.constant).any():
             self._asm.append(self._asm.instruction(c.MOVE, [target, old, buffer.size], [target]))
+        else:  # The recording need not keep a block of zeros.
+            self._asm.append(self._asm.instruction(c.CLEAR, [target, buffer.size], [target]))
 
     def guard(self, view: View, value: int, decision: int | None) -> None:
         if view.dtype not in c.KINDS:

@@ -18,7 +18,7 @@ from ..kernels.tiles import compiled, inlined
 from ..kernels.vectors import at, pointer
 from . import codes as c
 from .arithmetic import affine, dots, product, sparse_product
-from .operands import as_float, row_address
+from .operands import as_float, four_rows, row_address
 
 
 @intrinsic
@@ -33,12 +33,6 @@ def _call(_: Any, function: Any, words: Any, index: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
 
     return types.void(types.int64, words, types.int64), emit
-
-
-@inlined
-def _four_rows(w: Any, i: int, j: int, k: int) -> tuple[int, int, int, int]:
-    first, second = row_address(w, 0, i, j, k), row_address(w, 1, i, j, k)
-    return first, second, row_address(w, 2, i, j, k), row_address(w, 3, i, j, k)
 
 
 @inlined
@@ -137,7 +131,7 @@ def _map(w: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = _four_rows(w, i, j, k)
+                out, pa, pb, pc = four_rows(w, i, j, k)
                 for _ in range(w[3]):
                     value = a = _get(pa, kinds[1])
                     if function == c.ABS:
@@ -177,6 +171,25 @@ def _map(w: Any) -> None:
 
 
 @compiled
+def _affine_of_complex_doubles(w: Any) -> None:
+    """The commonest case of `_complex_map`, with no branch in the inner loop."""
+    x, y = complex(as_float(w[29]), as_float(w[31])), complex(as_float(w[30]), as_float(w[32]))
+    count, so, sa, sb, sc, like = w[3], w[8], w[13], w[18], w[23], np.complex128
+    for i in range(w[0]):
+        for j in range(w[1]):
+            for k in range(w[2]):
+                out, a, b, addend = four_rows(w, i, j, k)
+                if so == sa == sc == 16 and sb == 0:  # In this form the compiler makes vector code.
+                    factor, target = x * pointer(b, like)[0], pointer(out, like)
+                    for n in range(count):
+                        target[n] = factor * pointer(a, like)[n] + y * pointer(addend, like)[n]
+                    continue
+                for n in range(count):
+                    value = x * pointer(a + n * sa, like)[0] * pointer(b + n * sb, like)[0]
+                    pointer(out + n * so, like)[0] = value + y * pointer(addend + n * sc, like)[0]
+
+
+@compiled
 def _complex_map(w: Any) -> None:
     """As `_map`, with the imaginary parts of x and y at the end."""
     function, kind = w[28], w[24]
@@ -184,7 +197,7 @@ def _complex_map(w: Any) -> None:
     for i in range(w[0]):
         for j in range(w[1]):
             for k in range(w[2]):
-                out, pa, pb, pc = _four_rows(w, i, j, k)
+                out, pa, pb, pc = four_rows(w, i, j, k)
                 for _ in range(w[3]):
                     value = a = _get_complex(pa, w[25])
                     b = _get_complex(pb, w[26])
@@ -266,6 +279,14 @@ def _move(w: Any) -> None:
         target[n] = source[n]
 
 
+@compiled
+def _clear(w: Any) -> None:
+    """Set the ``w[1]`` bytes at ``w[0]`` to zero."""
+    target = pointer(w[0], np.uint8)
+    for n in range(w[1]):
+        target[n] = 0
+
+
 @cached
 @njit(nogil=True, error_model="numpy", _nrt=False)
 def run(program: int, place: int, like: Any) -> int:
@@ -295,7 +316,10 @@ def run(program: int, place: int, like: Any) -> int:
         elif code == c.SPARSE:
             sparse_product(w, like)
         elif code == c.COMPLEX_MAP:
-            _complex_map(w)
+            if w[28] == c.AFFINE and w[24] == w[25] == w[26] == w[27] == c.C128:
+                _affine_of_complex_doubles(w)
+            else:
+                _complex_map(w)
         elif code == c.FOREIGN:
             for index in range(w[1]):
                 _call(w[0], at(w, 2), index)
@@ -309,6 +333,8 @@ def run(program: int, place: int, like: Any) -> int:
                 continue
         elif code == c.MOVE:
             _move(w)
+        elif code == c.CLEAR:
+            _clear(w)
         else:
             return place
         place += words[place + 1]

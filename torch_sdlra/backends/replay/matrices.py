@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from . import codes as c
-from .assembler import Assembler, Declined
+from .assembler import MOST_GENERAL, Assembler, Declined
 from .foreign import by_columns, call, leading
 from .lowering import lowers
 from .views import View
 
 # Multiplications in one product: from the first count BLAS pays for its packing, and from the second threads do.
 _PACKED, _THREADED = 2**19, 2**24
+_NARROW = 8  # Below this size, one call of BLAS is quicker than two real products and their sum.
 _WORK = 64  # LAPACK's work space, in rows or columns.
 
 
@@ -28,6 +29,8 @@ def _product(asm: Assembler, out: View, a: View, b: View) -> None:
         return asm.emit(c.SPARSE, [batch, m, n, out, *out.strides[:2], b, *b.strides[:2], *table], out)
     if batch * m * n * k >= _THREADED and torch.get_num_threads() > 1:
         raise Declined
+    if out.dtype == torch.complex128 and min(m, n, k) >= _NARROW and m * n * k < _PACKED and out.size <= MOST_GENERAL:
+        return _by_real_products(asm, out, a, b)
     if out.dtype.is_complex or (m * n * k >= _PACKED and min(m, n) > 32):
         return _by_blas(asm, out, a, b)
     if n == 1 and a.has_contiguous_rows():
@@ -59,6 +62,17 @@ def _compress(matrices: Tensor) -> list[Tensor]:
         return []
     matrix = scipy.sparse.csr_array(matrices[0].numpy())
     return [torch.tensor(matrix.indptr).long(), torch.tensor(matrix.indices).long(), torch.tensor(matrix.data)]
+
+
+def _by_real_products(asm: Assembler, out: View, a: View, b: View) -> None:
+    """Re(a)·b + i·Im(a)·b, in which a complex row is a real one of twice the length."""
+    b = b if b.has_contiguous_rows() and not b.conj else asm.packed(b)
+    (batch, m, n), k, parts, right = out.shape, a.shape[-1], a.as_real(), b.as_real()
+    first, second = (asm.scratch(out.shape, out.dtype) for _ in range(2))
+    for shift, target in enumerate((first.as_real(), second.as_real())):
+        left = parts.laid_out((), (), shift), *parts.strides[:3]
+        asm.emit(c.PRODUCT, [batch, m, 2 * n, k, target, *target.strides[:2], *left, right, *right.strides[:2]], target)
+    asm.affine(out, second, addend=first, x=-1j if a.conj else 1j)
 
 
 def _by_blas(asm: Assembler, out: View, a: View, b: View) -> None:

@@ -24,3 +24,9 @@ def row_address(w: Any, operand: int, i: int, j: int, k: int) -> int:
     """The address at which the innermost loop starts."""
     first = 4 + 5 * operand
     return w[first] + i * w[first + 1] + j * w[first + 2] + k * w[first + 3]
+
+
+@inlined
+def four_rows(w: Any, i: int, j: int, k: int) -> tuple[int, int, int, int]:
+    first, second = row_address(w, 0, i, j, k), row_address(w, 1, i, j, k)
+    return first, second, row_address(w, 2, i, j, k), row_address(w, 3, i, j, k)

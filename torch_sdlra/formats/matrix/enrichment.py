@@ -29,17 +29,31 @@ _MOST_PROBES = 16
 Directions = list[Tensor]
 
 
-def has_null_directions(y: MatrixFactors) -> bool:
-    """Whether some directions of ``y`` have zero weight, to rounding."""
+def find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor] | None:
+    """The singular directions that have weight, and the mask of the trailing columns that are left for others.
+
+    None if no direction of ``y`` has zero weight, to rounding.
+    """
     if y.rank >= min(y.left.rows.total, y.right.rows.total):
-        return False
-    core, floor = y.euclidean_core().detach(), negligible(y.core.dtype)
-    core = core / tall.peaks(core)
-    bound = torch.linalg.matrix_norm(core) * torch.linalg.matrix_norm(torch.linalg.inv_ex(core).inverse)
+        return None
+    core, floor = y.euclidean_core(), negligible(y.core.dtype)
+    scaled = core.detach() / tall.peaks(core)
+    bound = torch.linalg.matrix_norm(scaled) * torch.linalg.matrix_norm(torch.linalg.inv_ex(scaled).inverse)
     if deferred.check((bound * floor < 1).all()):  # This bound on the condition number is cheaper than an SVD.
-        return False
-    values = linalg.svdvals(core.nan_to_num(0, 0, 0))
-    return bool((values[..., -1] <= floor * values[..., 0]).any())
+        return None
+    left, values, right = linalg.svd(core.detach(), full_matrices=False)
+    if not (null := values <= floor * values[..., :1]).any():
+        return None
+    isometries, in_use = (left, right.mT), []
+    for side, basis in enumerate((y.left, y.right)):
+        isometry = isometries[side]
+        if needs_grad(core):  # Their span turns with the core, as in `with_subspace_gradient`.
+            change = isometry.mH @ zero_with_gradient(core.mT if side else core) @ isometries[1 - side].conj()
+            inverse = torch.where(values > weakest_differentiable(core.dtype) * values[..., :1], 1 / values, 0)
+            isometry = isometry + isometry @ (change * null[..., None] * inverse[..., None, :])
+        isometry = transfer(isometry * ~null[..., None, :], basis.device)
+        in_use.append(torch.linalg.solve_triangular(basis.gram_cholesky, isometry, upper=True))
+    return in_use, null
 
 
 def normal_directions(
@@ -123,29 +137,15 @@ def _orthonormal(basis: Basis, block: Tensor) -> Tensor:
     return tall.times(block, torch.linalg.solve_triangular(upper, tall.identity(upper.shape[-1], upper), upper=True))
 
 
-def _find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor]:
-    """The singular directions that have weight, and the mask of the trailing columns that are left for others."""
-    core = y.euclidean_core()
-    left, values, right = linalg.svd(core.detach(), full_matrices=False)
-    isometries, null, in_use = (left, right.mT), values <= negligible(core.dtype) * values[..., :1], []
-    for side, basis in enumerate((y.left, y.right)):
-        isometry = isometries[side]
-        if needs_grad(core):  # Their span turns with the core, as in `with_subspace_gradient`.
-            change = isometry.mH @ zero_with_gradient(core.mT if side else core) @ isometries[1 - side].conj()
-            inverse = torch.where(values > weakest_differentiable(core.dtype) * values[..., :1], 1 / values, 0)
-            isometry = isometry + isometry @ (change * null[..., None] * inverse[..., None, :])
-        isometry = transfer(isometry * ~null[..., None, :], basis.device)
-        in_use.append(torch.linalg.solve_triangular(basis.gram_cholesky, isometry, upper=True))
-    return in_use, null
-
-
-def enrich_basis(field: MatrixField, t: Time, h: Time, y: MatrixFactors, active: Tensor | None) -> MatrixFactors:
-    """The same Y, with its directions of zero weight chosen for a step of length ``h`` around ``t``.
+def enrich_basis(
+    field: MatrixField, t: Time, h: Time, y: MatrixFactors, active: Tensor | None, in_use: Directions, null: Tensor
+) -> MatrixFactors:
+    """The same Y, with its ``null`` directions chosen for a step of length ``h`` around ``t``.
 
     They are the ranges of F(Y), then of F at a predictor that has moved along F(Y), and so on, until all are filled or
     the field shows no more.
     """
-    (in_use, null), predictor, rate = _find_active_directions(y), y, torch.finfo(y.core.dtype).eps ** 0.6 / h
+    predictor, rate = y, torch.finfo(y.core.dtype).eps ** 0.6 / h
     with torch.no_grad():  # A solution of low rank comes here at every step, so two probes look first.
         if normal_directions(field, t, y, rate, 2, active, in_use) is None:
             return y

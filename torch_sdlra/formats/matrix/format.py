@@ -20,7 +20,7 @@ from ...support import checks, linalg
 from ...support.control import deferred
 from ...support.errors import Breakdown
 from ..protocol import FORMATS, Format, Plan, StepInterval
-from .enrichment import enrich_basis, has_null_directions, normal_directions
+from .enrichment import enrich_basis, find_active_directions, normal_directions
 from .field import MatrixField
 from .sweep import MatrixSweep
 from .tangent import whole_value
@@ -115,10 +115,10 @@ class MatrixFormat(Format[MatrixFactors]):
         return whole_value(MatrixField(terms), t, y, tol, active)
 
     def fill_null_directions(self, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors | None:
-        if not has_null_directions(y):
+        if (found := find_active_directions(y)) is None:
             return None
         with span.plan.phase("basis update"), span.plan.sparing_memory_at_first():
-            return enrich_basis(_prepared(field, span.plan), span.middle, span.length, y, span.active)
+            return enrich_basis(_prepared(field, span.plan), span.middle, span.length, y, span.active, *found)
 
     def expand(
         self,

@@ -5,6 +5,7 @@ it). All terms that have not begun below a bond share one channel, and so do all
 need a few channels only.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -13,8 +14,10 @@ from torch import Tensor
 from ...fields.terms import Weight
 from ...fields.train_operator import OperatorTrain
 from ...operators import Dense, Operator
+from ...states.trees.isometries import Nodes
 from ...states.trees.topology import Topology
 from ...support.autodiff.first_order import has_derivative
+from ...support.memory import require_memory
 
 # The channels of the identity below a bond, and of the identity above it.
 ID_BELOW, ID_ABOVE = 0, 1
@@ -98,3 +101,20 @@ def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
         OperatorCore(entries[node], diagonals[node], [counts[k] for k in (*children, node)])
         for node, children in enumerate(topology.children)
     ]
+
+
+def apply_ttno(topology: Topology, cores: list[OperatorCore], nodes: Nodes) -> Nodes:
+    """The image of a tree under a network of product terms. Each rank is multiplied by the channels of its bond."""
+    sizes = [x.numel() * math.prod(core.counts) for x, core in zip(nodes, cores, strict=True)]
+    require_memory(3 * sum(sizes), nodes[0].dtype, nodes[0].device, "the field's value", "Use lower ranks.")
+    images = []
+    for node, (mode, x, core) in enumerate(zip(topology.modes, nodes, cores, strict=True)):
+        first = int(mode is not None)
+        ranks = x.shape[first:]
+        image = x.new_zeros(*x.shape[:first], *(count * rank for count, rank in zip(core.counts, ranks, strict=True)))
+        for channels, operator, weight in core.entries:
+            places = (slice(k * rank, (k + 1) * rank) for k, rank in zip(channels, ranks, strict=True))
+            part = x if operator is None else operator.multiply(x.flatten(1)).reshape(x.shape)
+            image[..., *places] += part * weight
+        images.append(image if node else image[..., ID_ABOVE, None])
+    return images

@@ -14,12 +14,14 @@ from ...fields.polynomial import Powers
 from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...states.trees import TreeTensor, approximation
+from ...states.trees.topology import Topology
 from ...support.control.clock import as_time
 from ...support.control.modes import call_user
 from ...support.errors import ConvergenceWarning, warn
 from . import moments
 from .canonical import CanonicalTree
 from .terms import Network, TreeTerms, as_scalar
+from .ttno import apply_ttno, build_ttno
 
 _WIDEST_SUM, _HINTS = 4, 8
 LARGEST_DENSE = 2**20  # Entrywise terms form a tensor of up to so many entries, which is exact and faster.
@@ -41,15 +43,29 @@ def evaluate(terms: list[Term], t: float, y: CanonicalTree, tol: float) -> TreeT
     state, nonlinear = y.to_public(), [x for x in terms if is_taken_as_tree(x, y.shape)]
     parts = TreeTerms([x for x in terms if not is_taken_as_tree(x, y.shape)], y, t, t).terms
     parts += [x.at(t, y.shape) for x in nonlinear]
+    parts = [x._replace(weight=fitted(as_scalar(x.weight * weight_at(x.schedules, t)), y.nodes[0])) for x in parts]
+    summands = _join_products(y.topology, [x for x in parts if x.rule is None])
+    summands += [x for x in parts if x.rule is not None]
     total, widest = None, _WIDEST_SUM * y.rank
-    for term in parts:
-        weight = fitted(as_scalar(term.weight * weight_at(term.schedules, t)), y.nodes[0])
-        value = _value(term, t, state, tol) * weight
+    for x in summands:
+        is_term = isinstance(x, Term)
+        value = _value(x, t, state, tol) * x.weight if is_term else state.with_nodes(apply_ttno(y.topology, x, y.nodes))
         total = value if total is None else total + value
-        if total.rank > widest:
-            total = total.truncate(tol=tol / len(parts))
+        if total.rank > widest and x is not summands[-1]:
+            total = total.truncate(tol=tol / len(summands))
             widest = max(widest, 2 * total.rank)
     return state * 0.0 if total is None else total.truncate(tol=tol)
+
+
+def _join_products(topology: Topology, terms: list[Term]) -> list[Any]:
+    """Product terms, or in place of several the cores of an operator network that has fewer channels than terms."""
+    if len(terms) < 3:
+        return list(terms)
+    cores = build_ttno(topology, terms)
+    most = _WIDEST_SUM * (2 if max(len(x.counts) for x in cores) <= 3 else 1)
+    if max(max(x.counts) for x in cores) <= min(most, len(terms) - 1):
+        return [cores]
+    return _join_products(topology, terms[: len(terms) // 2]) + _join_products(topology, terms[len(terms) // 2 :])
 
 
 def _value(term: Term, t: float, y: TreeTensor, tol: float) -> Any:
