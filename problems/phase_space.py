@@ -9,9 +9,26 @@ from torch import Tensor, nn
 
 import torch_sdlra as sd
 
-from .poisson import Hartley
-
 _DENSE_PROFILE = 2**21
+_MATRIX_POINTS = 256  # Up to this length, a matrix product takes less time than an FFT.
+
+
+@sd.pure
+class Hartley(sd.Operator):
+    """The real counterpart of the Fourier transform. It is its own inverse, and makes an even multiplier diagonal."""
+
+    def action(self, like: Tensor) -> Callable[[Tensor], Tensor]:
+        def transform(block: Tensor) -> Tensor:
+            spectrum = torch.fft.fft(block, dim=-2, norm="ortho")
+            return spectrum.real - spectrum.imag
+
+        def as_matrix() -> Callable[[Tensor], Tensor]:
+            return sd.Dense(transform(torch.eye(self.size, dtype=torch.float64, device="cpu"))).action(like)
+
+        return transform if self.size > _MATRIX_POINTS else self.cache.get((like.dtype, like.device), (), as_matrix)
+
+    def adjoint(self) -> "Hartley":
+        return self
 
 
 @sd.pure

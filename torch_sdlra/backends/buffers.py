@@ -22,7 +22,8 @@ from ..support.internals import in_forward_mode
 
 TALL_ENTRIES, LARGE_ENTRIES = 2**14, 2**17
 _ALIGNMENT = 64
-_IDLE_REQUESTS = 400
+# An idle buffer is dropped after so many requests. Before a new one is made, the idle ones are cut to so many bytes.
+_IDLE_REQUESTS, _IDLE_BYTES = 400, 2**30
 
 _lock = threading.Lock()
 _free: list[tuple[np.ndarray, int]] = []
@@ -92,10 +93,10 @@ def _take(size: int) -> np.ndarray:
         while _returned:
             _free.append((_returned.popleft(), _requests))
         _free[:] = [entry for entry in _free if _requests - entry[1] < _IDLE_REQUESTS]
-        for position in reversed(range(len(_free))):
-            if size <= _free[position][0].size <= size + size // 4:
-                return _free.pop(position)[0]
-        owed = size if _frugal else 0
+        # The smallest that fits, and of those the latest, which may still be in the cache.
+        if fitting := [(x.size, -k) for k, (x, _) in enumerate(_free) if size <= x.size < 2 * size]:
+            return _free.pop(-min(fitting)[1])[0]
+        owed = size if _frugal else sum(x.size for x, _ in _free) - _IDLE_BYTES
         while owed > 0 and _free:
             owed -= _free.pop(0)[0].size
     return np.empty(size, dtype=np.uint8)  # NumPy asks the kernel for huge pages

@@ -208,16 +208,17 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 
 def left_times(matrix: Tensor, block: Tensor) -> Tensor:
-    """``matrix @ block`` for a square matrix, without the copies that `torch.matmul` makes of a batch."""
+    """``matrix @ block``, without the copies that `torch.matmul` makes of a batch."""
+    shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
-        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(block.shape)
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
     if block.numel() < buffers.TALL_ENTRIES or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
-    out = buffers.output(stacked.shape, block, matrix)
+    out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
     if len(stacked) == 1:
-        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(block.shape)
-    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(block.shape)
+        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(shape)
+    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(shape)
 
 
 def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:

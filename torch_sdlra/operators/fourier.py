@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..backends import tall
 from ..backends.pieces import LONGEST_MATRIX
 from ..backends.placement import complex_on_real
+from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
 from ..support.control.purity import pure
@@ -22,7 +23,7 @@ class Fourier(Operator):
     """A Fourier multiplier: x ↦ ifft(values · fft(x)).
 
     It suits a state of any dtype and device. A product costs two FFTs for each column, or up to the size 256 one matrix
-    product. Across processes it trades rows for columns.
+    product. Across processes it exchanges whole blocks.
 
     Args:
         values: ``(size,)``, with the frequencies in the order of `torch.fft.fftfreq`. An `nn.Parameter` is trained. On
@@ -79,6 +80,13 @@ class Fourier(Operator):
         if not checks.has_values(like):
             return self._action(like)
         return self.derived((like.dtype, like.device), lambda: self._action(like))
+
+    def bind(self, like: Tensor, rows: Rows) -> Action:
+        if rows.processes != 2 or self.size > LONGEST_MATRIX:
+            return super().bind(like, rows)
+        # Two processes send no more for the whole block than for two transpositions, and pack nothing.
+        own = rows.take(self.action(like)(tall.identity(self.size, like)))
+        return lambda block: tall.left_times(own, rows.gather(block))
 
     def _action(self, like: Tensor) -> Action:
         if not like.is_complex() and checks.has_values(like) and not self._keeps_real():

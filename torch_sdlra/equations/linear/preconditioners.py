@@ -94,9 +94,10 @@ class _FourierLefts(_DenseLefts):
         return whole
 
     def by_columns(self, weights: np.ndarray) -> Solver:
-        values = self.symbols @ weights
-        inverse = 1 / np.where(values == 0, 1, values)
-        return self._between_transforms(lambda b, adjoint: b * (inverse.conj() if adjoint else inverse))
+        inverse = self.symbols @ weights  # It is as large as a block, so the rest works in place.
+        inverse[inverse == 0] = 1
+        np.divide(1, inverse, out=inverse)
+        return self._between_transforms(lambda b, adjoint: np.multiply(b, inverse.conj() if adjoint else inverse, b))
 
     def coupled(self, rights: np.ndarray) -> Solver | None:
         if self.size * rights[0].size > 4 * _MOST_ENTRIES:
