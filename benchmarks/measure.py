@@ -120,3 +120,20 @@ def timed_steps(
     clock, dt = StepClock(skipped), dt or problem.dt
     sd.solve(problem.field, y0, [0, (steps + skipped) * dt], dt, integrator, [clock])
     return clock.results()
+
+
+def timed_call(
+    problem: Any, y0: Any, integrator: sd.Integrator, steps: int, dt: float | None = None
+) -> dict[str, float]:
+    """The time of a whole call in a warm process, divided by its ``steps``.
+
+    A short call compiles. If that is replayed, two whole calls make and prove the recordings before the timed one.
+    """
+    dt = dt or problem.dt
+
+    def call(count: int = steps) -> sd.Solution:
+        return sd.solve(problem.field, y0, [0, count * dt], dt, integrator)
+
+    for _ in range(2 if call(min(steps, 2)).stats.get("replayed_steps") else 0):
+        call()
+    return {"s/step": seconds(call) / steps}

@@ -16,22 +16,22 @@ import torch_sdlra as sd
 from sdlra_problems import FokkerPlanck, LandauDamping
 from torch_sdlra.orthogonalize import METHODS
 
-from .measure import peak_megabytes, spread, timed_steps, torchrun
+from .measure import peak_megabytes, spread, timed_call, torchrun
 from .report import Report
 
 _KINDS = dict.fromkeys(("sum", "max", "stack"), "reductions") | {"halos": "halos"}
-_KINDS |= dict.fromkeys(("to_columns", "from_columns"), "transpositions")
+_KINDS |= dict.fromkeys(("to_columns", "from_columns", "gather"), "block exchanges")
 
 
 def collectives(function: Callable[[], Any]) -> Counter[str]:
-    """The calls to the methods of `Rows` that communicate, by kind, and the bytes that transpositions take in."""
+    """The calls to the methods of `Rows` that communicate, by kind, and the bytes that block exchanges take in."""
     counts: Counter[str] = Counter()
     inside = []
 
     def counted(kind: str, original: Callable[..., Any]) -> Callable[..., Any]:
         def method(rows: sd.Rows, block: torch.Tensor, *arguments: Any) -> Any:
             if rows.distributed and not inside:
-                counts.update({kind: 1, "bytes": block.nbytes if kind == "transpositions" else 0})
+                counts.update({kind: 1, "bytes": block.nbytes if kind == "block exchanges" else 0})
             inside.append(kind)
             try:
                 return original(rows, block, *arguments)
@@ -60,9 +60,7 @@ def worker(n: int, derivative: str, device_name: str) -> None:
     baseline = peak_megabytes()
     with sd.process_group(device_name) as device, torch.no_grad():
         landau = LandauDamping((n,) * 3, (n,) * 3, derivative).to(device)
-        result: dict[str, Any] = {
-            "times": timed_steps(landau, landau.initial_state(10, distributed=True), sd.KSL(), 8, 2)
-        }
+        result: dict[str, Any] = {"times": timed_call(landau, landau.initial_state(10, distributed=True), sd.KSL(), 15)}
         rows = sd.Rows.split(4096)
         used = torch.cuda.max_memory_allocated() / 1e6 if device.type == "cuda" else peak_megabytes() - baseline
         result["times"]["MB a process"] = rows.max(torch.tensor(used, device=device)).item()

@@ -8,7 +8,7 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, Riccati
 
-from .measure import isolated, spread, timed_steps
+from .measure import isolated, spread, timed_call
 from .report import Report
 
 # The problem, the rank and the powers of ten of the rows.
@@ -21,9 +21,9 @@ CASES = {
 
 def steps(case: str, n: int, device: torch.device) -> dict[str, float]:
     kind, rank, _ = CASES[case]
-    problem, count = kind(n).to(device), 2
+    problem = kind(n).to(device)
     integrator = sd.IMEX(2, 1e-3) if "IMEX" in case else sd.BUG(substeps=sd.Exponential())
-    return {"s/step": timed_steps(problem, problem.initial_state(rank), integrator, count, skipped=1)["s/step"]}
+    return timed_call(problem, problem.initial_state(rank), integrator, 1)
 
 
 def run(report: Report, options: Namespace) -> None:

@@ -1,24 +1,25 @@
 """Small problems, whose steps are replayed: beside plain NumPy, a dense solve and another release."""
 
 import functools
+import gc
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 import sdlra_problems
 import torch_sdlra as sd
 
 from . import plain
-from .measure import isolated, now, seconds, spread
+from .measure import isolated, seconds, side_by_side, spread
 from .report import Report
 
 
@@ -33,6 +34,10 @@ class Case(NamedTuple):
     start: float
     end: float
     unmarked: bool = False
+
+    @property
+    def steps(self) -> int:
+        return round((self.end - self.start) / self.dt)
 
     @property
     def title(self) -> str:
@@ -52,6 +57,7 @@ CASES = [
     Case("FokkerPlanck", "BUG", 64, 8, 1 / 600, 0.2, 1),
 ]
 ADAPTIVE = [case._replace(integrator="AugmentedBUG") for case in (CASES[0], *CASES[-2:])]
+_TURNS = 5  # A round compares the medians of so many calls.
 _FIRST_STEPS = """
 import time, torch_sdlra as sd, sdlra_problems
 problem = sdlra_problems.TwoStream().to("{device}")
@@ -61,56 +67,63 @@ print(time.perf_counter() - began)
 """
 
 
-def ours(case: Case, device: torch.device) -> dict[str, Any]:
-    """The time of a step in a whole call for the case's steps: the first such call, and the third."""
+def _prepare(case: Case, device: torch.device) -> Callable[[], sd.Solution]:
+    """The call that takes the case's steps. Nothing is recorded yet."""
     problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1)).to(device)
     if case.unmarked:
         term = next(x for x in problem.field.modules() if isinstance(x, sd.SelfConsistent))
         matrix = term.response.matrix
         del term.response
         term.response = lambda t, density, rows: (density @ matrix)[None]
-    integrator, count = getattr(sd, case.integrator)(), round((case.end - case.start) / case.dt)
+    integrator = getattr(sd, case.integrator)()
     y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator)[-1]
-    sd.empty_cache()
-    times = []
-    for _ in range(3):
-        began = now()
-        solution = sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
-        times.append((now() - began) / count)
-    factors = [[x.numpy(force=True) for x in y.factors()] for y in solution.states]
-    return {"step": times[-1], "first": times[0], "factors": factors}
+    getattr(sd, "empty_cache", gc.collect)()  # An early baseline has no such cache.
+    return lambda: sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
 
 
-def _plain(case: Case, start: list[Any], end: list[Any]) -> dict[str, float]:
+def ours(case: Case, device: torch.device) -> dict[str, float]:
+    """The time of a step in the third whole call."""
+    call = _prepare(case, device)
+    return {"step": [seconds(call) for _ in range(3)][-1] / case.steps}
+
+
+def _one_round(case: Case, device: torch.device) -> dict[str, float]:
     """NumPy takes the same steps from the same state, on as many threads as suit it better."""
-    peer, count = getattr(plain, case.problem)(case.n), round((case.end - case.start) / case.dt)
-    (left, first), (right, second) = np.linalg.qr(start[0]), np.linalg.qr(start[2])
-    times, dense = [], []
-    for threads in {1, torch.get_num_threads()}:
-        with threadpool_limits(threads, "blas"):
-            y, began = (left, first @ start[1] @ second.T, right), time.perf_counter()
-            for _ in range(count):
+    call, peer, pools = _prepare(case, device), getattr(plain, case.problem)(case.n), ThreadpoolController()
+    first, (start, end) = seconds(call), ([x.numpy(force=True) for x in y.factors()] for y in call().states)
+    (left, upper), (right, other) = np.linalg.qr(start[0]), np.linalg.qr(start[2])
+
+    def by_numpy(threads: int) -> plain.Factors:
+        with pools.limit(limits=threads, user_api="blas"):
+            y = left, upper @ start[1] @ other.T, right
+            for _ in range(case.steps):
                 y = peer.step(*y, case.dt)
-            times.append((time.perf_counter() - began) / count)
-            if hasattr(peer, "slope"):
-                step = functools.partial(plain.dense_step, peer.slope, y[0] @ y[1] @ y[2].T, case.dt)
-                dense.append(np.median([seconds(step) for _ in range(max(2, 4096 // case.n))]))
-    expected = end[0] @ end[1] @ end[2].T
-    gap = np.linalg.norm(y[0] @ y[1] @ y[2].T - expected) / np.linalg.norm(expected)
-    return {"step": min(times), "dense": min(dense, default=np.nan), "gap": gap}
+        return y
+
+    counts = sorted({1, torch.get_num_threads()}, reverse=True)
+    times = side_by_side({str(k): functools.partial(by_numpy, k) for k in counts} | {"ours": call}, _TURNS)
+    found, expected = (U @ S @ V.T for U, S, V in (by_numpy(1), end))
+    dense = []
+    for threads in counts if hasattr(peer, "slope") else ():
+        with pools.limit(limits=threads, user_api="blas"):
+            step = functools.partial(plain.dense_step, peer.slope, found, case.dt)
+            dense.append(np.median([seconds(step) for _ in range(max(2, 4096 // case.n))]))
+    calls = {"ours": times.pop("ours"), "NumPy": min(times.values()), "first": first}
+    gap = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+    return {name: x / case.steps for name, x in calls.items()} | {"dense": min(dense, default=np.nan), "gap": gap}
 
 
 def _beside_numpy(case: Case, options: Namespace) -> dict[str, Any]:
-    pairs = [(own := ours(case, options.device), _plain(case, *own["factors"])) for _ in range(options.rounds)]
+    rounds = [_one_round(case, options.device) for _ in range(options.rounds)]
     return {
         "case": case.title,
         "rank": case.rank,
-        "ms/step": spread(1e3 * a["step"] for a, _ in pairs),
-        "NumPy ms": spread(1e3 * b["step"] for _, b in pairs),
-        "NumPy / ours": spread(b["step"] / a["step"] for a, b in pairs),
-        "NumPy / our first call": spread(b["step"] / a["first"] for a, b in pairs),
-        "dense / ours": spread(b["dense"] / a["step"] for a, b in pairs),
-        "distance of the states": float(pairs[0][1]["gap"]),
+        "ms/step": spread(1e3 * x["ours"] for x in rounds),
+        "NumPy ms": spread(1e3 * x["NumPy"] for x in rounds),
+        "NumPy / ours": spread(x["NumPy"] / x["ours"] for x in rounds),
+        "NumPy / our first call": spread(x["NumPy"] / x["first"] for x in rounds),
+        "dense / ours": spread(x["dense"] / x["ours"] for x in rounds),
+        "distance of the states": rounds[0]["gap"],
     }
 
 

@@ -12,7 +12,7 @@ import torch_sdlra as sd
 from sdlra_problems import Heisenberg
 
 from . import pytenet_chain, tenpy_chain
-from .measure import WARM_STEPS, seconds, spread, timed_steps
+from .measure import seconds, spread, timed_call
 from .report import Report
 
 SOLVERS = {"Exponential()": sd.Exponential(), "RungeKutta()": sd.RungeKutta()}
@@ -24,13 +24,14 @@ def _entangled(problem: Heisenberg, rank: int, t: float) -> sd.TensorTrain:
 
 
 def _ours(problem: Heisenberg, y: sd.TensorTrain, solver: str, count: int) -> float:
-    return timed_steps(problem, y, sd.KSL(2, substeps=SOLVERS[solver]), count, WARM_STEPS)["s/step"]
+    return timed_call(problem, y, sd.KSL(2, substeps=SOLVERS[solver]), count)["s/step"]
 
 
 def _peers(problem: Heisenberg, y: sd.TensorTrain, count: int) -> tuple[dict[str, float], dict[str, float]]:
     """The time of a step in each peer that is installed, and the distance of its state from ours."""
     times, gaps, start = {}, {}, y.map(torch.Tensor.cpu)
-    end = sd.solve(problem.field, y, [0, (count + 1) * problem.dt], problem.dt, sd.KSL(2)).states[-1]
+    integrator = sd.KSL(2, substeps=sd.Exponential())
+    end = sd.solve(problem.field, y, [0, (count + 1) * problem.dt], problem.dt, integrator).states[-1]
     if importlib.util.find_spec("tenpy"):
         step, present = tenpy_chain.stepper(start, problem.dt)
         times["TeNPy"] = statistics.median([seconds(step) for _ in range(count + 1)][1:])
@@ -46,7 +47,7 @@ def _compare(sites: int, rank: int, count: int, options: Namespace) -> dict[str,
     problem = Heisenberg(sites).to(options.device)
     y, rounds = _entangled(problem, rank, 0.2 if options.quick else 3.0), []
     for _ in range(1 if options.quick else options.rounds):
-        own = {solver: _ours(problem, y, solver, count) for solver in SOLVERS}
+        own = {solver: _ours(problem, y, solver, count) for solver in list(SOLVERS)[: 2 if rank <= 16 else 1]}
         with threadpool_limits(1, "blas"):
             peers, gaps = _peers(problem, y, count)
         rounds.append(own | peers | {f"{name} / Exponential()": x / own["Exponential()"] for name, x in peers.items()})
@@ -57,7 +58,7 @@ def _compare(sites: int, rank: int, count: int, options: Namespace) -> dict[str,
 def _growth(sites: int, options: Namespace) -> dict[str, Any]:
     chains = {n: Heisenberg(n).to(options.device) for n in (sites, 10 * sites)}
     states = {n: _entangled(problem, 16, 0.1 if options.quick else 1.5) for n, problem in chains.items()}
-    rounds = [[_ours(chains[n], y, "Exponential()", 3) for n, y in states.items()] for _ in range(options.rounds)]
+    rounds = [[_ours(chains[n], y, "Exponential()", 10) for n, y in states.items()] for _ in range(options.rounds)]
     ratio = spread(long / short for short, long in rounds)
     return {"sites": sites, "s/step": spread(short for short, _ in rounds), "factor at ten times the sites": ratio}
 
@@ -73,7 +74,7 @@ def _correlations(sites: int, options: Namespace) -> dict[str, Any]:
 
 @torch.no_grad()
 def run(report: Report, options: Namespace) -> None:
-    sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 20), (64, 5)])
+    sites, cases = (4, [(2, 1)]) if options.quick else (32, [(16, 50), (64, 10)])
     torch.set_num_threads(1)
     report.table(f"Seconds per step on {sites} spins, on one thread", [_compare(sites, *x, options) for x in cases])
     torch.set_num_threads(options.threads)

@@ -11,7 +11,7 @@ from sdlra_problems import LandauDamping
 
 from . import ensign
 from .accuracy import energies
-from .measure import WARM_STEPS, isolated, spread, timed_steps
+from .measure import isolated, spread, timed_call
 from .report import Report
 
 CASES = [("matrix", 3, 0.4), ("matrix", 5, 0.4), ("train", 6, 0.05), ("train", 10, 0.05), ("train", 10, 0.01)]
@@ -26,18 +26,20 @@ class ObliqueWave(LandauDamping):
 
 def steps(n: int, count: int, device: torch.device) -> dict[str, float]:
     problem = LandauDamping((n,) * 3, (n,) * 3, format="train").to(device)
-    result = timed_steps(problem, problem.initial_state(10), sd.KSL(), count, skipped=WARM_STEPS, dt=0.02)
-    return {name: result[name] for name in ("s/step", "first step")}
+    return timed_call(problem, problem.initial_state(10), sd.KSL(), count, dt=0.02)
 
 
 def _speed(options: Namespace) -> list[dict[str, Any]]:
-    (n, count), rounds = (6, 1) if options.quick else (64, 30), {}
+    (n, count), rounds = (6, 1) if options.quick else (64, 100), {}
     for _ in range(1 if options.quick else options.rounds):
         rounds.setdefault(("train", n), []).append(isolated(steps, n, count, options.device))
+        if options.baseline:
+            result = isolated(steps, n, count, options.device, release=options.baseline)
+            rounds.setdefault(("the baseline's train", n), []).append(result)
         if options.ensign:
             result = ensign.run(options.ensign, n, n, 10, 9, 0.02, options.threads)
             rounds.setdefault(("Ensign", n), []).append({name: result[name] for name in ("s/step", "MB")})
-    rounds["train", 4 * n] = [isolated(steps, 4 * n, count, options.device)]
+    rounds["train", 4 * n] = [isolated(steps, 4 * n, min(count, 20), options.device)]
     own = rounds["train", n]
     return [
         {

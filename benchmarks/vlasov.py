@@ -1,4 +1,4 @@
-"""Whole steps of 6D Landau damping: sketched, classical, and Ensign's."""
+"""6D Landau damping: sketched, classical, and Ensign's."""
 
 import math
 from argparse import Namespace
@@ -10,7 +10,7 @@ import torch_sdlra as sd
 from sdlra_problems import LandauDamping
 
 from . import ensign
-from .measure import WARM_STEPS, isolated, spread, timed_steps
+from .measure import isolated, spread, timed_call
 from .report import Report
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -23,19 +23,18 @@ METHODS: dict[str, dict[str, Any]] = {
 
 def steps(n: int, rank: int, method: str, count: int, device: torch.device) -> dict[str, float]:
     problem = LandauDamping((n,) * 3, (n,) * 3).to(device)
-    skipped = WARM_STEPS if count > WARM_STEPS else 2
-    return timed_steps(problem, problem.initial_state(rank), sd.KSL(**METHODS[method]), count, skipped)
+    return timed_call(problem, problem.initial_state(rank), sd.KSL(**METHODS[method]), count)
 
 
 def _compare(n: int, rank: int, count: int, options: Namespace) -> list[dict[str, Any]]:
     """The codes take turns, and a ratio compares the times of one round."""
     rounds: dict[str, list[dict[str, Any]]] = {}
     for _ in range(1 if options.quick else options.rounds):
-        for method in METHODS:
+        for method in METHODS if rank == 10 and n == 64 or options.quick else ["KSL()"]:
             arguments = steps, n, rank, method, count, options.device
             rounds.setdefault(method, []).append(isolated(*arguments))
             if method == "KSL()" and options.ensign:
-                result = ensign.run(options.ensign, n, n, rank, count + 1, LandauDamping.dt, options.threads)
+                result = ensign.run(options.ensign, n, n, rank, count // 3 + 2, LandauDamping.dt, options.threads)
                 rounds.setdefault("Ensign", []).append({k: result[k] for k in ("s/step", "MB")})
             if method == "KSL()" and options.baseline:
                 rounds.setdefault("KSL() of the baseline", []).append(isolated(*arguments, release=options.baseline))
@@ -49,11 +48,11 @@ def _compare(n: int, rank: int, count: int, options: Namespace) -> list[dict[str
 
 def run(report: Report, options: Namespace) -> None:
     n = 6 if options.quick else 64
-    cases = [(n, 10, 1)] if options.quick else [(16, 10, 200), (32, 10, 40), (n, 10, 8), (n, 32, 3)]
+    cases = [(n, 10, 1)] if options.quick else [(16, 10, 400), (32, 10, 100), (n, 10, 25), (n, 32, 10)]
     rows = [row for case in cases for row in _compare(*case, options)]
-    report.table("Seconds per step on n³ × n³, and peak memory", rows)
+    report.table("Seconds per step on n³ × n³, ours from a whole call, and peak memory", rows)
     # The smaller grid runs again, since the machine's speed drifts over the minutes that have passed.
-    small, large = (isolated(steps, *case, options.device) for case in ((n, 10, "KSL()", 12), (2 * n, 10, "KSL()", 3)))
+    small, large = (isolated(steps, *case, options.device) for case in ((n, 10, "KSL()", 4), (2 * n, 10, "KSL()", 4)))
     report.table(
         f"{2 * n}³ × {2 * n}³ at rank 10",
         [large | {f"{name} ratio": large[name] / small[name] for name in ("s/step", "MB")}],

@@ -83,7 +83,7 @@ class PhaseSpace(nn.Module):
         }
         return y.contract(weights, keepdim=True)
 
-    @sd.pure
+    # Not marked pure: the ranks within Poisson's equation change often, and each would cost a recording of the step.
     def density(self, y: Any, lag: float = 0.0) -> Any:
         """ρ, at a time ``lag`` later by the continuity equation."""
         currents = (self.integral(y, {k: 1}).along({k: D}) for k, D in enumerate(self.derivatives) if lag)
