@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torch_sdlra.backends.buffers import is_tall
-
 Array = Any
 Factors = tuple[Array, Array, Array]
 Step = Callable[[Array, Array, Array], Factors]
 _RTOL = 1e-8
+_LARGE_ENTRIES = 2**14  # From this size of a block, `RungeKutta` begins with its third-order rule.
 
 
 def _three_eighths(f: Callable[[Array], Array], z: Array, k1: Array, h: float) -> tuple[Array, Array, float]:
@@ -78,7 +77,7 @@ class TwoStream:
 
     def step(self, U: Array, S: Array, V: Array, h: float) -> Factors:
         """Of the projector-splitting integrator."""
-        Dx, Dv, v, field, large = self.Dx, self.Dv, self.v, self.field, is_tall(U.size)
+        Dx, Dv, v, field, large = self.Dx, self.Dv, self.v, self.field, U.size >= _LARGE_ENTRIES
         C1, C2, w = V.T @ (v * V), (Dv @ V).T @ V, V.sum(0)
         U, S = np.linalg.qr(substep(lambda K: Dx @ K @ C1 + field(K @ w)[:, None] * K @ C2, U @ S, h, large))
         D1 = U.T @ (Dx @ U)

@@ -1,7 +1,6 @@
 """Small problems, whose steps are replayed: beside plain NumPy, a dense solve and another release."""
 
 import functools
-import gc
 import os
 import subprocess
 import sys
@@ -77,7 +76,7 @@ def _prepare(case: Case, device: torch.device) -> Callable[[], sd.Solution]:
         term.response = lambda t, density, rows: (density @ matrix)[None]
     integrator = getattr(sd, case.integrator)()
     y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator)[-1]
-    getattr(sd, "empty_cache", gc.collect)()  # An early baseline has no such cache.
+    sd.empty_cache()
     return lambda: sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
 
 

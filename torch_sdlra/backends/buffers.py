@@ -94,7 +94,7 @@ def _take(size: int) -> np.ndarray:
             _free.append((_returned.popleft(), _requests))
         _free[:] = [entry for entry in _free if _requests - entry[1] < _IDLE_REQUESTS]
         # The smallest that fits, and of those the latest, which may still be in the cache.
-        if fitting := [(x.size, -k) for k, (x, _) in enumerate(_free) if size <= x.size < 2 * size]:
+        if fitting := [(x.size, -k) for k, (x, _) in enumerate(_free) if size <= x.size <= 1.9 * size]:
             return _free.pop(-min(fitting)[1])[0]
         owed = size if _frugal else sum(x.size for x, _ in _free) - _IDLE_BYTES
         while owed > 0 and _free:

@@ -109,7 +109,7 @@ class Projection:
         found = joint_pairings(self._test, wanted, self.vectors)
         if self.rows.distributed and (known := [x for x in wanted if x.pieces is not None]):
             # A process that does without the kernels must send the same messages.
-            parts = [found[x.operator] if found else pairings(self._test, x, self.vectors) for x in known]
+            parts = [found[x.operator] if x.operator in found else pairings(self._test, x, self.vectors) for x in known]
             found = dict(zip((x.operator for x in known), self.rows.sum(torch.stack(parts)), strict=True))
         for operator, paired in found.items():
             self._cache[keys[operator]] = share(self._from_pairing(operator.hermitian, paired))

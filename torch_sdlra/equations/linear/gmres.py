@@ -96,7 +96,7 @@ def gmres(apply: Map, precondition: Map, b: Tensor, guess: Tensor, tol: float, c
         x = tall.combine(x, (1, precondition(basis.combine(weights * basis.length))))
         if not gap.isfinite().all():
             break
-    return x, converged
+    return x.clone() if x is guess else x, converged
 
 
 def _least_squares(hessenberg: Tensor) -> tuple[Tensor, Tensor]:

@@ -113,8 +113,8 @@ def apply_ttno(topology: Topology, cores: list[OperatorCore], nodes: Nodes) -> N
         ranks = x.shape[first:]
         image = x.new_zeros(*x.shape[:first], *(count * rank for count, rank in zip(core.counts, ranks, strict=True)))
         for channels, operator, weight in core.entries:
-            places = (slice(k * rank, (k + 1) * rank) for k, rank in zip(channels, ranks, strict=True))
+            places: Any = ..., *(slice(k * rank, (k + 1) * rank) for k, rank in zip(channels, ranks, strict=True))
             part = x if operator is None else operator.multiply(x.flatten(1)).reshape(x.shape)
-            image[..., *places] += part * weight
+            image[places] += part * weight
         images.append(image if node else image[..., ID_ABOVE, None])
     return images

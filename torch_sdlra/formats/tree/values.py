@@ -48,8 +48,10 @@ def evaluate(terms: list[Term], t: float, y: CanonicalTree, tol: float) -> TreeT
     summands += [x for x in parts if x.rule is not None]
     total, widest = None, _WIDEST_SUM * y.rank
     for x in summands:
-        is_term = isinstance(x, Term)
-        value = _value(x, t, state, tol) * x.weight if is_term else state.with_nodes(apply_ttno(y.topology, x, y.nodes))
+        if isinstance(x, Term):
+            value = _value(x, t, state, tol) * x.weight
+        else:
+            value = state.with_nodes(apply_ttno(y.topology, x, state.nodes))
         total = value if total is None else total + value
         if total.rank > widest and x is not summands[-1]:
             total = total.truncate(tol=tol / len(summands))
