@@ -8,7 +8,7 @@ import torch
 import torch_sdlra as sd
 from sdlra_problems import AllenCahn, Riccati
 
-from .measure import isolated, spread, timed_call
+from .measure import isolated, seconds, spread
 from .report import Report
 
 # The problem, the rank and the powers of ten of the rows.
@@ -20,10 +20,17 @@ CASES = {
 
 
 def steps(case: str, n: int, device: torch.device) -> dict[str, float]:
+    """A whole call of one step. Another problem, of at most 10⁵ rows, has warmed the process."""
     kind, rank, _ = CASES[case]
-    problem = kind(n).to(device)
     integrator = sd.IMEX(2, 1e-3) if "IMEX" in case else sd.BUG(substeps=sd.Exponential())
-    return timed_call(problem, problem.initial_state(rank), integrator, 1)
+
+    def time_call(rows: int) -> float:
+        problem = kind(rows).to(device)
+        y0 = problem.initial_state(rank)
+        return seconds(lambda: sd.solve(problem.field, y0, [0, problem.dt], problem.dt, integrator))
+
+    time_call(min(n, 10**5))
+    return {"s/step": time_call(n)}
 
 
 def run(report: Report, options: Namespace) -> None:

@@ -75,7 +75,7 @@ def _prepare(case: Case, device: torch.device) -> Callable[[], sd.Solution]:
         del term.response
         term.response = lambda t, density, rows: (density @ matrix)[None]
     integrator = getattr(sd, case.integrator)()
-    y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator)[-1]
+    y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator).states[-1]
     sd.empty_cache()
     return lambda: sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
 

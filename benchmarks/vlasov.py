@@ -49,8 +49,8 @@ def _compare(n: int, rank: int, count: int, options: Namespace) -> list[dict[str
 def run(report: Report, options: Namespace) -> None:
     n = 6 if options.quick else 64
     cases = [(n, 10, 1)] if options.quick else [(16, 10, 400), (32, 10, 100), (n, 10, 25), (n, 32, 10)]
-    rows = [row for case in cases for row in _compare(*case, options)]
-    report.table("Seconds per step on n³ × n³, ours from a whole call, and peak memory", rows)
+    for case in cases:
+        report.table("Seconds per step on n³ × n³, ours from a whole call, and peak memory", _compare(*case, options))
     # The smaller grid runs again, since the machine's speed drifts over the minutes that have passed.
     small, large = (isolated(steps, *case, options.device) for case in ((n, 10, "KSL()", 4), (2 * n, 10, "KSL()", 4)))
     report.table(
