@@ -59,13 +59,19 @@ def test_a_compiled_loss_may_call_solve_and_step():
 
 def test_recomputation_keeps_the_autocast_of_the_forward_pass():
     y0, net = sd.LowRank.from_dense(randn(12, 8).float(), 3), nn.Linear(8, 8)
+    dtypes = []
+    net.register_forward_hook(lambda module, inputs, output: dtypes.append(output.dtype))
 
     def gradient(recompute):
         with torch.autocast("cpu", torch.bfloat16):
             y = final(lambda t, x: 4 * net(x).tanh(), y0, 1, 0.25, sd.KSL(substeps=RK4), recompute=recompute)
+        dtypes.clear()
         return torch.autograd.grad(y.norm(), net.weight)[0]
 
-    assert error(gradient(True), gradient(False)) < 1e-4
+    kept, recomputed = gradient(False), gradient(True)
+    assert set(dtypes) == {torch.bfloat16}
+    # A difference in the last bit of float32 can turn a rounding to bfloat16 the other way.
+    assert error(recomputed, kept) < torch.finfo(torch.bfloat16).eps
 
 
 @pytest.mark.parametrize("tree", [False, True])
