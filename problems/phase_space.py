@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import torch_sdlra as sd
 
 _DENSE_PROFILE = 2**21
-_MATRIX_POINTS = 256  # Up to this length, a matrix product takes less time than an FFT.
+MATRIX_POINTS = 256  # Up to so many points, a matrix product takes less time than an FFT.
 
 
 @sd.pure
@@ -25,7 +25,7 @@ class Hartley(sd.Operator):
         def as_matrix() -> Callable[[Tensor], Tensor]:
             return sd.Dense(transform(torch.eye(self.size, dtype=torch.float64, device="cpu"))).action(like)
 
-        return transform if self.size > _MATRIX_POINTS else self.cache.get((like.dtype, like.device), (), as_matrix)
+        return transform if self.size > MATRIX_POINTS else self.cache.get((like.dtype, like.device), (), as_matrix)
 
     def adjoint(self) -> "Hartley":
         return self

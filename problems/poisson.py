@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 import torch_sdlra as sd
 
-from .phase_space import Hartley
+from .phase_space import MATRIX_POINTS, Hartley
 
-# Matrix products take less time than FFTs: one on a grid of so few points, and one for each axis if they are so short.
-_MATRIX_POINTS, _SHORT_AXIS = 256, 32
+_SHORT_AXIS = 32  # If no axis is longer, a matrix product for each takes less time than the FFT.
 
 
 @sd.pure
@@ -47,7 +46,7 @@ class ElectricField(nn.Module):
         self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
         self.gradient = nn.ModuleList(sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives))
         self.register_buffer("matrix", None, persistent=False)
-        if (count := math.prod(grid)) <= _MATRIX_POINTS:
+        if (count := math.prod(grid)) <= MATRIX_POINTS:
             impulses = torch.eye(count, dtype=torch.float64, device="cpu")
             self.matrix = self(0.0, impulses, sd.Rows.whole(count)).flatten(1)
 

@@ -96,7 +96,8 @@ def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
         if alike(base, *(block for _, block in terms)) and not needs_grad(*(weight for weight, _ in terms)):
             parts: Any = [(1.0, base), *terms]
             return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
-        out = buffers.output(base.shape, base, *(block for _, block in terms))
+        if all(block.shape == base.shape for _, block in terms):
+            out = buffers.output(base.shape, base, *(x for term in terms for x in term))
     for weight, block in terms:
         if isinstance(weight, Tensor):
             base = torch.addcmul(base, block, weight, out=out)
@@ -184,6 +185,14 @@ def safe_norm(matrix: Tensor, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The differentiable 2-norm of a small tensor along ``dim``, which is kept with length 1."""
     peak = peaks(matrix, dim=dim)
     return torch.linalg.vector_norm(matrix / peak, dim=dim, keepdim=True) * peak
+
+
+def block_norm(block: Tensor) -> Tensor:
+    """`safe_norm` for a block of any height. A large one takes one pass and no temporary."""
+    if not block.is_cpu or not buffers.rewards_branching(block.numel()) or needs_grad(block):
+        return safe_norm(block)
+    with deferred.paused():
+        return safe_norms(block, Rows.whole(block.shape[-2])).to(block.dtype.to_real())[..., None, None]
 
 
 def are_finite(block: Tensor) -> Tensor:

@@ -15,8 +15,8 @@ from ..support.errors import Breakdown, RankWarning, muted, warn
 SPACING, _TREE_SPACING, _WIDE_SPACING, _SHARE_OF_RUN = 16, 64, 128, 8
 # A fixed rank is plainly too small if both signs exceed these limits.
 _RATIO, _RESIDUAL = 0.02, 0.15
-# Unless the field damps what the state cannot hold to below this share, within a trial of twice so many steps.
-_HARMLESS, _TRIAL_STEPS = 0.005, 4
+# Unless the field damps what the state cannot hold to below this share, in a trial with stages of so many steps.
+_HARMLESS, _TRIAL_STEPS = 0.005, (1, 3, 4)
 
 
 class RankMonitor:
@@ -88,9 +88,12 @@ def _is_damped(plan: StepPlan, y: Any, span: StepInterval) -> bool:
     with muted(), trial.without_replay(), contextlib.suppress(Breakdown, ValueError):
         trial.use(plan.field)
         wide = trial.canonicalize(to_public(y).detach()._at_rank(y.rank + 2), "the state", span.number)
-        while len(excesses) < 2 and sum(excesses) < _HARMLESS:
-            for _ in range(_TRIAL_STEPS):
+        for steps in _TRIAL_STEPS:
+            for _ in range(steps):
                 wide = trial.step(plan.field, wide, span)
             state = to_public(wide)
             excesses.append(float((state._at_rank(y.rank).distance(state) / state.norm()).max()))
-    return len(excesses) == 2 and excesses[1] < min(_HARMLESS, 1.5 * excesses[0])
+            if not excesses[-1] < _HARMLESS:
+                return False
+        return excesses[-1] < 1.5 * excesses[-2]
+    return False

@@ -214,3 +214,12 @@ def test_loading_leaves_the_number_of_threads_alone():
     )
     environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
     assert subprocess.check_output([sys.executable, "-c", script], env=environment).split() == [b"1"] * 3
+
+
+@pytest.mark.parametrize("use_kernels", [False, True])
+def test_a_combination_of_large_blocks_broadcasts_and_is_differentiable_in_its_weights(use_kernels):
+    base, batch, weight = randn(9, 3), randn(2, 9, 3, seed=1), torch.tensor(0.5, dtype=F64, requires_grad=True)
+    with everything_large(use_kernels):
+        assert torch.allclose(tall.combine(base, (2.0, batch), (-1.0, base)), 2 * batch)
+        tall.combine(base, (weight, batch[0])).sum().backward()
+    assert torch.allclose(weight.grad, batch[0].sum())

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ...backends import buffers, tall
 from ...backends.rows import Rows
-from ...support.control import deferred
 from ...support.memory import require_memory
 
 Map = Callable[[Tensor], Tensor]
@@ -33,7 +32,7 @@ class KrylovBasis:
         return self._hessenberg[..., : self.count + 1, : self.count]
 
     def _norm(self, block: Tensor) -> Tensor:
-        norm = _measure(block)
+        norm = tall.block_norm(block)
         return norm if self._rows is None else self._rows.sum(norm.square()).sqrt()
 
     def extend(self, apply: Map) -> bool:
@@ -55,14 +54,6 @@ class KrylovBasis:
         return _mix(weights[..., None, :], self.vectors[..., : self.count, :]).reshape(self.shape)
 
 
-def _measure(block: Tensor) -> Tensor:
-    """`tall.safe_norm`, which for a large block takes one pass and no temporary."""
-    if not block.is_cpu or not buffers.rewards_branching(block.numel()) or buffers.needs_grad(block):
-        return tall.safe_norm(block)
-    with deferred.paused():
-        return tall.safe_norms(block, Rows.whole(block.shape[-2])).to(block.dtype.to_real())[..., None, None]
-
-
 def _divide(block: Tensor, length: Tensor) -> Tensor:
     return torch.div(block, length, out=buffers.output(block.shape, block, length))
 
@@ -78,8 +69,8 @@ def gmres(apply: Map, precondition: Map, b: Tensor, guess: Tensor, tol: float, c
     The preconditioner stands on the right, so that the residual is that of the equation itself.
     """
     most = max(8, min(_MOST_VECTORS, _MOST_ENTRIES // b.numel()))
-    x, size, residual = guess, _measure(b), tall.combine(b, (-1, apply(guess)))
-    if not (helps := (remainder := _measure(residual)) < size).all():
+    x, size, residual = guess, tall.block_norm(b), tall.combine(b, (-1, apply(guess)))
+    if not (helps := (remainder := tall.block_norm(residual)) < size).all():
         x, residual = torch.where(helps, guess, 0), torch.where(helps, residual, b)
     allowed = tol * size[..., 0, 0]
     converged = torch.where(helps, remainder, size)[..., 0, 0] <= allowed

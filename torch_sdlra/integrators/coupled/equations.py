@@ -108,8 +108,8 @@ class StageEquations:
         x, floor = self.column.of(y), negligible(y.dtype)
         residual, last = self.residual(y, x), torch.inf
         for _ in range(_MOST_NEWTON_STEPS):
-            if not residual.isfinite().all():
-                raise Breakdown.non_finite(~residual.isfinite().all(-1).all(-1))
+            if not (finite := tall.are_finite(residual)).all():
+                raise Breakdown.non_finite(~finite)
             scale = self.find_scales(x, residual)
             step = self._find_newton_step(y, x, residual, scale)
             size = float(tall.safe_norm(step / scale).max()) / x.shape[-2] ** 0.5
