@@ -28,10 +28,21 @@ def _noise(length: int, column: int, attempt: int) -> np.ndarray:
 
 def noise(rows: Rows, count: int, like: Tensor, attempt: int = 0) -> Tensor:
     """``count`` fixed columns of standard normal entries, which repeat after a prime number of rows."""
-    length = min(_PERIOD, rows.total)
-    table = torch.from_numpy(np.stack([_noise(length, column, attempt) for column in range(count)], -1))
-    table = table.to(like.device, like.dtype)
-    return table.roll(-rows.start % length, 0).repeat(-(-rows.count // length), 1)[: rows.count]
+    return repeat_period(noise_period(rows, count, like, attempt), rows)
+
+
+def noise_period(rows: Rows, count: int, like: Tensor, attempt: int) -> Tensor:
+    """The rows of `noise` before it repeats."""
+    columns = [_noise(min(_PERIOD, rows.total), column, attempt) for column in range(count)]
+    return torch.from_numpy(np.stack(columns, -1)).to(like.device, like.dtype)
+
+
+def repeat_period(period: Tensor, rows: Rows) -> Tensor:
+    """This process's ``rows`` of the block that repeats ``period``."""
+    length = len(period)
+    if rows.count == rows.total == length:
+        return period
+    return period.roll(-rows.start % length, 0).repeat(-(-rows.count // length), 1)[: rows.count]
 
 
 def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None) -> Tensor:

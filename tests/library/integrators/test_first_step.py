@@ -30,6 +30,13 @@ def test_a_source_that_is_orthogonal_to_all_the_padding_is_seen_in_one_step(name
     assert error(y, y0.dense() + source.dense()) < 1000 * torch.finfo(dtype).eps
 
 
+def test_a_source_is_seen_on_more_rows_than_the_period_of_the_probes():
+    left, right = orthonormal(40, 5, 1), orthonormal(9000, 5, 2)
+    y0 = sd.LowRank(left[:, :3], torch.tensor([1.0, 0, 0], dtype=F64).diag(), right[:, :3])
+    source = sd.LowRank(left[:, 3:], torch.eye(2, dtype=F64), right[:, 3:])
+    assert error(sd.KSL().step(sd.Source(source), 0.0, y0, 1.0), y0.dense() + source.dense()) < 1e-12
+
+
 def test_members_with_different_ranks_each_get_their_directions():
     left, right = orthonormal(40, 4, 1), orthonormal(30, 4, 2)
     cores = torch.tensor([[1.0, 0, 0], [1, 0.5, 0]], dtype=F64).diag_embed()

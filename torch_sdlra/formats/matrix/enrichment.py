@@ -15,7 +15,7 @@ from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...bases.truncation import truncated_svd
 from ...orthogonalize.gradient import weakest_differentiable
-from ...orthogonalize.padding import negligible, noise
+from ...orthogonalize.padding import negligible, noise, noise_period, repeat_period
 from ...support import linalg
 from ...support.autodiff.first_order import zero_with_gradient
 from ...support.cache import constant_table
@@ -109,12 +109,13 @@ def _probes(basis: Basis, count: int, draw: int | Tensor) -> Tensor:
         return noise(basis.rows, count, like, int(draw))
     sets = _all_probes(basis.rows, count, basis.width + 1, like.dtype, like.device)
     chosen = torch.arange(len(sets), device=like.device) == transfer(draw, like.device)
-    return (chosen.to(like.dtype)[None] @ sets.flatten(1)).view(-1, count)
+    return repeat_period((chosen.to(like.dtype)[None] @ sets.flatten(1)).view(-1, count), basis.rows)
 
 
 @constant_table
 def _all_probes(rows: Rows, count: int, draws: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.stack([noise(rows, count, torch.empty(0, dtype=dtype, device=device), k) for k in range(draws)])
+    like = torch.empty(0, dtype=dtype, device=device)
+    return torch.stack([noise_period(rows, count, like, k) for k in range(draws)])
 
 
 def _finite(block: Tensor, active: Tensor | None) -> Tensor:
