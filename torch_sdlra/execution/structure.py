@@ -47,7 +47,7 @@ _LIBRARIES = {"torch_sdlra", "torch", "torchdiffeq", "numpy", "scipy", "numba", 
 # No step reads these attributes.
 _BOOKKEEPING = {*vars(nn.Module()), MARK, "_built", "_copies"} - {"training", "_parameters", "_buffers", "_modules"}
 _CHANGING = {"steps_taken", "_idle_plan", "drawn"}
-_CONTAINERS = System | NamedRule | Varying | nn.ModuleList
+_CONTAINERS = System | NamedRule | Varying | nn.ModuleList | nn.ModuleDict
 _WORDS = {8: torch.int64, 4: torch.int32}
 _MARKS = operator.attrgetter("requires_grad", "shape")
 

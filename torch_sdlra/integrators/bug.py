@@ -10,10 +10,10 @@ from torch import Tensor
 from ..backends.buffers import needs_grad
 from ..equations.local import ContractedEquation
 from ..execution.branches import Devices, device_pair
-from ..fields import Field
+from ..fields import Field, Source
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
 from ..orthogonalize.gradient import weakest_differentiable
-from ..substeps import Exponential
+from ..substeps import Exponential, Odeint
 from ..support.control import deferred
 from ..support.control.purity import pure
 from ..support.errors import Breakdown
@@ -73,9 +73,11 @@ class BUG(Integrator):
         if not isinstance(self.substeps, Exponential):
             with contextlib.suppress(Breakdown):
                 smooth = KSL(substeps=self.substeps).advance(field, y, span)
-        value, wide = to_public(result), to_public(smooth or self._update_and_project(field, y, span, 0.0).state())
-        joined = (value.detach() + (wide - wide.detach())).truncate(value._bond_ranks)
-        return span.plan.canonicalize(joined, "the state", span.number)
+        wide = to_public(smooth or self._update_and_project(field, y, span, 0.0).state())
+        # The source is zero in value. Projector splitting adds the part of its derivative that is tangent at `result`.
+        # A truncated sum would lose that part, since its factors repeat columns.
+        source = Source(wide - wide.detach()) / span.length
+        return KSL(substeps=Odeint("euler")).advance(source, result.rebuilt([x.detach() for x in result.parts()]), span)
 
     def _update_and_project(self, field: Field, y: Any, span: StepInterval, keep: float | None = None) -> Sweep:
         """Update every basis, and take the Galerkin step in the new ones. ``keep`` is as for `Sweep.update_basis`."""

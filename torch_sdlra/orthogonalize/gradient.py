@@ -77,8 +77,12 @@ class _SubspaceFactors(VisibleFunction):
     def backward(context: Any, of_basis: Tensor, of_coefficients: Tensor) -> tuple[Tensor | None, ...]:
         basis, inverse_gram, preimage = context.saved_tensors
         with torch.no_grad():
-            moved = tall.times(of_basis.contiguous(), preimage.mH)
-            gradient = tall.add_times(moved, basis, inverse_gram @ (of_coefficients - tall.inner(basis, moved)))
+            # One projection leaves rounding within the span of P. The preimage amplifies that by 1/σ, and so does the
+            # preimage of each earlier step. After two projections, all rounding lies outside the span.
+            outside = tall.private(of_basis.contiguous())
+            for _ in range(2):
+                outside = tall.add_times(outside, basis, -inverse_gram @ tall.inner(basis, outside))
+            gradient = tall.add_times(tall.times(outside, preimage.mH), basis, inverse_gram @ of_coefficients)
         return final_gradient(gradient, basis, of_basis, of_coefficients), None, None, None, None
 
 

@@ -245,3 +245,11 @@ def test_the_expectation_is_the_dense_one():
     assert y.shape == SHAPE
     with pytest.raises(ValueError, match="but the state has modes 0 to 1"):
         final(field, random_state(5, 4, 2, dtype=C128), 0.1, 0.1)
+
+
+def test_each_call_of_a_scan_solves_its_own_kronecker_field():
+    x = torch.linspace(0, 1, 7, dtype=F64)
+    y0 = sd.TensorTrain.product([1 + x] * 3)
+    for potential in (x, 1 - x):
+        y = sd.solve(-sd.Kronecker({1: potential}), y0, [0, 1], 0.05, sd.KSL(2))[-1]
+        assert error(y, y0.dense() * torch.exp(-potential)[:, None]) < 1e-6

@@ -144,3 +144,23 @@ def test_a_factor_behind_a_truncation_warns_in_the_backward_pass():
         loss = final(-sd.Linear(), y0, 0.1, 0.05, sd.KSL()).dense().sum()
     with pytest.warns(RuntimeWarning, match="through a truncation"):
         loss.backward()
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain, sd.Tucker])
+@pytest.mark.parametrize("is_function", [True, False])
+@pytest.mark.parametrize("integrator", [sd.BUG(), sd.KSL(2)], ids=["bug", "strang"])
+def test_the_inner_solvers_error_in_padded_directions_does_not_spoil_a_gradient(integrator, is_function, kind):
+    """Over many steps that error lifts the padding just above the weakest direction that has a derivative.
+
+    The modes are long, so that the padding of a sum of three states does not span them.
+    """
+    shape = (40, 30) if kind is sd.LowRank else (24, 5, 6)
+    a, b = (randn(n, n, seed=n) / n**0.5 for n in shape[:2])
+    y0, probe = kind.from_dense(randn(*shape), 2), randn(*shape, seed=1)
+    rate = torch.tensor(0.6, dtype=F64, requires_grad=True)
+    terms = rate * sd.Kronecker({0: a}) + sd.Kronecker({1: b})
+    field = (lambda t, x: terms(t, x)) if is_function else terms
+    exact = torch.einsum("ia,jb,ab...->ij...", torch.matrix_exp(0.6 * rate * a), torch.matrix_exp(0.6 * b), y0.dense())
+    found = final(field, y0.truncate(4), 0.6, 0.02, integrator).dense()
+    assert error(*(torch.autograd.grad((x * probe).sum(), rate)[0] for x in (found, exact))) < 0.03
