@@ -72,7 +72,7 @@ class Problem(nn.Module):
     t_end: ClassVar[float]
     axes: ClassVar[tuple[str, str]] = ("x", "y")
     extent: tuple[float, float, float, float] = (0, 1, 0, 1)
-    _state_weights: Any = None
+    state_weights: Any = None
     field: Any
     anchor: Tensor
 
@@ -93,27 +93,18 @@ class Problem(nn.Module):
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
         """The initial value at ``rank``. With ``distributed``, only this process's rows of it."""
         if max(self.shape) <= _DENSE_START:
-            y = sd.LowRank.from_dense(self._initial_matrix(), rank, weights=self._inner_product())
+            y = sd.LowRank.from_dense(self._initial_matrix(), rank, weights=self.state_weights)
         else:
             y = sd.LowRank.from_function(
-                self.initial_entries, self.shape, rank, device="cpu", weights=self._inner_product()
+                self.initial_entries, self.shape, rank, device="cpu", weights=self.state_weights
             )
         placed = (y.shard() if distributed else y).map(self.placed)
         placed.estimated_error = y.estimated_error
         return placed
 
-    def __getattr__(self, name: str) -> Any:
-        """``state_weights`` and ``format`` are no class attributes, so that a subclass may have buffers so named."""
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name not in ("state_weights", "format"):
-                raise
-            return getattr(self, f"_{name}")
-
-    def _inner_product(self) -> Any:
-        """The ``state_weights``, unless a subclass uses that name for something other than a pair."""
-        return self.state_weights if isinstance(self.state_weights, tuple | list) else self._state_weights
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Some releases pickled ``state_weights`` under a private name."""
+        super().__setstate__({name.replace("_state_weights", "state_weights"): x for name, x in state.items()})
 
     def _initial_matrix(self) -> Tensor:
         i, j = (torch.arange(count, device="cpu") for count in self.shape)

@@ -36,7 +36,7 @@ class Lattice(Problem):
         mu, weights = (torch.from_numpy(x[polar:].copy()) for x in np.polynomial.legendre.leggauss(2 * polar))
         angles, weights = grid(azimuthal, 1.0, 0.5) * 2 * math.pi / azimuthal, weights.repeat_interleave(azimuthal)
         self.register_buffer("quadrature", weights / azimuthal, persistent=False)
-        self._state_weights = None, self.quadrature
+        self.state_weights = None, self.quadrature
         square = grid(n, self.spacing, self.spacing / 2).long()
         i, j = (x.flatten() for x in torch.meshgrid(square, square, indexing="ij"))
         inside, middle = (i > 0) & (i < 6) & (j > 0) & (j < 6), (i == 3) & (j == 3)

@@ -13,7 +13,6 @@ _DENSE_PROFILE = 2**21
 MATRIX_POINTS = 256  # Up to so many points, a matrix product takes less time than an FFT.
 
 
-@sd.pure
 class Hartley(sd.Operator):
     """The real counterpart of the Fourier transform. It is its own inverse, and makes an even multiplier diagonal."""
 
@@ -31,7 +30,6 @@ class Hartley(sd.Operator):
         return self
 
 
-@sd.pure
 class PhaseSpace(nn.Module):
     """Solves Poisson's equation in the format. A function of x is a tree whose velocity modes have length 1."""
 
@@ -83,7 +81,6 @@ class PhaseSpace(nn.Module):
         }
         return y.contract(weights, keepdim=True)
 
-    # Not marked pure: the ranks within Poisson's equation change often, and each would cost a recording of the step.
     def density(self, y: Any, lag: float = 0.0) -> Any:
         """ρ, at a time ``lag`` later by the continuity equation."""
         currents = (self.integral(y, {k: 1}).along({k: D}) for k, D in enumerate(self.derivatives) if lag)

@@ -31,7 +31,7 @@ class PlaneSource(Problem):
         self._x = grid(nx, self.spacing, -_HALF_WIDTH)
         self._mu, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(directions))
         self.register_buffer("quadrature", weights, persistent=False)
-        self._state_weights = None, weights
+        self.state_weights = None, weights
         scattering = weights.expand(directions, -1) / 2 - torch.eye(directions, dtype=weights.dtype, device="cpu")
         self.field = sd.Linear(sd.Fourier.derivative(nx, 2 * _HALF_WIDTH), -self._mu) + sd.Linear(None, scattering)
 

@@ -14,7 +14,6 @@ from .phase_space import MATRIX_POINTS, Hartley
 _SHORT_AXIS = 32  # If no axis is longer, a matrix product for each takes less time than the FFT.
 
 
-@sd.pure
 class ElectricField(nn.Module):
     """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``.
 

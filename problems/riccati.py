@@ -36,7 +36,7 @@ class Riccati(Problem):
         ).tocsr()
         self.b = torch.from_numpy(self.M @ (8 * np.exp(-((nodes[1:-1] - 0.3) ** 2) / 0.05)))
         self.c = 10 * torch.sin(math.pi * self.x) * torch.exp(-((self.x - 0.6) ** 2) / 0.2)
-        self._state_weights = self.M, self.M
+        self.state_weights = self.M, self.M
         G = sd.Inverse(self.M) @ self.A
         self.field = (
             sd.Linear(G, None)
@@ -49,7 +49,7 @@ class Riccati(Problem):
         return 0 * self.x[i] * self.x[j]
 
     def initial_state(self, rank: int, distributed: bool = False) -> sd.LowRank:
-        y = sd.LowRank(self.c[:, None], [[0.0]], self.c[:, None], weights=self._inner_product()).truncate(rank)
+        y = sd.LowRank(self.c[:, None], [[0.0]], self.c[:, None], weights=self.state_weights).truncate(rank)
         return (y.shard() if distributed else y).map(self.placed)
 
     def observables(self, y: sd.LowRank) -> dict[str, Tensor]:

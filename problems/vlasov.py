@@ -32,7 +32,7 @@ class VlasovPoisson(Problem):
     """
 
     length: ClassVar[float]
-    axes, _format = ("x", "v"), "matrix"
+    axes, format = ("x", "v"), "matrix"
 
     def __init__(self, nx: Points, nv: Points, derivative: str, format: str = "matrix") -> None:
         self.nx, self.nv = (
@@ -59,13 +59,13 @@ class VlasovPoisson(Problem):
         else:
             self.phase_space = PhaseSpace(_FORMATS[format], self._x, self._v, self.length, self._derivative)
             self.field = self.phase_space.equation()
-        self.format = self._format = format
+        self.format = format
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack the private copies of ``format`` and ``points``."""
+        """Older pickles lack ``_points`` or ``format``."""
         super().__setstate__(state)
         vars(self).setdefault("_points", (math.prod(self.nx), math.prod(self.nv)))
-        vars(self).setdefault("_format", state["format"] if "phase_space" in self._modules else "matrix")
+        vars(self).setdefault("format", state.get("_format", "matrix"))
 
     def _matrix_field(self, electric_field: ElectricField) -> sd.Field:
         derivative = self._derivative.derivative
@@ -79,7 +79,7 @@ class VlasovPoisson(Problem):
         return field
 
     def _dense_field(self) -> Any:
-        if self._format == "matrix":
+        if self.format == "matrix":
             return self.field
         field = self._matrix_field(ElectricField(self.nx, self.length)).to(self.anchor)
         return lambda t, f: field(t, f.reshape(self._points)).view(f.shape)
@@ -107,7 +107,7 @@ class VlasovPoisson(Problem):
 
     def initial_state(self, rank: int, distributed: bool = False) -> Any:
         """As a matrix the initial value has rank 1. It is padded to ``rank``. No process makes another's rows."""
-        if self._format != "matrix":
+        if self.format != "matrix":
             y = self.phase_space.initial_state(self.density_profile, self.velocity_profile, rank)
             placed = (y.shard() if distributed else y).map(self.placed)
             placed.estimated_error = y.estimated_error
@@ -141,7 +141,7 @@ class VlasovPoisson(Problem):
 
     def observables(self, y: Any) -> dict[str, Tensor]:
         """Integrals over phase space. In several dimensions ``momentum`` is the first component."""
-        sums = self._integrals(y) if self._format == "matrix" else self.phase_space.integrals(y)
+        sums = self._integrals(y) if self.format == "matrix" else self.phase_space.integrals(y)
         mass, momentum, kinetic, squares = (self.cell_x * total for total in sums)
         return {
             "mass": mass,
@@ -154,7 +154,7 @@ class VlasovPoisson(Problem):
 
     def picture(self, y: Any) -> Tensor:
         """The plane of x₁ and v₁, with the other coordinates at the middle of their axes."""
-        if self._format != "matrix":
+        if self.format != "matrix":
             return self.phase_space.picture(y)
         lines = []
         for shape in (self.nx, self.nv):

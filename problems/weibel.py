@@ -49,7 +49,6 @@ class Weibel(Problem):
         self.rotation = sd.Axis(v2, self.nv, 1) @ self.dv1 - sd.Axis(v1, self.nv, 0) @ self.dv2
         self.field = sd.System(f=self._vlasov, E1=self._ampere_1, E2=self._ampere_2, B=self._faraday)
 
-    @sd.pure
     def _vlasov(self, t: Tensor, y: Any) -> sd.Field:
         forces = (y["E1"], self.dv1), (y["E2"], self.dv2), (y["B"], self.rotation)
         return sum((sd.Linear(sd.Diagonal(values), operator) for values, operator in forces), self.transport)
@@ -63,15 +62,12 @@ class Weibel(Problem):
         rows, columns = f.partition
         return rows.gather(f @ columns.take(weights[:, None]))[..., 0]
 
-    @sd.pure
     def _ampere_1(self, t: Tensor, y: Any) -> Tensor:
         return self._current(y, 0)
 
-    @sd.pure
     def _ampere_2(self, t: Tensor, y: Any) -> Tensor:
         return self._current(y, 1) - self.dx(y["B"][..., None])[..., 0]
 
-    @sd.pure
     def _faraday(self, t: Tensor, y: Any) -> Tensor:
         return -self.dx(y["E2"][..., None])[..., 0]
 

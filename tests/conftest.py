@@ -43,11 +43,3 @@ def pytest_collection_finish():
 def seed_the_global_generator():
     """A network's initial weights must not depend on the tests that ran before."""
     torch.manual_seed(0)
-
-
-@pytest.fixture(autouse=True)
-def replay_where_it_is_the_subject(request, monkeypatch):
-    """A recording takes longer than the few steps of a test of the mathematics. SDLRA_REPLAY=1 replays those too."""
-    is_mathematics = "library" in request.path.parts and request.path.parent.name != "replay"
-    if is_mathematics and "SDLRA_REPLAY" not in os.environ and not request.node.get_closest_marker("replay"):
-        monkeypatch.setenv("SDLRA_REPLAY", "0")

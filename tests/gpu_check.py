@@ -1,4 +1,4 @@
-"""Check a GPU: probe single operations under capture, compare runs with the CPU, and time a step and a basis update.
+"""Check a GPU: compare runs with the CPU, and time a step and a basis update.
 
 Run it from the root of a checkout. It needs the library's dependencies, and neither a network nor an installation.
 """
@@ -17,8 +17,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # The stages run in this order. Each must have ended this many seconds after the start, which keeps all under 8 minutes.
-DEADLINES = {"probes": 100, "cases": 340, "timings": 450}
-CHECKS_IN_A_PROCESS = {"probes": 40, "cases": 4, "timings": 3}
+DEADLINES = {"cases": 340, "timings": 450}
+CHECKS_IN_A_PROCESS = {"cases": 4, "timings": 3}
 
 
 def load_checks():
@@ -33,7 +33,7 @@ def load_checks():
 def work(stage, names, simulate, results):
     """Append a line to ``results`` for each check. A failure ends the process, since it may have harmed CUDA."""
     checks = load_checks()[stage]
-    from tests.gpu.hardware import Hardware, Skipped, Spoiled
+    from tests.gpu.hardware import Hardware, Skipped
 
     for name in names:
         began, goes_on = time.perf_counter(), True
@@ -41,8 +41,6 @@ def work(stage, names, simulate, results):
             status, detail = "ok", checks[name](Hardware(simulate))
         except Skipped as reason:
             status, detail = "skipped", str(reason)
-        except Spoiled as outcome:
-            status, detail, goes_on = "ok", str(outcome), False
         except Exception as error:
             traceback.print_exc()
             status, detail, goes_on = "FAILED", f"{type(error).__name__}: {error}".splitlines()[0], False
@@ -73,8 +71,8 @@ def run_in_processes(stage, names, simulate, deadline):
             done = [json.loads(line) for line in results.read_text().splitlines()]
             log += output.read_text(errors="replace")
         rows += done
-        if crash and len(done) < len(remaining) and (not done or done[-1][1] != "FAILED"):
-            rows.append([remaining[len(done)], "FAILED", 0.0, crash])
+        if crash and not done:  # Otherwise an earlier check may be to blame, so the next gets a process of its own.
+            rows.append([remaining[0], "FAILED", 0.0, crash])
     return rows, log
 
 

@@ -14,9 +14,6 @@ from torch.overrides import TorchFunctionMode
 import torch_sdlra as sd
 from torch_sdlra.backends import buffers
 from torch_sdlra.backends.kernels.loader import loader
-from torch_sdlra.backends.replay.calls import CallLog
-from torch_sdlra.backends.replay.constants import Values
-from torch_sdlra.backends.replay.recordings import Work
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -32,7 +29,7 @@ INTEGRATORS = FIXED_RANK | ADAPTIVE
 
 
 def randn(*shape, seed=0, dtype=F64):
-    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
 
 
 def orthonormal(m, r, seed=0, dtype=F64):
@@ -114,9 +111,9 @@ def everything_large(kernels=True):
         yield
 
 
-def run_work(recordings, function, inputs, numbers=(0.0,)):
-    """Record or replay ``function(inputs, numbers)``, which reads no field."""
-    return recordings.run(Work("key", function, inputs, numbers, Values([], recordings.mirrors), None), CallLog([]))
+def without_kernels():
+    """The PyTorch definitions do all the work."""
+    return mock.patch.object(loader, "available", False)
 
 
 class LargestTensor(TorchFunctionMode):

@@ -7,12 +7,9 @@ from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torch_sdlra.backends.compiler import Kernel
-from torch_sdlra.backends.replay import capture, recordings
-from torch_sdlra.backends.replay.cache import cache
+from torch_sdlra.backends.compiler import Compiled
 from torch_sdlra.support.control import modes
 
 HOST = torch.device("cpu")
@@ -74,70 +71,6 @@ class Accesses:
             readers[stream] = launch[1]
             if writes:
                 self._writes[storage] = launch
-
-
-class Graph(TorchDispatchMode):
-    """Like a CUDA graph, it notes operations with their addresses, leaves their results undefined, and cannot read."""
-
-    made = []  # noqa: RUF012
-
-    def __init__(self):
-        super().__init__()
-        self.nodes, self.streams, self.accesses, self.replays = [], set(), Accesses(), 0
-        Graph.made.append(self)
-
-    @classmethod
-    def _should_skip_dynamo(cls):
-        return False
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        keywords, stream = keywords or {}, _thread.streams[HOST]
-        if function.is_view or torch.Tag.inplace_view in function.tags or "empty" in function.__name__:
-            return function(*arguments, **keywords)
-        if {torch.Tag.data_dependent_output} & set(function.tags):
-            raise RuntimeError("operation not permitted when stream is capturing")
-        mutates = function._schema.is_mutable
-        kept = [(x, x.clone()) for x in tensors_in(keywords.get("out", arguments[:1]))] if mutates else []
-        result = function(*arguments, **keywords)
-        for target, before in kept:
-            target.copy_(before)
-        for x in () if mutates else tensors_in(result):
-            x.fill_(int(x.dtype == torch.int32))  # LAPACK's pivots count from 1.
-        self.nodes.append((function, arguments, keywords, [] if mutates else tensors_in(result)))
-        self.streams.add(stream)
-        self.accesses.note(function.__name__, stream, tensors_in(arguments, keywords), tensors_in(result))
-        return result
-
-    def replay(self):
-        self.replays += 1
-        for function, arguments, keywords, outputs in self.nodes:
-            for target, value in zip(outputs, tensors_in(function(*arguments, **keywords)), strict=False):
-                target.copy_(value)
-
-
-@contextmanager
-def _capture(graph, pool, stream, capture_error_mode):
-    try:
-        with on_stream(stream), graph:
-            yield
-    finally:
-        graph.is_joined = all(stream.follows((x, x.seen[x])) for x in graph.streams)
-    if not graph.is_joined:
-        raise RuntimeError("capturing stream has unjoined work")
-
-
-@contextmanager
-def graphs_on_the_cpu():
-    """Replay steps on the CPU as on a GPU. It gives the list of the graphs that get captured."""
-    cuda = {"CUDAGraph": Graph, "graph": _capture, "Stream": Stream, "stream": on_stream, "graph_pool_handle": object}
-    with (
-        mock.patch.multiple(torch.cuda, **cuda),
-        mock.patch.object(recordings, "GRAPH_DEVICES", ("cpu",)),
-        mock.patch.object(capture, "captures", capture.Captures()),
-        mock.patch.object(cache, "structures", {}),
-    ):
-        Graph.made = []
-        yield Graph.made
 
 
 class TwoGPUs(TorchFunctionMode):
@@ -239,7 +172,6 @@ class TwoGPUs(TorchFunctionMode):
             stack.enter_context(
                 mock.patch.object(Stream, "synchronize", lambda x: self._finished.wait_stream(x), create=True)
             )
-            stack.enter_context(mock.patch.dict("os.environ", SDLRA_REPLAY="0"))
-            stack.enter_context(mock.patch.object(Kernel, "available", False))  # Compiled code would lose the labels.
+            stack.enter_context(mock.patch.object(Compiled, "available", False))  # That code would lose the labels.
             stack.callback(modes.function_modes.reset, modes.function_modes.set((self,)))  # Branches enter it too.
             yield stack.enter_context(self)

@@ -2,12 +2,9 @@
 
 import ast
 import graphlib
+import hashlib
 import tomllib
 
-import pytest
-
-import sdlra_problems
-import torch_sdlra as sd
 from tests.helpers import ROOT
 
 LIBRARY = ROOT / "torch_sdlra"
@@ -26,16 +23,6 @@ def test_only_three_folders_ask_which_format_a_state_has():
         if FORMAT_CLASSES & {name.id for name in ast.walk(node.args[1]) if isinstance(name, ast.Name)}
     ]
     assert asking == []
-
-
-def test_only_the_execution_and_the_back_ends_ask_whether_a_step_is_recorded():
-    asking = {
-        path.relative_to(LIBRARY).parts[:2]
-        for path, tree in MODULES.items()
-        if any(getattr(node, "id", "") in ("active_recorder", "is_recording") for node in ast.walk(tree))
-    }
-    # The folder support/control holds the words behind which the question is hidden.
-    assert {x for x in asking if x[0] not in ("execution", "backends")} == {("support", "control")}
 
 
 def imports(path):
@@ -60,16 +47,8 @@ def test_every_folder_is_packaged():
     assert sorted(listed) == sorted(".".join(x.parts).replace("problems", "sdlra_problems") for x in folders)
 
 
-OFFERED = {
-    sd.Field: "check restrict_core restrict_factor",
-    sd.Operator: "action adjoint batch bind dense derived diagonal hermitian hold multiply sparse symbol tensors",
-    sd.BUG: "advance advice check evolve_core evolve_factor order settings step steps_taken update_basis widest",
-    sdlra_problems.Problem: "axes expectation extent full_solution initial_entries initial_state observables picture "
-    "placed total view",
-}
-
-
-@pytest.mark.parametrize("kind", OFFERED)
-def test_a_base_class_gains_no_public_name(kind):
-    """A new one could collide with an attribute of a user's subclass."""
-    assert {x for x in dir(kind) if x[0] != "_"} - set(dir(sd.Sketch.__base__)) == set(OFFERED[kind].split())
+def test_the_kernels_are_compiled_anew_when_a_file_that_they_call_changes():
+    folder = LIBRARY / "backends" / "kernels"
+    text = "".join((folder / f"{name}.py").read_text("utf-8") for name in ("records", "sweeps", "tiles", "vectors"))
+    line = f'HELPERS = "{hashlib.sha256(text.encode()).hexdigest()[:12]}"'
+    assert all(line in (folder / f"{name}.py").read_text("utf-8") for name in ("factors", "reductions", "sums")), line

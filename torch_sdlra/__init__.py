@@ -1,9 +1,9 @@
 """Sketched dynamical low-rank approximation of matrix differential equations."""
 
 from . import compat, geometry
+from .backends.buffers import empty_cache
 from .backends.compiler import compiled_calls
 from .backends.kernels import kernel_calls
-from .backends.replay.cache import empty_cache
 from .backends.rows import Rows
 from .bases.basis import Basis
 from .equations.local import LocalEquation

@@ -8,8 +8,7 @@ import torch
 
 import sdlra_problems as problems
 import torch_sdlra as sd
-from tests.gpu.hardware import eagerly
-from tests.helpers import F64, error, nonlinear_field, randn, random_state
+from tests.helpers import F64, error, nonlinear_field, randn, random_state, without_kernels
 from tests.trees import coupling, random_tree
 
 STEPS = 6
@@ -21,31 +20,24 @@ def to(y, device):
     return y.to(device) if isinstance(y, torch.Tensor) else y.map(lambda x: x.to(device))
 
 
-def distance(found, expected):
-    if isinstance(expected, dict):
-        return max(distance(found[name], x) for name, x in expected.items() if x.norm() > 0)
+def distance(found, expected, floor=0):
+    if isinstance(expected, dict):  # An unknown that is only noise is judged against the others.
+        floor = 1e-6 * max(float(x.norm()) for x in expected.values())
+        return max(distance(found[name], x, floor) for name, x in expected.items())
     if isinstance(expected, torch.Tensor):
-        return error(found, expected)
-    return float((found.distance(expected) / expected.norm()).max())
+        return float((found - expected).norm() / expected.norm().clamp(min=floor))
+    return float((found.distance(expected) / expected.norm().clamp(min=floor)).max())
 
 
-def compare(run, hardware, graph=True, gpus=1, tolerance=1e-8):
-    """``run(devices)`` gives a result and the run's statistics. With ``graph``, steps must have been replayed."""
-    with eagerly():
-        expected = run(["cpu", "cpu"])[0]
-    results, note = [], ""
-    if gpus == 1:
-        with hardware.graphs() as launches:
-            found, stats = run([hardware.device] * 2)
-            results.append(to(found, "cpu"))
-        note = f"; {stats['replayed_steps']} steps replayed in {len(launches)} launches"
-        assert not graph or (stats["replayed_steps"] >= 3 and launches), f"a graph is promised{note}"
-    if gpus > 1 or hardware.simulated:
-        with hardware.gpus(gpus):
-            results.append(to(run(["cuda:0", f"cuda:{gpus - 1}"])[0], "cpu"))
-    gap = max(distance(found, expected) for found in results)
+def compare(run, hardware, gpus=1, tolerance=1e-8):
+    """``run(devices)`` gives a result."""
+    with without_kernels():
+        expected = run(["cpu", "cpu"])
+    with hardware.gpus(gpus):
+        found = to(run(["cuda:0", f"cuda:{gpus - 1}"]), "cpu")
+    gap = distance(found, expected)
     assert gap < tolerance, f"the result is {gap:.1e} from the CPU's"
-    return f"{gap:.0e} from the CPU{note}"
+    return f"{gap:.0e} from the CPU"
 
 
 def solving(make, integrator=sd.KSL, placed=False, steps=STEPS, **settings):
@@ -54,8 +46,7 @@ def solving(make, integrator=sd.KSL, placed=False, steps=STEPS, **settings):
     def run(devices):
         field, y0, dt = make(devices[0])
         method = integrator(**settings, **({"devices": devices} if placed else {}))
-        solution = sd.solve(field.to(devices[0]), to(y0, devices[0]), [0, steps * dt], dt, method)
-        return solution[-1], solution.stats
+        return sd.solve(field.to(devices[0]), to(y0, devices[0]), [0, steps * dt], dt, method)[-1]
 
     return run
 
@@ -90,11 +81,21 @@ def with_a_function(_):
     return (lambda t: 1 + float(t)) * nonlinear_field(48, 40), random_state(48, 40, 4), 0.01
 
 
+def to_a_tolerance(devices):
+    field, y0, dt = generic()(devices[0])
+    return sd.solve(field.to(devices[0]), to(y0, devices[0]), [0, STEPS * dt], tol=1e-4)[-1]
+
+
+def with_the_defaults(devices):
+    field, y0, dt = generic()(devices[0])
+    return sd.solve(field.to(devices[0]), to(y0, devices[0]), [0, STEPS * dt])[-1]
+
+
 def gradient(devices):
     rate = torch.tensor(0.7, dtype=F64, device=devices[0], requires_grad=True)
     field, y0, dt = generic()(devices[0])
     solution = sd.solve(rate * field.to(devices[0]), to(y0, devices[0]), [0, STEPS * dt], dt, sd.KSL())
-    return torch.autograd.grad(solution[-1].norm(), rate)[0], solution.stats
+    return torch.autograd.grad(solution[-1].norm(), rate)[0]
 
 
 def resumed(devices):
@@ -105,13 +106,13 @@ def resumed(devices):
         solve(times[:2], callbacks=[sd.Checkpoint(path := Path(folder, "checkpoint"))])
         solution = solve(times, resume=path)
     assert torch.equal(solution[-1].core, solve(times)[-1].core), "a resumed run has other bits than a whole one"
-    return solution[-1], solution.stats
+    return solution[-1]
 
 
 def compiled_basis_update(hardware):
     block, sketch, before = randn(2**16, 8), sd.MultiSketch(2**16, 32, dtype=F64), sd.compiled_calls()
     expected = torch.linalg.qr(sketch.dense() @ block).R.abs()
-    with hardware.graphs():
+    with hardware.definitions():
         basis, upper = sd.orthogonalize(block.to(hardware.device), sketch.to(hardware.device), "rcholqr")
     gap = max(error(upper.abs().cpu(), expected), error((basis @ upper).cpu(), block))
     assert gap < 1e-12, f"the factors are {gap:.1e} from the CPU's"
@@ -129,7 +130,7 @@ CHECKS = {
     "the demo, rk4": partial(compare, solving(DEMO, substeps=RK4)),
     "rank-deficient": partial(compare, solving(ready(problems.TwoStream, 10, 64, 64))),
     "a function of time": partial(compare, solving(with_a_function)),
-    "dopri5": partial(compare, solving(generic(), steps=3, substeps=sd.Odeint("dopri5")), graph=False),
+    "dopri5": partial(compare, solving(generic(), steps=3, substeps=sd.Odeint("dopri5"))),
     "compiled rCholQR": compiled_basis_update,
     "two streams": partial(compare, solving(FOKKER_PLANCK, sd.BUG, placed=True)),
     "two devices": partial(compare, solving(FOKKER_PLANCK, sd.BUG, placed=True), gpus=2),
@@ -141,6 +142,8 @@ CHECKS = {
     "ensemble, batched LU": partial(compare, solving(generic(rank=18, batch=(20,)), substeps=RK4)),
     "IMEX": partial(compare, solving(ready(problems.VlasovBGK, 4), sd.IMEX), tolerance=1e-6),
     "System": partial(compare, solving(ready(problems.Weibel, 4, 16, 16)), tolerance=1e-6),
+    "the default solve": partial(compare, with_the_defaults, tolerance=1e-4),
+    "a tolerance": partial(compare, to_a_tolerance, tolerance=1e-4),
     "backward pass": partial(compare, gradient),
     "resume": partial(compare, resumed),
 }

@@ -8,7 +8,6 @@ import torch
 import torch_sdlra as sd
 from benchmarks.measure import WARM_STEPS, StepClock, seconds
 from sdlra_problems import LandauDamping, TwoStream
-from tests.gpu.hardware import eagerly
 from tests.helpers import F64
 
 # How often a tall block is read or written at the least: in a KSL step with nine evaluations, and in a basis update.
@@ -27,18 +26,11 @@ def floor(passes, entries, hardware):
 
 
 def time_steps(problem, y0, hardware):
-    def step():
-        clock, count = StepClock(WARM_STEPS), WARM_STEPS + (2 if hardware.simulated else 10)
-        solution = sd.solve(problem.field, y0, [0, count * problem.dt], problem.dt, sd.KSL(), [clock])
-        return 1e3 * clock.results()["s/step"], solution.stats["replayed_steps"]
-
-    with eagerly():
-        eager = step()[0]
-    with hardware.graphs():
-        graph, replayed = step()
-    assert replayed, "no step was replayed"
+    clock, count = StepClock(WARM_STEPS), WARM_STEPS + (2 if hardware.simulated else 10)
+    with hardware.definitions():
+        sd.solve(problem.field, y0, [0, count * problem.dt], problem.dt, sd.KSL(), [clock])
     least = floor(STEP_PASSES, y0.left.numel(), hardware)
-    return f"{graph:.3g} ms as a graph, {eager:.3g} ms eagerly; the floor is {least:.3g} ms"
+    return f"{1e3 * clock.results()['s/step']:.3g} ms; the floor is {least:.3g} ms"
 
 
 def landau(n, hardware):
@@ -55,7 +47,7 @@ def ensemble(hardware):
 def basis_update(hardware):
     block = torch.randn(2**10 if hardware.simulated else 2**20, 32, dtype=F64, device=hardware.device)
     sketch = sd.default_sketch(*block.shape, dtype=F64, device=block.device)
-    with hardware.graphs():
+    with hardware.definitions():
         ours, cholesky = (milliseconds(partial(sd.orthogonalize, block, *x)) for x in ((sketch,), (None, "cholqr2")))
     others = f"CholeskyQR2 {cholesky:.3g} ms, torch.linalg.qr {milliseconds(partial(torch.linalg.qr, block)):.3g} ms"
     least = floor(UPDATE_PASSES, block.numel(), hardware)

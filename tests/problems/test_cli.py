@@ -68,8 +68,7 @@ def test_the_estimated_error_stands_beside_the_true_one(tmp_path, capsys):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_every_problem_runs_at_its_default_grid_and_step(name, tmp_path, monkeypatch):
-    monkeypatch.setenv("SDLRA_REPLAY", "0")  # A recording takes longer than these few steps.
+def test_every_problem_runs_at_its_default_grid_and_step(name, tmp_path):
     assert sdlra(f"run {name} --t-end {3 * PROBLEMS[name].dt}", tmp_path) == 0
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 

@@ -8,11 +8,6 @@ import torch_sdlra as sd
 from tests.problems.dense_cases import CASES
 
 
-@pytest.fixture(autouse=True)
-def eagerly(monkeypatch):
-    monkeypatch.setenv("SDLRA_REPLAY", "0")  # Each of these short runs would need recordings of its own.
-
-
 def cases(*quick):
     return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in CASES]
 

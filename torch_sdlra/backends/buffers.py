@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from ..support.autodiff.first_order import has_tangent
-from ..support.control.recording import is_recording
 from ..support.internals import in_forward_mode
 
+# From the first size on, an inner solver saves evaluations and a QR saves passes. From the second, memory is pooled.
 TALL_ENTRIES, LARGE_ENTRIES = 2**14, 2**17
 _ALIGNMENT = 64
 # An idle buffer is dropped after so many requests. Before a new one is made, the idle ones are cut to so many bytes.
@@ -40,21 +40,6 @@ def is_large(entries: int) -> bool:
     return entries >= LARGE_ENTRIES and not torch.compiler.is_dynamo_compiling()
 
 
-def is_tall(entries: int) -> bool:
-    """Whether a block of this size is worked on in place, and may go to the fused kernels. Never under a compiler."""
-    return entries >= TALL_ENTRIES and not torch.compiler.is_dynamo_compiling()
-
-
-def rewards_fusion(block: Tensor) -> bool:
-    """Whether ``block`` takes few passes: if it is large, or tall and a recording sets its kernels up only once."""
-    return (is_tall if block.ndim == 2 and block.is_cpu and is_recording() else is_large)(block.numel())
-
-
-def rewards_branching(entries: int) -> bool:
-    """Whether work on so many entries is worth a branch on values. Never in a recording, where each makes a path."""
-    return is_large(entries) and not is_recording()
-
-
 def needs_grad(*tensors: object) -> bool:
     """Whether an operation on these arguments has a derivative, in either mode. Then no buffer may be reused."""
     if in_forward_mode() and any(isinstance(x, Tensor) and has_tangent(x) for x in tensors):
@@ -68,7 +53,7 @@ def needs_grad(*tensors: object) -> bool:
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     """An uninitialized contiguous tensor with the dtype and device of ``like``."""
     entries = math.prod(shape)
-    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor or is_recording():
+    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor:
         return like.new_empty(shape)
     size = entries * like.element_size()
     backing = _take(size + _ALIGNMENT)
@@ -113,10 +98,10 @@ def frugal() -> Iterator[None]:
     finally:
         with _lock:
             _frugal -= 1
-        release_idle()
+        empty_cache()
 
 
-def release_idle() -> None:
+def empty_cache() -> None:
     """Give the idle CPU work buffers back to the system. `solve` does so when it ends."""
     with _lock:
         _returned.clear()

@@ -57,7 +57,21 @@ class Matrix(NamedTuple):
         return self.blocks.shape[0] * self.blocks.shape[1]
 
 
-Primitive = Shift | Scale | Matrix
+class SparseRows(NamedTuple):
+    """A sparse matrix along an axis, by the ``starts`` of its rows among the ``values`` and their ``indices``."""
+
+    weight: complex
+    starts: Tensor
+    indices: Tensor
+    values: Tensor
+    inner: int = 1
+
+    @property
+    def length(self) -> int:
+        return len(self.starts) - 1
+
+
+Primitive = Shift | Scale | Matrix | SparseRows
 
 
 def _real_parts(tensor: Tensor) -> list[tuple[complex, Tensor]]:
@@ -69,6 +83,12 @@ def _real_parts(tensor: Tensor) -> list[tuple[complex, Tensor]]:
 
 def of_diagonal(values: Tensor) -> list[Primitive]:
     return [Scale(weight, part) for weight, part in _real_parts(values.detach())]
+
+
+def of_sparse(matrix: Tensor) -> list[Primitive]:
+    """For a matrix in the CSR layout."""
+    parts = _real_parts(matrix.values().detach())
+    return [SparseRows(weight, matrix.crow_indices(), matrix.col_indices(), part) for weight, part in parts]
 
 
 def of_matrix(matrix: Tensor) -> list[Primitive]:
@@ -110,25 +130,3 @@ def with_halos(pieces: Sequence[Primitive], block: Tensor) -> Sequence[Primitive
 
 def weighted(pieces: list[Primitive], weight: complex) -> list[Primitive]:
     return [piece._replace(weight=piece.weight * weight) for piece in pieces]
-
-
-def adjoint(pieces: Sequence[Primitive]) -> list[Primitive]:
-    """The pieces of the conjugate transpose."""
-
-    def transposed(piece: Primitive) -> Primitive:
-        if isinstance(piece, Matrix):
-            return piece._replace(
-                blocks=piece.blocks[[k ^ piece.flip for k in range(len(piece.blocks))]].mT.contiguous()
-            )
-        return piece._replace(offset=-piece.offset) if isinstance(piece, Shift) else piece
-
-    return [transposed(piece)._replace(weight=piece.weight.conjugate()) for piece in pieces]
-
-
-def symmetry(pieces: Sequence[Primitive]) -> int:
-    """1 or −1 if the sum of ``pieces`` is known to be its adjoint or the negative of that, and else 0."""
-    signs = {
-        (x.symmetry if isinstance(x, Matrix) else int(isinstance(x, Scale) or not x.offset)) * (not x.weight.imag)
-        for x in pieces
-    }
-    return signs.pop() if len(signs) == 1 else 0

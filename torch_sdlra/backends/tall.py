@@ -5,54 +5,63 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..support.autodiff.first_order import has_derivative
-from ..support.control import deferred
+from ..support.cache import constant_table
 from ..support.memory import require_memory
-from . import buffers, kernels
-from .buffers import is_tall, needs_grad
+from . import adjoints, buffers, kernels
+from .buffers import is_large, needs_grad
 from .rows import Rows
 
 _PANEL, _WIDEST = 2048, 256
-_THREADED = 2**19  # Multiplications in one product.
+# The entries of a block, and the multiplications of a product, below which PyTorch's call is the faster.
+_FEW_ENTRIES, _KERNEL_WORK = 2**11, 2**15
 Scalar = float | complex
 
 
-def _fused(block: Tensor, other: Tensor) -> bool:
-    """Whether the kernels take a product of these. BLAS is as fast once both sides of the small matrix are long."""
-    return (
-        is_tall(block.numel())
-        and other.ndim == 2
-        and other.dtype == block.dtype
-        and max(block.shape[-1], other.shape[-1]) <= _WIDEST
-        and block.is_contiguous()
-        and kernels.suits(block, other)
-    )
+_IDENTITY = None, None, 1.0
 
 
-def _rewards_threads(block: Tensor, other: Tensor) -> bool:
-    """`_fused`, for a plain product. A recording makes a short one in less time than threads take to start."""
-    entries = block.numel()
-    return (entries >= buffers.LARGE_ENTRIES or entries * other.shape[-1] >= _THREADED) and _fused(block, other)
+def _rewards_kernel(block: Tensor, other: Tensor) -> bool:
+    """Whether a kernel's product of these is faster than PyTorch's, which is slow where the result or the sum is thin.
+
+    PyTorch's call costs less, and it is as fast once both sides of the small matrix are long.
+    """
+    width, columns = block.shape[-1], other.shape[-1]
+    return block.numel() * columns >= _KERNEL_WORK and max(width, columns) <= _WIDEST and block.is_contiguous()
+
+
+def _add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor | None:
+    """`add_times` by the kernels, or None if they do not take it."""
+    shape = *block.shape[:-1], small.shape[-1]
+    if not _rewards_kernel(block, small) or (total is not None and total.shape != shape):
+        return None
+    if not (kernels.suits(block, small) if total is None else kernels.suits(block, small, total)):
+        return adjoints.sum_products(block, [(None, small, 1.0)], total) if is_large(block.numel()) else None
+    table = kernels.tabulate([(None, small, 1.0)], block, shape[-1])
+    return None if table is None else kernels.add_table(table, block, shape, total, overwrites=True)
 
 
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
-    if block.numel() < buffers.TALL_ENTRIES or small.ndim > 2:
+    if block.numel() < _FEW_ENTRIES:
         return block @ small
-    if _rewards_threads(block, small):
-        return kernels.sum_of_images(block, [kernels.IDENTITY], [small])[0]
-    return torch.matmul(block, small, out=buffers.output((*block.shape[:-1], small.shape[-1]), block, small))
+    if (result := _add_times(None, block, small)) is not None:
+        return result
+    out = None if small.ndim > 2 else buffers.output((*block.shape[:-1], small.shape[-1]), block, small)
+    return torch.matmul(block, small, out=out)
 
 
 def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
     """``block @ upper⁻¹`` for a triangular factor with a real diagonal, by substitution, which is stable."""
-    if not is_tall(block.numel()):
+    is_fused = block.ndim == upper.ndim == 2 and block.shape[-1] <= _WIDEST and kernels.suits(block, upper)
+    if not is_fused and (not is_large(block.numel()) or needs_grad(block, upper)):
         return torch.linalg.solve_triangular(upper, block, upper=True, left=False).contiguous()
     out = buffers.empty(block.shape, block) if out is None else out
-    if _fused(block, upper) and out.is_contiguous() and not needs_grad(block, upper):
+    if is_fused and out.is_contiguous():
         return kernels.divide(block, upper, out)
     return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
@@ -61,43 +70,38 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
     """``total + block @ small``. May overwrite ``total``."""
     if total is None:
         return times(block, small)
+    if block.numel() >= _FEW_ENTRIES and (result := _add_times(total, block, small)) is not None:
+        return result
     if not total.ndim == block.ndim == small.ndim == 2:
         return total + block @ small
-    if total.numel() < buffers.TALL_ENTRIES or needs_grad(total, block, small):
-        return torch.addmm(total, block, small)
-    is_plain = total.dtype == block.dtype and not (total.is_conj() or total.is_neg())
-    if _rewards_threads(block, small) and is_plain and alike(total):
-        return kernels.sum_of_images(block, [kernels.IDENTITY], [small], (), total)[0]
-    return total.addmm_(block, small) if buffers.is_large(total.numel()) else torch.addmm(total, block, small)
+    if is_large(total.numel()) and not needs_grad(total, block, small):
+        return total.addmm_(block, small)
+    return torch.addmm(total, block, small)
 
 
 def scaled(block: Tensor, weights: Tensor | Scalar) -> Tensor:
     """``block * weights``, entry by entry."""
-    if block.numel() < buffers.TALL_ENTRIES or (isinstance(weights, Tensor) and weights.ndim > block.ndim):
+    if block.numel() < buffers.LARGE_ENTRIES or (isinstance(weights, Tensor) and weights.ndim > block.ndim):
         return block * weights
     return torch.mul(block, weights, out=buffers.output(block.shape, block, weights))
 
 
 def private(block: Tensor) -> Tensor:
     """``block`` in a form that the functions here may overwrite. They leave small ones alone."""
-    return scaled(block, 1) if is_tall(block.numel()) else block
-
-
-def alike(first: Tensor, *others: Tensor) -> bool:
-    """Whether the kernels take these blocks entry by entry."""
-    same = all((x.shape, x.dtype) == (first.shape, first.dtype) and x.is_contiguous() for x in (first, *others))
-    return same and kernels.suits(first, *others)
+    return scaled(block, 1) if is_large(block.numel()) else block
 
 
 def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
     """``base + Σ weight · block`` as a new tensor. A weight is a real number or a scalar tensor."""
     out = None
-    if base.numel() >= buffers.TALL_ENTRIES:
-        if alike(base, *(block for _, block in terms)) and not needs_grad(*(weight for weight, _ in terms)):
-            parts: Any = [(1.0, base), *terms]
-            return kernels.combine_blocks(base, [kernels.LinearCombination(parts)])[0][0]
-        if all(block.shape == base.shape for _, block in terms):
-            out = buffers.output(base.shape, base, *(x for term in terms for x in term))
+    if terms and is_large(base.numel()) and all(x.shape == base.shape for _, x in terms):
+        weights, blocks = zip((1.0, base), *terms, strict=True)
+        is_plain = all(x.dtype is base.dtype and kernels.is_plain(x) for x in blocks)
+        if is_plain and not any(isinstance(x, Tensor) for x in weights):
+            return (
+                adjoints.Combination.run(weights, *blocks) if needs_grad(*blocks) else kernels.combine(weights, blocks)
+            )
+        out = buffers.output(base.shape, *blocks, *weights)
     for weight, block in terms:
         if isinstance(weight, Tensor):
             base = torch.addcmul(base, block, weight, out=out)
@@ -124,12 +128,13 @@ def row_products(a: Tensor, b: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``aᴴ b`` over the local rows."""
     m = a.shape[-2]
-    if m < 4 * _PANEL and max(a.numel(), b.numel()) < buffers.TALL_ENTRIES:
+    if a.numel() < _FEW_ENTRIES > b.numel():
         return a.mH @ b
-    if _rewards_threads(b, a) and a.is_contiguous():
-        return kernels.pairings(a, b, [kernels.IDENTITY])[0]
-    if _rewards_threads(a, b):
-        return kernels.pairings(b, a, [kernels.IDENTITY])[0].mH.resolve_conj()
+    if _rewards_kernel(b, a) and a.is_contiguous() and a.shape[:-1] == b.shape[:-1]:
+        if kernels.suits(b, a):
+            return kernels.pair_images(kernels.tabulate([_IDENTITY], b, b.shape[-1]), a, b).squeeze(-3)  # type: ignore[arg-type]
+        if is_large(b.numel()) and (paired := adjoints.pairings(a, [None], b)) is not None:
+            return paired[0]
     if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
         return a.mH @ b
     # BLAS shares a product with so small a result badly among threads; a batch of panels it shares well.
@@ -146,28 +151,42 @@ def squared_norms(block: Tensor) -> Tensor:
     return torch.linalg.vector_norm(block, dim=(-2, -1)).square()
 
 
-def safe_norms(block: Tensor, rows: Rows) -> Tensor:
+def _measure(block: Tensor, rows: Rows | None) -> np.ndarray | None:
+    """The norms of the members as a vector, if the kernel finds them."""
+    return kernels.measure(block) if (rows is None or not rows.distributed) and kernels.is_plain(block) else None
+
+
+def safe_norms(block: Tensor, rows: Rows | None = None) -> Tensor:
     """The Frobenius norm of each matrix of a batch in double precision, safe from overflow and underflow. Detached."""
-    block = block.detach()
-    squares = rows.sum(squared_norms(block))
-    floor = 1e-280 if squares.dtype == torch.float64 else 1e-28
-    if deferred.check(((squares > floor) & (squares < math.inf)).all()):
-        return squares.double().sqrt()
+    if (found := _measure(block, rows)) is not None:
+        return torch.from_numpy(found.reshape(block.shape[:-2]))
+    block, rows = block.detach(), rows or Rows.whole(block.shape[-2])
+    if block.is_cpu or is_large(block.numel()):  # On a GPU, a small block's second pass costs less than this read.
+        squares = rows.sum(squared_norms(block))
+        if ((squares > (1e-280 if squares.dtype == torch.float64 else 1e-28)) & (squares < math.inf)).all():
+            return squares.double().sqrt()
     peak = peaks(block, rows)
     return rows.sum(squared_norms(block / peak)).double().sqrt() * peak[..., 0, 0]
 
 
-def norms(block: Tensor, rows: Rows) -> list[float]:
+def norms(block: Tensor, rows: Rows | None = None) -> list[float]:
     """`safe_norms`, read from the device."""
-    with deferred.paused():
-        return safe_norms(block, rows).flatten().tolist()
+    found = _measure(block, rows)
+    return (safe_norms(block, rows).flatten() if found is None else found).tolist()
 
 
-def lengths(block: Tensor, rows: Rows) -> Tensor:
+def lengths(block: Tensor, rows: Rows | None = None) -> Tensor:
     """`safe_norms` as a ``(..., 1, 1)`` tensor to divide by: one in place of zero."""
-    with deferred.paused():
-        values = safe_norms(block, rows).to(block.dtype.to_real())[..., None, None]
+    values = safe_norms(block, rows).to(block.dtype.to_real())[..., None, None]
     return torch.where(values < torch.finfo(block.dtype).tiny, 1, values)
+
+
+def find_reciprocals(block: Tensor, rows: Rows | None = None) -> Tensor | float:
+    """1 / `lengths`. For one matrix on a CPU it is a number, which spares the operations on tensors."""
+    if block.ndim > 2 or not block.is_cpu:
+        return 1 / lengths(block, rows)
+    (norm,) = norms(block, rows)
+    return 1.0 if norm < torch.finfo(block.dtype).tiny else 1 / norm
 
 
 def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -183,23 +202,32 @@ def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -
 
 def safe_norm(matrix: Tensor, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
     """The differentiable 2-norm of a small tensor along ``dim``, which is kept with length 1."""
+    if kernels.suits(matrix) and (dim == (-2, -1) or matrix.ndim == 1):
+        found = kernels.measure(matrix if len(dim) == 2 else matrix[None]).reshape(*matrix.shape[:-2], *[1] * len(dim))
+        return torch.from_numpy(found).to(matrix.dtype.to_real())
     peak = peaks(matrix, dim=dim)
     return torch.linalg.vector_norm(matrix / peak, dim=dim, keepdim=True) * peak
 
 
-def block_norm(block: Tensor) -> Tensor:
-    """`safe_norm` for a block of any height. A large one takes one pass and no temporary."""
-    if not block.is_cpu or not buffers.rewards_branching(block.numel()) or needs_grad(block):
-        return safe_norm(block)
-    with deferred.paused():
-        return safe_norms(block, Rows.whole(block.shape[-2])).to(block.dtype.to_real())[..., None, None]
-
-
 def are_finite(block: Tensor) -> Tensor:
-    """Whether each matrix of a batch is finite. A finite sum proves that for a large one, with no temporary."""
-    if block.is_cpu and buffers.rewards_branching(block.numel()) and (found := block.sum((-2, -1)).isfinite()).all():
-        return found
+    """Whether each matrix of a batch is finite. A finite norm proves that, with no temporary."""
+    if (found := _measure(block, None)) is not None and (finite := np.isfinite(found)).all():
+        return torch.from_numpy(finite.reshape(block.shape[:-2]))
     return block.isfinite().all(-1).all(-1)
+
+
+def is_finite(block: Tensor, rows: Rows | None = None) -> bool:
+    """Whether all of ``block`` is finite, on all processes."""
+    if (found := _measure(block, rows)) is not None:
+        return math.isfinite(sum(found.tolist())) or bool(block.isfinite().all())
+    total = block.detach().sum()
+    return bool((total if rows is None else rows.sum(total)).isfinite()) or all(map(math.isfinite, norms(block, rows)))
+
+
+@constant_table
+def as_constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A small tensor that is uploaded to a GPU only once. It must not be written to."""
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def as_real(block: Tensor) -> Tensor:
@@ -221,7 +249,7 @@ def left_times(matrix: Tensor, block: Tensor) -> Tensor:
     shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
         return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
-    if block.numel() < buffers.TALL_ENTRIES or matrix.ndim > 2:
+    if block.numel() < buffers.LARGE_ENTRIES or matrix.ndim > 2:
         return matrix @ block
     stacked = block.reshape(-1, *block.shape[-2:])
     out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
@@ -248,7 +276,7 @@ def add_scaled(total: Tensor | None, block: Tensor, weight: Tensor | Scalar = 1)
     """``total + weight * block``. May overwrite ``total``."""
     if total is None:
         return scaled(block, weight)
-    reuse = is_tall(total.numel()) and total.shape == block.shape and not needs_grad(total, block, weight)
+    reuse = is_large(total.numel()) and total.shape == block.shape and not needs_grad(total, block, weight)
     if isinstance(weight, Tensor):
         return torch.addcmul(total, block, weight, out=total if reuse and weight.ndim <= total.ndim else None)
     return torch.add(total, block, alpha=weight, out=total if reuse else None)

@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..backends import tall
 from ..backends.buffers import needs_grad
-from ..backends.products import BoundOperators
+from ..backends.maps import BoundOperators
 from ..backends.rows import Rows
 from ..orthogonalize import conditioning
+from ..orthogonalize.conditioning import Gram
 from ..orthogonalize.factorize import factorize
 from ..orthogonalize.gradient import with_subspace_gradient
 from ..orthogonalize.padding import directions
 from ..sketches import Sketch
 from ..support import checks, linalg
-from ..support.autodiff.first_order import has_tangent
-from ..support.cache import digest
-from ..support.control import deferred
-from ..support.control.modes import full_precision, function_modes
+from ..support.control.reads import read
 from ..support.errors import Breakdown
-from ..support.internals import transforms
 from .metric import Metric
 from .projection import Projection
 
@@ -48,13 +43,6 @@ class Space:
     metric: Metric | None = None
     operators: BoundOperators = field(default_factory=BoundOperators)
 
-    @property
-    def form(self) -> tuple[object, ...]:
-        """All that it is, without its tensors."""
-        sketch = None if self.sketch is None else (type(self.sketch), self.sketch.size, self.sketch.seed)
-        conserved = None if self.conserved is None else digest(self.conserved)
-        return self.rows.total, sketch, self.method, self.oblique, conserved, self.metric and self.metric.form
-
     def weighted(self, block: Tensor) -> Tensor:
         """W · block, for the inner product xᴴ W y."""
         return block if self.metric is None else self.metric.multiply(block, self.rows)
@@ -66,6 +54,9 @@ class Space:
     def gram(self, block: Tensor) -> Tensor:
         return self.rows.sum(tall.inner(self.weighted(block), block))
 
+    def find_gram(self, block: Tensor) -> Gram:
+        return conditioning.find_gram(block, self.rows) if self.metric is None else Gram(self.gram(block))
+
     def factor(self, block: Tensor, columnwise: bool = False) -> tuple[Basis, Tensor]:
         """A basis P with as many columns as ``block`` has (or as there are rows), and R with block = P R."""
         block = self.scale_by_metric(block, 0.5)
@@ -76,12 +67,12 @@ class Space:
         vectors, coefficients = with_subspace_gradient(block, factors) if needs_grad(block) else factors[:2]
         return self._basis(vectors, coefficients, factors.gram)
 
-    def _basis(self, vectors: Tensor, coefficients: Tensor, gram: Tensor | None = None) -> tuple[Basis, Tensor]:
+    def _basis(self, vectors: Tensor, coefficients: Tensor, gram: Gram | None = None) -> tuple[Basis, Tensor]:
         """From the factors of a block that was scaled for the inner product."""
         if self.metric is None:
             return Basis(vectors, self, gram), coefficients
         basis = Basis(self.scale_by_metric(vectors), self)
-        if conditioning.acceptable(basis.gram):
+        if conditioning.acceptable(basis._gram):
             return basis, coefficients
         inverse = torch.linalg.solve_triangular(basis.gram_cholesky, tall.identity(basis.width, vectors), upper=True)
         return Basis(tall.times(basis.vectors, inverse), self), basis.gram_cholesky @ coefficients
@@ -94,18 +85,18 @@ class Space:
         """
         yielding = sum(block.shape[-1] for block in blocks[:-1]) if follows_last else 0
         blocks = tuple(self.scale_by_metric(block, 0.5) for block in blocks)
-        joined = tall.join(*(tall.scaled(block, 1 / tall.lengths(block, self.rows)) for block in blocks))
+        joined = tall.join(*(tall.scaled(block, tall.find_reciprocals(block, self.rows)) for block in blocks))
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
-        factors = factorize(joined, self.rows, self.sketch, self.method).unpadded()
+        factors = factorize(joined, self.rows, self.sketch, self.method, pads=False)
         vectors = with_subspace_gradient(joined, factors, yielding)[0] if needs_grad(joined) else factors.basis
-        return self._basis(vectors, factors.coefficients)[0]
+        return self._basis(vectors, factors.coefficients, factors.gram)[0]
 
     def as_basis(self, block: Tensor) -> tuple[Basis, Tensor | None]:
         """As `factor`, but a block that is a good basis already is taken as it is, with no R."""
         if block.shape[-1] <= self.rows.total:
             block = block.resolve_conj().contiguous()
-            gram = self.gram(block.detach())
+            gram = self.find_gram(block.detach())
             if conditioning.acceptable(gram):
                 return Basis(block, self, None if needs_grad(block) else gram), None
         return self.factor(block, columnwise=True)
@@ -123,13 +114,19 @@ class Basis(Projection):
     Args:
         vectors: P, of shape ``(..., m, r)``.
         space: the side of the state, with its sketch and its inner product.
-        gram: PᴴP, if it is known.
+        gram: what is known of PᴴP.
     """
 
-    def __init__(self, vectors: Tensor, space: Space, gram: Tensor | None = None) -> None:
-        test: Tensor | None = space.weighted(vectors)
-        self.gram = paired = space.rows.sum(tall.inner(test, vectors)) if gram is None else gram  # type: ignore[arg-type]
-        self.space, self._sketched = space, None
+    # The core and the right basis of the last state whose singular values were read, and those values.
+    spectrum: tuple[Tensor, Basis, list[list[float]]] | None = None
+
+    def __init__(self, vectors: Tensor, space: Space, gram: Gram | None = None) -> None:
+        test: Tensor | None = vectors
+        if space.metric is not None:
+            test = space.weighted(vectors)
+            gram = gram or Gram(space.rows.sum(tall.inner(test, vectors)))
+        self._gram = gram = gram or space.find_gram(vectors)
+        self.space, self.gram, self._sketched, paired, inverse = space, gram.matrix, None, gram.matrix, gram.inverse
         sketch = space.sketch if space.oblique else None
         if sketch is not None:
             embedded = sketch.embed(space.scale_by_metric(vectors, 0.5))
@@ -139,30 +136,11 @@ class Basis(Projection):
                 test = space.weighted(space.scale_by_metric(sketch.adjoint(embedded)))
                 paired = space.rows.sum(tall.inner(test, vectors))
             _check_embedded(paired)
-        super().__init__(vectors, test, torch.linalg.inv_ex(paired).inverse, space)
+        if inverse is None or sketch is not None:
+            inverse = torch.linalg.inv_ex(paired).inverse
+        super().__init__(vectors, test, inverse, space)
         if sketch is not None and space.conserved is not None:
             self._conserve(space.conserved)
-
-    @classmethod
-    def lazy(cls, vectors: Tensor, space: Space) -> Basis:
-        """A basis that forms its Gram matrix when that is first needed. Between two replayed steps it never is."""
-        if has_tangent(vectors) or (vectors.requires_grad and (transforms() or function_modes.get())):
-            return cls(vectors, space)
-        basis = cls.__new__(cls)
-        basis.vectors, basis.space, basis.device, basis._cache = vectors, space, vectors.device, {}
-        basis.side, basis.rows, basis.width = space.side, space.rows, vectors.shape[-1]
-        return basis
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or "gram" in vars(self) or "space" not in vars(self):
-            raise AttributeError(f"a Basis has no attribute {name!r}")
-        with ExitStack() as modes:
-            if self.vectors.requires_grad:  # Whoever asks first, a later step needs the gradient.
-                modes.enter_context(torch.inference_mode(False))
-                modes.enter_context(torch.enable_grad())
-            modes.enter_context(full_precision(self.vectors.dtype))
-            vars(self).update(vars(Basis(self.vectors, self.space)), _cache=self._cache)
-        return getattr(self, name)
 
     def _conserve(self, functionals: Tensor) -> None:
         """Correct the dual basis so that uᴴ·P·coordinates(Z) = uᴴZ for each functional u."""
@@ -182,6 +160,8 @@ class Basis(Projection):
     @property
     def gram_cholesky(self) -> Tensor:
         """The upper triangular U with UᴴU = ``gram``, so that P U⁻¹ is orthonormal in the state's inner product."""
+        if self._gram.cholesky is not None:
+            return self._gram.cholesky
         return self.remember("gram_cholesky", lambda: torch.linalg.cholesky_ex(self.gram, upper=True).L)
 
     @property
@@ -195,7 +175,7 @@ class Basis(Projection):
     def with_space(self, space: Space) -> Basis:
         """The same vectors with the sketch of ``space``."""
         if space.oblique and space.sketch is not self.space.sketch:
-            return Basis(self.vectors, space, self.gram)
+            return Basis(self.vectors, space, self._gram)
         other = type(self).__new__(type(self))
         vars(other).update(vars(self), space=space)
         return other
@@ -218,9 +198,9 @@ def _check_embedded(metric: Tensor) -> None:
     floor = torch.finfo(metric.dtype).eps ** 0.75
 
     size, inverse_size = (torch.linalg.matrix_norm(x) for x in (metric, torch.linalg.inv_ex(metric).inverse))
-    if not checks.has_values(metric) or deferred.check((size * inverse_size * floor < 1).all()):
+    if not checks.has_values(metric) or ((size * inverse_size * floor < 1).all()):
         return
-    values = linalg.singular_values(*deferred.read(metric))
+    values = linalg.singular_values(*read(metric))
     if (lost := values[..., -1] <= values[..., 0] * floor).any():
         raise Breakdown(
             "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",

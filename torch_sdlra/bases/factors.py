@@ -1,12 +1,13 @@
 """The working form of a matrix: two bases and a core."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..backends import tall
 from ..backends.placement import transfer
+from ..support import linalg
 from .basis import Basis, Space
 
 
@@ -44,10 +45,7 @@ class MatrixFactors(NamedTuple):
 
     def rebuilt(self, parts: Sequence[Tensor]) -> "MatrixFactors":
         """A state like this one from other `parts`."""
-        return MatrixFactors(Basis.lazy(parts[0], self.left.space), parts[1], Basis.lazy(parts[2], self.right.space))
-
-    def form(self) -> Hashable:
-        return self.left.space.form, self.right.space.form
+        return MatrixFactors(Basis(parts[0], self.left.space), parts[1], Basis(parts[2], self.right.space))
 
     def forget(self) -> None:
         self.left.forget()
@@ -75,6 +73,13 @@ class MatrixFactors(NamedTuple):
     def widened(self, left: int, right: int) -> "MatrixFactors":
         """The same Y, with more directions of zero weight on each side."""
         return self.expressed_in(self.left.widened(left), self.right.widened(right))
+
+    def read_singular_values(self) -> list[list[float]]:
+        """Those of each member, on the host. All checks of a state share this one read. They are NaN unless finite."""
+        if (known := self.left.spectrum) is None or known[0] is not self.core or known[1] is not self.right:
+            core = self.euclidean_core().detach()
+            known = self.left.spectrum = self.core, self.right, linalg.read_singular_values(core)
+        return known[2]
 
     def euclidean_core(self) -> Tensor:
         """The core in orthonormal bases, which has the norm and the singular values of Y."""

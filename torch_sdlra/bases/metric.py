@@ -1,6 +1,5 @@
 """The inner product of one side of a state: quadrature weights, or a mass matrix."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from ..backends.rows import Rows
 from ..operators import Dense, Diagonal, Inverse, Operator, Sparse
 from ..support import checks, linalg
 from ..support.autodiff.first_order import has_derivative
-from ..support.cache import TensorCache, digest
+from ..support.cache import TensorCache
 from ..support.memory import require_memory
 
 _cache = TensorCache(256)
@@ -44,11 +43,6 @@ class Metric:
         if not linalg.positive_definite(operator.sparse().astype(float), torch.finfo(tensor.dtype).eps):
             raise ValueError(f"{name} must be a symmetric positive definite matrix, such as a mass matrix")
         return cls(operator.values, operator.indices)
-
-    @property
-    def form(self) -> Hashable:
-        """Equal for equal inner products."""
-        return digest(self.values), None if self.pattern is None else digest(self.pattern)
 
     def tensor(self, size: int) -> Tensor:
         """The vector, or the sparse matrix."""

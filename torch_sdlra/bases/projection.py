@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from ..backends import buffers, tall
-from ..backends.products import BoundOperators, joint_pairings, pairings
+from ..backends import tall
+from ..backends.maps import Bound, BoundOperators, Diagonals
+from ..backends.products import pairings
 from ..backends.rows import Rows
 from ..operators import Operator
 from ..support.control.streams import Shared, share
@@ -59,12 +60,17 @@ class Projection:
 
     def remember(self, key: Hashable, compute: Callable[[], Tensor]) -> Tensor:
         """Return ``compute()``, which depends on these vectors and ``key`` alone. Consecutive substeps share many."""
-        if key not in self._cache and not torch.is_grad_enabled():
-            key = key, "no gradient"  # Such a value must not serve a later step that records a gradient.
-        if key not in self._cache:
-            self._cache[key] = share(compute())
-        value = self._cache[key]
+        return self._keep(key, compute()) if (known := self._find(key)) is None else known
+
+    def _find(self, key: Hashable) -> Tensor | None:
+        if (value := self._cache.get(key)) is None and not torch.is_grad_enabled():
+            value = self._cache.get((key, "no gradient"))
         return value.get() if type(value) is Shared else value  # type: ignore[return-value]
+
+    def _keep(self, key: Hashable, value: Tensor) -> Tensor:
+        """A value that was found without a gradient must not serve a later step that records one."""
+        self._cache[key if torch.is_grad_enabled() else (key, "no gradient")] = share(value)
+        return value
 
     def forget(self) -> None:
         """Drop what `remember` holds, once the operators may have changed."""
@@ -88,36 +94,37 @@ class Projection:
         if operator is None:
             return self.remember(None, lambda: self.coordinates(self.vectors)) if self.origin else None
 
-        def compute() -> Tensor:
-            bound = self.operators.get(operator, self.vectors, self.rows)
-            if self._test is None:
-                return self.coordinates(bound.action(self.vectors))
-            return self._from_pairing(bound.hermitian, self.rows.sum(pairings(self._test, bound, self.vectors)))
+        if (known := self._find(operator)) is None:
+            self.precompute([operator])
+        return self._find(operator) if known is None else known
 
-        return self.remember(operator, compute)
-
-    def _from_pairing(self, hermitian: bool, paired: Tensor) -> Tensor:
-        # On a fine grid, rounding in A·P is large enough to hide the symmetry from an eigensolver.
-        return self.inverse_gram @ ((paired + paired.mH) / 2 if hermitian and self._test is self.vectors else paired)
+    def restrict_on_right(self, operator: Operator | None) -> Tensor | None:
+        """The transpose of `restrict`, by which ``operator`` acts from the right."""
+        if (known := self._find(key := ("transposed", operator))) is not None:
+            return known
+        small = self.restrict(operator)
+        return None if small is None else self.remember(key, lambda: small.mT)
 
     def precompute(self, operators: Iterable[Operator]) -> None:
-        """Prepare calls of `restrict`, which on a large block share one pass over the vectors, and one reduction."""
-        if self._test is None or self.rows.total * self.width < buffers.TALL_ENTRIES:
+        """Prepare calls of `restrict`, which then share one pass over the vectors, and one reduction."""
+        if not (missing := [x for x in dict.fromkeys(operators) if self._find(x) is None]):
             return
-        keys = {x: x if torch.is_grad_enabled() else (x, "no gradient") for x in operators if x not in self._cache}
-        wanted = [self.operators.get(x, self.vectors, self.rows) for x, key in keys.items() if key not in self._cache]
-        found = joint_pairings(self._test, wanted, self.vectors)
-        if self.rows.distributed and (known := [x for x in wanted if x.pieces is not None]):
-            # A process that does without the kernels must send the same messages.
-            parts = [found[x.operator] if x.operator in found else pairings(self._test, x, self.vectors) for x in known]
-            found = dict(zip((x.operator for x in known), self.rows.sum(torch.stack(parts)), strict=True))
-        for operator, paired in found.items():
-            self._cache[keys[operator]] = share(self._from_pairing(operator.hermitian, paired))
+        bound = [self.operators.get(x, self.vectors, self.rows) for x in missing]
+        if self._test is None:
+            smalls: Sequence[Tensor] = [self.coordinates(x.action(self.vectors)) for x in bound]
+        else:
+            smalls = self._restrict_all(bound).unbind(-3)
+        for operator, small in zip(missing, smalls, strict=True):
+            self._keep(operator, small)
+
+    def _restrict_all(self, lefts: Sequence[Bound | Diagonals]) -> Tensor:
+        if not self.rows.distributed:
+            return pairings(self.test, lefts, self.vectors, self.inverse_gram)
+        return self.inverse_gram[..., None, :, :] @ self.rows.sum(pairings(self.test, lefts, self.vectors))
 
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
-        paired = self.rows.sum(pairings(self.test, diagonals, self.vectors))
-        return self.inverse_gram[..., None, :, :] @ paired
+        return self._restrict_all([Diagonals(diagonals)])
 
     def apply(self, operator: Operator, block: Tensor) -> Tensor:
         """Return ``operator`` · ``block`` for a tall block on this side."""

@@ -1,9 +1,8 @@
-"""All that exists only for programs and files of earlier releases. Nothing else in the library refers to it."""
+"""All that exists only for the files of earlier releases. Nothing else in the library refers to it."""
 
-from . import classes, modules, states
+from . import classes, modules
 
 
 def install() -> None:
     modules.install()
     classes.install()
-    states.install()

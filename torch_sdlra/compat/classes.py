@@ -1,22 +1,15 @@
-"""What pickles, ``state_dict``s and subclasses of earlier releases expect of today's classes."""
+"""What the pickles and ``state_dict``s of earlier releases expect of today's classes."""
 
 import copy
 import numbers
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ..backends.rows import Rows
-from ..bases.basis import Basis
-from ..bases.factors import MatrixFactors
-from ..fields import Field, Polynomial
+from ..fields import Polynomial
 from ..fields.base import Reciprocal, Scaled
-from ..fields.coefficient import LowRankTerm
-from ..formats import StepInterval
-from ..formats.matrix.coefficients import CoefficientRestriction
-from ..formats.matrix.format import MATRIX
-from ..formats.matrix.sweep import SIDES, S
 from ..integrators import Integrator
 from ..integrators.truncating import STABILITY_LIMITS
 from ..operators import Combination, Fourier, Stencil
@@ -96,36 +89,12 @@ def _unpickle_rows(self: Rows, state: dict[str, Any]) -> None:
     self.__post_init__()
 
 
-def _evolve_factor(self: Integrator, field: Field, y: MatrixFactors, side: int, span: StepInterval) -> Tensor:
-    return self._solve_substep(MATRIX.plain_sweep(field, y, span), SIDES[side], span)
-
-
-def _evolve_core(self: Integrator, field: Field, y: MatrixFactors, span: StepInterval) -> MatrixFactors:
-    return y._replace(core=self._solve_substep(MATRIX.plain_sweep(field, y, span), S, span))
-
-
-def _update_basis(
-    self: Integrator, field: Field, y: MatrixFactors, side: int, span: StepInterval
-) -> tuple[Basis, Tensor]:
-    return y.bases(side)[0].space.factor(_evolve_factor(self, field, y, side, span))
-
-
-def _core(self: LowRankTerm, matrix: Any, basis: Basis) -> Tensor:
-    return CoefficientRestriction(self).core_for(matrix, basis)
-
-
 def install() -> None:
     members: dict[type, dict[str, Any]] = {
         ExactConstants: {"__setstate__": _unpickle_module, "_load_from_state_dict": _load_state},
         Adjoint: {"_load_from_state_dict": _load_adjoint},
         Rows: {"__setstate__": _unpickle_rows},
-        LowRankTerm: {"core": _core},
-        Integrator: {
-            "__setstate__": _unpickle_integrator,
-            "evolve_factor": _evolve_factor,
-            "evolve_core": _evolve_core,
-            "update_basis": _update_basis,
-        },
+        Integrator: {"__setstate__": _unpickle_integrator},
     }
     for kind, functions in members.items():
         for name, function in functions.items():

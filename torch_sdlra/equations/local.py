@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple
@@ -11,17 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import tall
-from ..backends.kernels import LinearCombination
+from ..backends import kernels, tall
+from ..backends.maps import Bound, Diagonals, Matrices, Summand
 from ..backends.placement import transfer
-from ..backends.products import Bound, Diagonals, Stage, Summand, stage, sum_products
+from ..backends.products import ProductSum, Step
 from ..backends.rows import Rows
 from ..bases.basis import Basis
 from ..fields.terms import Schedule, Weight, fitted
 from ..operators import Operator
-from ..support.control.clock import Time, clamp_time
+from ..support.control.clock import clamp_time
 
-Window = tuple[Time, Time]
+Window = tuple[float, float]
 
 
 class Product(NamedTuple):
@@ -30,15 +31,15 @@ class Product(NamedTuple):
     If the matrices depend on time too, the schedule gives the whole product.
     """
 
-    left: Operator | Diagonals | Tensor | None
+    left: Operator | Diagonals | Matrices | Tensor | None
     right: Tensor | None
     weight: Weight = 1.0
-    schedule: Callable[[Time], Weight | Product] | None = None
+    schedule: Callable[[float], Weight | Product] | None = None
 
     def times(self, weight: Weight) -> Product:
-        return self._replace(weight=self.weight * weight)
+        return Product(self.left, self.right, self.weight * weight, self.schedule)
 
-    def at(self, t: Time) -> Product:
+    def at(self, t: float) -> Product:
         if self.schedule is None:
             return self
         value = self.schedule(t)
@@ -50,7 +51,17 @@ class Product(NamedTuple):
 
 
 # It returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
-Function = Callable[[Time, Tensor], Tensor | list[Product]]
+Function = Callable[[float, Tensor], Tensor | list[Product]]
+
+
+@dataclass
+class FixedTerm:
+    """A term whose ``value`` depends on neither the time nor the state, and so is bound once with the products."""
+
+    value: Tensor | list[Product]
+
+    def __call__(self, t: float, block: Tensor) -> Tensor | list[Product]:
+        return self.value if isinstance(self.value, list) else tall.private(self.value)
 
 
 class LocalEquation:
@@ -81,7 +92,7 @@ class LocalEquation:
         self.products, self.terms, self.rows = list(products), list(terms), rows
         self.frozen, self.moving, self.large, self.window = frozen, moving, large, window
         self.evaluations = 0
-        self._constant: list[Summand] | None = None
+        self._sum: ProductSum | None = None
         self._scheduled = [product for product in self.products if product.schedule is not None]
 
     @classmethod
@@ -121,26 +132,41 @@ class LocalEquation:
     def partition(self, block: Tensor) -> Rows:
         return self.rows or Rows.whole(block.shape[-2])
 
-    def __call__(self, t: Time, block: Tensor) -> Tensor:
-        return sum_products(block, *self._evaluate_parts(t, block))
+    def __call__(self, t: float, block: Tensor) -> Tensor:
+        return (self._sum or self._bind(block))(block, *self._evaluate_parts(t, block))
 
-    def stage(self, t: Time, block: Tensor, *combinations: LinearCombination) -> Stage:
-        """The slope at ``block``, and ``combinations`` of it with other blocks, if possible from the same pass."""
-        return stage(block, *self._evaluate_parts(t, block), combinations)
+    def _take_stages(self, step: Step, times: Sequence[float], block: Tensor) -> Tensor:
+        """Give the ``step`` its slopes at these ``times``, the first at ``block``. Return the argument after them."""
+        products = self._sum or self._bind(block)
+        if products.is_constant and not self._scheduled and not self._functions:
+            self.evaluations += len(times)
+            return products.take_stages(step, block, len(times))
+        for t in times:
+            block = products.take_stages(step, block, 1, *self._evaluate_parts(t, block))
+        return block
 
-    def _evaluate_parts(self, t: Time, block: Tensor) -> tuple[list[Summand], Tensor | None]:
-        """The products that are still to be applied to ``block``, and the sum of the other terms."""
-        self.evaluations = self.evaluations + 1  # It may be a tensor, which a recorded loop must not add to.
-        t = clamp_time(t, *self.window)
-        if self._constant is None:
-            products = [x for x in self.products if x.schedule is None]
-            right = right_only_sum(products, block)
-            self._constant = [] if right is None else [(None, right, 1.0)]
-            self._constant += [self._summand(x, block) for x in products if x.left is not None]
-        total, summands = None, self._constant[:]
-        for product in self._scheduled:
-            summands.append(self._summand(product.at(t), block))
+    def _bind(self, block: Tensor) -> ProductSum:
+        """Join all that is the same at each evaluation."""
+        products, offset = [x for x in self.products if x.schedule is None], None
+        self._functions: list[Function] = []
         for term in self.terms:
+            if type(term) is not FixedTerm:
+                self._functions.append(term)
+            elif isinstance(term.value, list):
+                products += term.value
+            else:
+                offset = term.value if offset is None else offset + term.value
+        if sum(x.left is None for x in products) > 1:
+            products = [Product(None, right_only_sum(products, block)), *(x for x in products if x.left is not None)]
+        self._sum = ProductSum([self._summand(x, block) for x in products], block, offset)
+        return self._sum
+
+    def _evaluate_parts(self, t: float, block: Tensor) -> tuple[list[Summand], Tensor | None]:
+        """The products that change from one evaluation to the next, and the sum of the other terms that do."""
+        self.evaluations += 1
+        t, total = clamp_time(t, *self.window), None
+        summands = [self._summand(product.at(t), block) for product in self._scheduled]
+        for term in self._functions:
             value = term(t, block)
             if type(value) is list:
                 summands += map(self._summand, value, repeat(block))
@@ -150,11 +176,12 @@ class LocalEquation:
 
     def _summand(self, product: Product, block: Tensor) -> Summand:
         left, right, weight, _ = product
-        if type(weight) is not float or weight != 1:
-            weight = fitted(weight, block)
+        if type(weight) is not float and isinstance(weight := fitted(weight, block), Tensor):
+            if right is None and kernels.suits(block, weight):
+                right = tall.identity(block.shape[-1], block)
             if right is not None:
-                stacked = isinstance(left, Diagonals) and isinstance(weight, Tensor) and weight.ndim > 2
-                right = right * (weight[..., None] if stacked else weight)  # type: ignore[index]
+                stacked = isinstance(left, Diagonals | Matrices) and weight.ndim > 2
+                right, weight = right * (weight[..., None] if stacked else weight), 1.0
         if not isinstance(left, Operator):
             return left, right, weight
         if self.moving is None:
@@ -162,7 +189,7 @@ class LocalEquation:
         return self.moving.operators.get(left, block, self.moving.rows), right, weight
 
     def scaled(self, weight: Weight) -> LocalEquation:
-        terms = [partial(_scaled_term, term, weight) for term in self.terms]
+        terms = [_scale_term(term, weight) for term in self.terms]
         return self.with_parts([product.times(weight) for product in self.products], terms)
 
     def scheduled(self, schedule: Schedule) -> LocalEquation:
@@ -202,11 +229,16 @@ class LocalEquation:
 
     def in_orthonormal_bases(self, blocks: Tensor) -> Tensor:
         """Blocks whose norms are those of the matrices that ``blocks`` stand for, whatever the sketch was."""
+        left, right = self._find_metric(blocks)
+        blocks = blocks if right is None else blocks @ right.mT
+        return blocks if left is None else left @ blocks
+
+    def _find_metric(self, like: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The triangular factors by which `in_orthonormal_bases` multiplies. A large state does without them."""
         left, right = self.frozen
         if right is None or self.large:
-            return blocks
-        blocks = blocks @ transfer(right.gram_cholesky, blocks.device).mT
-        return blocks if left is None else left.gram_cholesky @ blocks
+            return None, None
+        return None if left is None else left.gram_cholesky, transfer(right.gram_cholesky, like.device)
 
 
 class ContractedEquation(LocalEquation):
@@ -252,7 +284,15 @@ def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
     return total
 
 
-def _scaled_term(term: Function, weight: Weight | Schedule, t: Time, block: Tensor) -> Tensor | list[Product]:
+def _scale_term(term: Function, weight: Weight) -> Function:
+    if type(term) is not FixedTerm:
+        return partial(_scaled_term, term, weight)
+    if isinstance(term.value, list):
+        return FixedTerm([x.times(weight) for x in term.value])
+    return FixedTerm(tall.scaled(term.value, fitted(weight, term.value)))
+
+
+def _scaled_term(term: Function, weight: Weight | Schedule, t: float, block: Tensor) -> Tensor | list[Product]:
     value = term(t, block)
     weight = weight if type(weight) is float else fitted(weight(t) if callable(weight) else weight, block)
     return [x.times(weight) for x in value] if isinstance(value, list) else tall.scaled(value, weight)

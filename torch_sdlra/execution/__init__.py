@@ -1,1 +1,1 @@
-"""How the steps of a run are carried out: eagerly, speculatively, or from a recording."""
+"""How the steps of a run are carried out: what they share, and on which devices and streams."""

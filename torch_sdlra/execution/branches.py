@@ -1,5 +1,6 @@
 """The scheduler of the independent branches of a step."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.control.modes import Modes, waiting
-from ..support.control.recording import active_recorder
 from ..support.control.streams import Branch, branch
 
 Devices = str | torch.device | Sequence[str | torch.device] | None
@@ -39,6 +39,7 @@ class BranchExecutor:
     def __init__(self, devices: tuple[torch.device, torch.device] | None = None) -> None:
         self.devices = devices
         self._gpus = list(dict.fromkeys(device for device in self.devices or () if device.type == "cuda"))
+        self._process: int | None = None
         self._workers: list[ThreadPoolExecutor] = []
         self._streams: list[list[torch.cuda.Stream]] = []
 
@@ -46,9 +47,8 @@ class BranchExecutor:
         """The results of ``tasks``, which read the tensors in ``shared``. Raises the first task's error."""
         if self.devices is None:
             return [task() for task in tasks]
-        if (recorder := active_recorder.get()) is not None:
-            return recorder.run_branches(tasks)
-        if not self._workers:
+        if self._process != os.getpid():  # A forked child has none of its parent's threads.
+            self._process = os.getpid()
             self._workers = [ThreadPoolExecutor(1, f"sdlra-branch-{i}") for i in range(_BRANCHES)]
             self._streams = [[torch.cuda.Stream(gpu) for gpu in self._gpus] for _ in range(_BRANCHES)]
         callers = [torch.cuda.current_stream(gpu) for gpu in self._gpus]

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..backends import buffers
+from ..backends.maps import BoundOperators
 from ..backends.placement import transfer
-from ..backends.products import BoundOperators
 from ..backends.rows import Rows
 from ..bases.basis import Space
 from ..bases.metric import Metric
@@ -27,9 +27,6 @@ from ..support.cache import Snapshot, entries_of
 from ..support.control.modes import full_precision
 from ..support.errors import Breakdown
 from .branches import BranchExecutor
-from .executors import Executors
-from .pieces import Piece
-from .recorded import Binding
 from .settings import Settings
 from .sketching import SketchDraws
 from .stats import Stats
@@ -44,7 +41,6 @@ class Shared(NamedTuple):
     stats: Stats
     sketches: SketchDraws
     branches: BranchExecutor
-    executors: Executors
 
 
 class PartPlan:
@@ -60,16 +56,15 @@ class PartPlan:
         self._functionals = integrator._functionals
         self.conserved_trees = self._functionals.trees if self._functionals else []
         self.holds_nonlinear_terms = not integrator._evaluates_whole_fields
-        self.splits_systems = integrator._splits_systems()
-        self.stats, self.sketches, self.branches, self.executors = self._shared = shared
-        self.phase, self.without_replay = self.stats.phase, self.executors.inlining
+        self.splits_systems = integrator._splits_systems
+        self.stats, self.sketches, self.branches = self._shared = shared
+        self.phase = self.stats.phase
         self.field: Any = None
         self._snapshot: Snapshot
         self._parts: dict[Hashable, PartPlan] = {}
         self._bound: dict[Hashable, BoundOperators] = {}
         self._constant: set[Operator] = set()
         self._prepared: dict[tuple[int, str, bool], tuple[Field, Any]] = {}
-        self._bindings: dict[bool, Binding] = {}
         self._checked: object = None
         self._has_stepped = False
 
@@ -77,7 +72,7 @@ class PartPlan:
         """Make ``field`` that of the next steps. Return whether it is another one, or has changed."""
         if field is self.field and self._snapshot.is_current():
             return False
-        self.field, self._snapshot, self._bindings = field, Snapshot(field), {}
+        self.field, self._snapshot = field, Snapshot(field)
         self._is_dependent = isinstance(field, Field) and any(isinstance(x, Dependent) for x in self._snapshot.modules)
         self.forget()
         return True
@@ -91,38 +86,6 @@ class PartPlan:
             bound.reset(self._constant)
         for plan in self._parts.values():
             plan.field = None
-
-    def binding(self, field: Any) -> Binding:
-        """That of the plan's own field is kept, and that of the last other one."""
-        known = self._bindings.get(own := field is self.field)
-        if known is None or known.field is not field:
-            sketches = self.sketches
-            fixed = self.order, self.oblique, self.devices, self._functionals  # As they were when the run began.
-            draws = sketches.choices, sketches.size, sketches.seed
-            known = self._bindings[own] = Binding(field, self.integrator, fixed, draws)
-        return known
-
-    def refresh_bindings(self) -> bool:
-        """Return whether the field and the integrator are known to be as they were, with all derived from them."""
-        own = self._bindings.get(True)
-        self._bindings = {True: own} if own is not None and own.is_current() else {}
-        for plan in self._parts.values():
-            plan.refresh_bindings()
-        if own is None or not self._bindings or own.notice_values():
-            return False
-        return not (own.structure.trained and torch.is_grad_enabled())  # A backward pass may have freed their graph.
-
-    def run(self, function: Callable[..., T], field: Any, span: StepInterval, *arguments: Any) -> T:
-        """``function(field, span, *arguments)``, as one `Piece` of the step."""
-        return self.executors.run_piece(Piece(function, field, span, arguments))
-
-    def _run_whole(self, function: Callable[..., T], field: Any, span: StepInterval, y: Any) -> T:
-        """`run`, unless the host must take part in it. It then comes to `run` with smaller pieces."""
-        if self.executors.is_inlining or self.integrator._steps_in_pieces(y):
-            return function(field, span, y)
-        if not isinstance(field, HeldField) and self.binding(field).structure.calls_rules:
-            return function(field, span, y)
-        return self.run(function, field, span, y)
 
     def prepare(self, field: Field, make: Callable[[], tuple[T, bool]], name: str = "") -> T:
         """A format's form of ``field``, by ``name``. ``make`` returns it, and whether it can serve later steps too."""
@@ -200,7 +163,7 @@ class PartPlan:
 
             with self.phase("coefficients"):
                 field = HeldField(whole, start._modes, field_of)
-        result, self._has_stepped = self._run_whole(_step_format, field, span, y), True
+        result, self._has_stepped = format_of(y).step(self, field, y, span), True
         return result
 
     def apply_method(self, field: Field, y: W, span: StepInterval) -> W:
@@ -224,7 +187,3 @@ class PartPlan:
         """`solve` for an equation that has no linear part to treat exactly. Its evaluations are not counted."""
         solver = self.integrator.substeps
         return (RungeKutta() if isinstance(solver, Exponential) else solver)(equation.during(span.window), block, span)
-
-
-def _step_format(field: Any, span: StepInterval, y: W) -> W:
-    return format_of(y).step(span.plan, field, y, span)

@@ -38,6 +38,7 @@ class Settings:
     _devices: tuple[torch.device, torch.device] | None = None
     _functionals: Functionals | None = None
     _evaluates_whole_fields = False
+    _splits_systems = True  # Whether it steps each unknown of a `System` by itself.
 
     def __init__(
         self,
@@ -69,17 +70,6 @@ class Settings:
 
     def _take_step(self, field: Field, y: Any, span: StepInterval) -> Any:
         raise NotImplementedError
-
-    def _splits_systems(self) -> bool:
-        """Whether it steps each unknown of a `System` by itself."""
-        return True
-
-    def _steps_in_pieces(self, y: Any) -> bool:
-        """Whether a step from the working state ``y`` has so many paths that it is recorded piece by piece."""
-        return False
-
-    def _warn_after_step(self, span: StepInterval) -> None:
-        """Give the warnings that the counts of the statistics call for. A step that warns by itself is not replayed."""
 
     def advice(self, failure: Breakdown) -> str:
         """The sentences that this integrator adds to the cure of a failure."""

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..backends import draws
-from ..backends.replay.constants import vouch_for
 from ..backends.rows import Rows
 from ..sketches import KINDS, EnsembleSketch, IdentitySketch, Sketch, make_sketch
 from ..sketches.choice import default_size
@@ -103,8 +102,6 @@ class SketchDraws:
             if len(self._drawn) >= _MOST_KEPT:
                 self._drawn.clear()
             drawn = self._drawn[slot] = key, self._draw(choice, side, rows, like, size, seed)
-            if isinstance(choice, str) and not self.resample:
-                vouch_for(drawn[1].buffers())
         self._latest[side] = drawn[1]
         return self._latest[side]
 

@@ -14,14 +14,13 @@ from ..support.errors import Breakdown
 class Stats:
     """Host seconds for each phase of a step, counts of events, and the warnings that have been ``given``.
 
-    Branches that overlap in time both count. ``eager_reason`` tells why the first eager step was not replayed.
+    Branches that overlap in time both count.
     """
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self.counts: Counter[str] = Counter()
         self.given: set[type[Warning]] = set()
-        self.eager_reason: str | None = None
         self._lock = threading.Lock()
 
     def phase(self, name: str) -> "_Phase":
@@ -36,13 +35,6 @@ class Stats:
         """``amount`` may be a tensor, which is read only when the count is."""
         with self._lock:
             self.counts[name] = self.counts[name] + amount
-
-    def add_replay(self, counts: dict[str, int], phases: dict[str, float], seconds: float) -> None:
-        """A replay is timed as a whole. Its ``phases`` are listed, and gain nothing."""
-        for name, amount in counts.items():
-            self.counts[name] += amount
-        self.seconds = phases | self.seconds
-        self.seconds["replay"] = self.seconds.get("replay", 0.0) + seconds
 
     @contextmanager
     def apart(self) -> Iterator[tuple[Counter[str], dict[str, float]]]:

@@ -1,5 +1,6 @@
 """Finding the trained tensors that are zero, and a direction in which each can move."""
 
+import contextlib
 import functools
 import types
 from collections.abc import Iterable, Iterator
@@ -11,14 +12,15 @@ from torch import Tensor, nn
 from ..backends.rows import Rows
 from ..orthogonalize.padding import directions
 from ..support.autodiff.detached_inputs import leaves_of
+from ..support.cache import contents
 from ..support.checks import has_values
 from ..support.internals import without_function_modes
-from .structure import Structure, list_reached_by
 
 # The searches run once in each call, so they stop after this many objects and nodes of a graph.
 _MOST_OBJECTS, _MOST_NODES = 500, 500
 # In a vector of at most this length, each entry is taken for a parameter of its own.
 _SHORT = 64
+_BOOKKEEPING = frozenset(vars(nn.Module()))
 
 
 class ZeroParameter(NamedTuple):
@@ -33,12 +35,15 @@ class ZeroParameter(NamedTuple):
     moves: list[tuple[Tensor, Tensor]] | None
 
 
-def find_trained_tensors(structure: Structure) -> list[Tensor]:
-    """Those of a field, and those that its functions name. Only the pure ones among them are part of ``structure``."""
-    found, seen = {id(x): x for x in structure.trained}, set[int]()
-    pending: list[Any] = list(structure.unopened)
+def find_trained_tensors(field: nn.Module) -> list[Tensor]:
+    """Those of a field, and those that its functions name."""
+    parts = contents(field)
+    found = {id(x): x for x in parts if isinstance(x, Tensor) and x.requires_grad}
+    modules = {id(x): x for x in parts if isinstance(x, nn.Module)}
+    pending = [x for module in modules.values() for x in _list_attributes(module)]
+    seen: set[int] = set()
     while pending and len(seen) < _MOST_OBJECTS:
-        if id(value := pending.pop()) in seen:
+        if id(value := pending.pop()) in seen or id(value) in modules:
             continue
         seen.add(id(value))
         if isinstance(value, Tensor):
@@ -48,9 +53,32 @@ def find_trained_tensors(structure: Structure) -> list[Tensor]:
     return list(found.values())
 
 
+def _list_attributes(module: nn.Module) -> list[Any]:
+    """Those that may lead to a tensor, other than its parameters, buffers and children."""
+    own = vars(module)
+    return [x for name, x in own.items() if name not in _BOOKKEEPING and (callable(x) or isinstance(x, Tensor | list))]
+
+
+def _list_reached_by(function: types.FunctionType) -> list[Any]:
+    """The defaults and the closure of ``function``, and the globals that it names, also as in ``settings.rate``."""
+    names, found = _list_names(function.__code__), [function.__defaults__, function.__kwdefaults__]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The variable has no value yet.
+            found.append(cell.cell_contents)
+    if not (function.__module__ or "").startswith(("torch.", "torch_sdlra.")):
+        found += [function.__globals__[name] for name in names if name in function.__globals__]
+    tables = [vars(x) for x in found if isinstance(x, types.ModuleType)]
+    return found + [x for table in tables for name in names if isinstance(x := table.get(name), Tensor | nn.Module)]
+
+
+def _list_names(code: types.CodeType) -> list[str]:
+    nested = (_list_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return [*code.co_names, *(name for names in nested for name in names)]
+
+
 def _list_held(value: Any) -> Iterable[Any]:
     if isinstance(value, types.FunctionType):
-        return list_reached_by(value)
+        return _list_reached_by(value)
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, functools.partial):

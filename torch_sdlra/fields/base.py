@@ -17,9 +17,8 @@ from ..operators.base import Operator, plain_number
 from ..states.base import State
 from ..support import checks
 from ..support.constants import ExactConstants
-from ..support.control.clock import Time, as_time
+from ..support.control.clock import as_time
 from ..support.control.modes import call_user
-from ..support.control.purity import pure
 from ..support.errors import TooLargeError
 from .terms import EntrywiseProduct, Opaque, Term, Weight, evaluate
 
@@ -223,7 +222,7 @@ class DenseFunction(Field):
 
     @property
     def _forwards_to(self) -> Any:
-        """What a recording calls in its place, or leaves out if that is pure."""
+        """The function that a message on randomness names."""
         return self if self._forward_hooks or self._forward_pre_hooks else self.function
 
     def _formula(self, x: str) -> str:
@@ -293,10 +292,10 @@ class Scaled(Field):
             self.field, x
         )
 
-    def weight_at(self, t: Time) -> Weight:
+    def weight_at(self, t: float) -> Weight:
         if not callable(self.weight):
             is_number = self._depths and self._constants("weight").ndim == 0
-            return self._constant_number("weight") if is_number else self.weight
+            return self._list_constants("weight") if is_number else self.weight
         weight = call_user(self.weight, as_time(t))
         if isinstance(weight, numbers.Complex):
             return float(weight) if isinstance(weight, numbers.Real) else complex(weight)
@@ -321,7 +320,7 @@ class _Schedule:
     def __init__(self, field: Scaled) -> None:
         self.field = field
 
-    def __call__(self, t: Time) -> Weight:
+    def __call__(self, t: float) -> Weight:
         return self.field.weight_at(t)
 
     def __hash__(self) -> int:
@@ -331,7 +330,6 @@ class _Schedule:
         return isinstance(other, _Schedule) and other.field.weight is self.field.weight
 
 
-@pure
 class Reciprocal(ExactConstants):
     """A weight that follows its parameter through training."""
 

@@ -12,7 +12,6 @@ from ..backends.rows import Rows
 from ..states.lowrank import LowRank, as_low_rank
 from ..support import checks
 from ..support.cache import TensorCache
-from ..support.control import deferred
 from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field, check_size
@@ -64,7 +63,7 @@ class Closure(Field):
     def _value(self, t: Any, moments: Tensor, rows: Rows) -> LowRank:
         given = moments if self.weights.ndim == 2 else moments[..., 0]
         try:
-            if not deferred.check(rows.sum(moments.detach().sum()).isfinite()):
+            if not (rows.sum(moments.detach().sum()).isfinite()):
                 raise checks.NotFinite
             value = call_user(self.fn, as_time(t), given, rows)
         except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.

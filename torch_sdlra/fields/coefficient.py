@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..states.base import State
 from ..support.cache import TensorCache
-from ..support.control.clock import Time, as_time
+from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field
 from .terms import Term
@@ -30,7 +30,7 @@ class LowRankTerm(Field):
     def _is_constant(self) -> bool:
         return isinstance(self.matrix, State)
 
-    def at(self, t: Time) -> Any:
+    def at(self, t: float) -> Any:
         """The state that the term holds at the time ``t``."""
         matrix = self.matrix if self._is_constant else call_user(self.matrix, as_time(t))
         if not isinstance(matrix, State):

@@ -9,8 +9,8 @@ from ..states.base import State
 from ..states.trees import TensorTrain, TreeTensor
 from ..support.control.clock import as_time
 from ..support.control.modes import call_user
-from .base import Field, as_field, lower
-from .terms import Term, evaluate, replace_rules
+from .base import Field, Lowered, as_field, lower
+from .terms import Term, replace_rules
 
 
 class Dependent(Field):
@@ -52,31 +52,12 @@ class Dependent(Field):
         return [Term(rule=self)]
 
 
-class HeldField(Field):
+class HeldField(Lowered):
     """``field``, with each `Dependent` term replaced by the field that ``field_of`` gives for it now."""
 
     def __init__(self, field: Field, modes: int, field_of: Callable[[Dependent], Field]) -> None:
-        super().__init__()
-        held: list[Field] = []
+        def expand(term: Term) -> list[Term] | None:
+            is_held = isinstance(term.rule, Dependent) and not term.before
+            return lower(field_of(term.rule), modes) if is_held else None  # type: ignore[arg-type]
 
-        def ask(term: Dependent) -> Field:
-            held.append(field_of(term))
-            return held[-1]
-
-        # It keeps the fields and not their terms, so that its structure does not depend on the values of their weights.
-        _replace_dependent_terms(field, modes, ask)
-        self._whole, self._held, self._modes = [field], held, modes
-
-    def forward(self, t: Any, A: Tensor) -> Tensor:
-        return evaluate(self._lower_to_terms(self._modes), t, A, self._modes)
-
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        held = iter(self._held)
-        return _replace_dependent_terms(self._whole[0], modes, lambda _: next(held))
-
-
-def _replace_dependent_terms(field: Field, modes: int, field_of: Callable[[Dependent], Field]) -> list[Term]:
-    def expand(term: Term) -> list[Term] | None:
-        return lower(field_of(term.rule), modes) if isinstance(term.rule, Dependent) and not term.before else None
-
-    return replace_rules(lower(field, modes), expand)
+        super().__init__(replace_rules(lower(field, modes), expand), modes)

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from ..states.trees.members import Member
 from ..support import checks
-from ..support.control.clock import Time
 from ..support.control.modes import call_user
-from ..support.control.purity import pure
 from .base import DenseFunction, Field, Lowered, lower, overrides
 from .closure import Closure
 from .coefficient import Hadamard, Source
@@ -53,14 +51,14 @@ class _Schedule:
     whole: Schedule
     member: Member
 
-    def __call__(self, t: Time) -> Weight:
+    def __call__(self, t: float) -> Weight:
         return _weight(self.whole(t), self.member)
 
 
 def _operators(operators: ModeOperators, member: Member) -> ModeOperators:
     def select(x: Any) -> Any:
         if isinstance(x, Varying):
-            return Varying(pure(lambda t: member.of_operator(x(t))), x.name.removesuffix("(t)"))
+            return Varying(lambda t: member.of_operator(x(t)), x.name.removesuffix("(t)"))
         return member.of_operator(x)
 
     return {mode: select(x) for mode, x in operators.items()}
@@ -75,7 +73,7 @@ def _rule(rule: Any, modes: int, member: Member) -> Any:
 @_rule.register
 def _(rule: Source | Hadamard, modes: int, member: Member) -> Any:
     kind = Source if isinstance(rule, Source) else Hadamard
-    return kind(member.of_state(rule.matrix) if rule._is_constant else pure(lambda t: member.of_state(rule.at(t))))
+    return kind(member.of_state(rule.matrix) if rule._is_constant else lambda t: member.of_state(rule.at(float(t))))
 
 
 @_rule.register
@@ -97,7 +95,7 @@ def _(rule: SelfConsistent, modes: int, member: Member) -> Any:
 
 @_rule.register
 def _(rule: Closure, modes: int, member: Member) -> Any:
-    return Closure(pure(lambda *arguments: member.of_state(call_user(rule.fn, *arguments))), rule.weights)
+    return Closure(lambda *arguments: member.of_state(call_user(rule.fn, *arguments)), rule.weights)
 
 
 @_rule.register
@@ -115,7 +113,7 @@ def _selecting(function: Any, dimensions: int, member: Member) -> Callable[..., 
         value = call_user(function, *arguments)
         return member.of_tensor(value, dimensions) if isinstance(value, Tensor) else value
 
-    return pure(selected)
+    return selected
 
 
 def _entrywise(function: Callable[..., Tensor], member: Member) -> Callable[..., Tensor]:
@@ -127,4 +125,4 @@ def _entrywise(function: Callable[..., Tensor], member: Member) -> Callable[...,
             raise ValueError(f"fn(X) has shape {tuple(value.shape)} for X of {(arrays[0].numel(), 1)}; it must keep it")
         return member.of_tensor(value, 2).reshape(arrays[0].shape)
 
-    return pure(selected)
+    return selected

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..support import checks
-from ..support.control import deferred
 from ..support.control.modes import call_user
 from .base import Field, as_field, checked_result, lower, name_of
 from .terms import EntrywiseFunction, Term
@@ -82,7 +81,7 @@ class Pointwise(Field):
                     continue
                 raise ValueError(f"Pointwise's fn fails on a tile of the state ({error}). {_NOT_ENTRYWISE}") from error
             # A function with noise does not even agree with itself, so the comparison says nothing of it.
-            if not deferred.check(_agree(_rearranged(whole), part) | ~_agree(whole, again)):
+            if not (_agree(_rearranged(whole), part) | ~_agree(whole, again)):
                 raise ValueError(
                     f"Pointwise's fn gives an entry a value that depends on other entries. {_NOT_ENTRYWISE}"
                 )

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..states.base import State
 from ..states.system import SystemState
 from ..support import checks
-from ..support.control.clock import Time, as_time
+from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field, as_field
 
@@ -39,7 +39,7 @@ class System(nn.Module):
         self.names = list(rules)
         self.rules = nn.ModuleList(NamedRule(rule, name) for name, rule in rules.items())
 
-    def _ask(self, name: str, t: Time, y: Mapping[str, Any]) -> Any:
+    def _ask(self, name: str, t: float, y: Mapping[str, Any]) -> Any:
         rule: Any = self.rules[self.names.index(name)].rule
         if isinstance(rule, Field):
             return rule
@@ -52,7 +52,7 @@ class System(nn.Module):
                 f"the rule of {name!r} asks for the unknown {error.args[0]!r}, but there are only {list(y)}"
             ) from error
 
-    def field(self, name: str, t: Time, y: Mapping[str, Any]) -> Field:
+    def field(self, name: str, t: float, y: Mapping[str, Any]) -> Field:
         value = self._ask(name, t, y)
         if not callable(value) or isinstance(value, State):
             raise TypeError(
@@ -61,7 +61,7 @@ class System(nn.Module):
             )
         return as_field(value)
 
-    def slope(self, name: str, t: Time, y: Mapping[str, Any]) -> Tensor:
+    def slope(self, name: str, t: float, y: Mapping[str, Any]) -> Tensor:
         value, own, call = self._ask(name, t, y), y[name], f"the rule of {name!r}"
         if callable(value):
             raise TypeError(f"{call} returned {type(value).__name__}; for a tensor it must return the slope")

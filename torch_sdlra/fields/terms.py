@@ -14,12 +14,11 @@ from torch import Tensor, nn
 from ..backends.placement import cast, complex_on_real
 from ..operators import Operator, as_operator
 from ..support.autodiff.first_order import has_derivative
-from ..support.control import as_number
-from ..support.control.clock import Time, as_time
+from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 
 Weight = float | complex | Tensor
-Schedule = Callable[[Time], Weight]
+Schedule = Callable[[float], Weight]
 Rule = Any  # A function (t, dense array), or the form that a format has given it.
 
 
@@ -30,7 +29,7 @@ class Varying(nn.Module):
         super().__init__()
         self.function, self.name = function, f"{name}(t)"
 
-    def forward(self, t: Time) -> Operator:
+    def forward(self, t: float) -> Operator:
         # Restrictions are cached by the operator's identity, and a function may change and return the same object.
         return copy.copy(as_operator(call_user(self.function, as_time(t)), self.name))
 
@@ -69,7 +68,7 @@ class Term(NamedTuple):
         """Whether one of its operators depends on time."""
         return any(isinstance(x, Varying) for x in self.operators())
 
-    def at(self, t: Time, shape: Sequence[int]) -> Term:
+    def at(self, t: float, shape: Sequence[int]) -> Term:
         """The term with the operators that it has at ``t``, which must fit a state of ``shape``."""
         return self._replace(before=operators_at(self.before, t, shape), after=operators_at(self.after, t, shape))
 
@@ -82,7 +81,7 @@ class Term(NamedTuple):
         return joined._replace(before=_compose(inner.before, self.before), after=_compose(self.after, inner.after))
 
 
-def operators_at(operators: ModeOperators, t: Time, shape: Sequence[int]) -> dict[int, Operator]:
+def operators_at(operators: ModeOperators, t: float, shape: Sequence[int]) -> dict[int, Operator]:
     """The operator of each mode at ``t``. Raises ValueError unless they fit a state of ``shape``."""
     found = {mode: x(t) if isinstance(x, Varying) else x for mode, x in operators.items()}
     for mode, operator in found.items():
@@ -108,7 +107,7 @@ def _product_at(first: ModeOperator, second: ModeOperator, t: Any) -> Operator:
     return outer @ inner
 
 
-def apply_operators(operators: ModeOperators, t: Time, array: Tensor, modes: int) -> Tensor:
+def apply_operators(operators: ModeOperators, t: float, array: Tensor, modes: int) -> Tensor:
     """Apply ``operators`` to a dense array whose last ``modes`` dimensions are those of the state."""
     for mode, operator in operators_at(operators, t, array.shape[-modes:]).items():
         moved = array.movedim(mode - modes, -modes)
@@ -117,7 +116,7 @@ def apply_operators(operators: ModeOperators, t: Time, array: Tensor, modes: int
     return array
 
 
-def evaluate(terms: Sequence[Term], t: Time, array: Tensor, modes: int) -> Tensor:
+def evaluate(terms: Sequence[Term], t: float, array: Tensor, modes: int) -> Tensor:
     """The sum of ``terms`` on a dense array whose last ``modes`` dimensions are those of the state."""
     total = array.new_zeros(()).expand(array.shape)
     for term in terms:
@@ -128,7 +127,7 @@ def evaluate(terms: Sequence[Term], t: Time, array: Tensor, modes: int) -> Tenso
     return total
 
 
-def weight_at(schedules: Sequence[Schedule], t: Time) -> Weight:
+def weight_at(schedules: Sequence[Schedule], t: float) -> Weight:
     """The product of the ``schedules`` at ``t``."""
     return schedules[0](t) if len(schedules) == 1 else math.prod(schedule(t) for schedule in schedules)
 
@@ -137,7 +136,7 @@ def fitted(weight: Weight, like: Tensor) -> Weight:
     """``weight`` in a form that multiplies ``like`` without changing its dtype."""
     if isinstance(weight, Tensor):
         if not like.is_cpu and weight.is_cpu and not weight.ndim and not has_derivative(weight):
-            weight = as_number(weight)  # An upload would make the host wait for the device.
+            weight = weight.item()  # An upload would make the host wait for the device.
         if isinstance(weight, Tensor):
             return cast(weight, like)
     if isinstance(weight, complex) and not like.is_complex():
@@ -165,7 +164,7 @@ class EntrywiseProduct(NamedTuple):
     second: list[Term]
     modes: int
 
-    def __call__(self, t: Time, array: Tensor) -> Tensor:
+    def __call__(self, t: float, array: Tensor) -> Tensor:
         return evaluate(self.first, t, array, self.modes) * evaluate(self.second, t, array, self.modes)
 
     @property
@@ -183,7 +182,7 @@ class EntrywiseFunction(NamedTuple):
     arguments: list[list[Term]]
     modes: int
 
-    def __call__(self, t: Time, array: Tensor) -> Tensor:
+    def __call__(self, t: float, array: Tensor) -> Tensor:
         return call_user(self.fn, *(evaluate(terms, t, array, self.modes) for terms in self.arguments))
 
     def with_arguments(self, arguments: list[list[Term]]) -> EntrywiseFunction:

@@ -18,7 +18,6 @@ from ..bases.metric import Metric
 from ..equations.local import LocalEquation, Window
 from ..fields import Field
 from ..fields.terms import Term
-from ..support.control.clock import Time
 
 T = TypeVar("T")
 
@@ -42,9 +41,6 @@ class Working(Formatted, Protocol):
 
     def forget(self) -> None: ...
 
-    def form(self) -> Hashable:
-        """What a step from this state depends on besides its `parts`. It holds no tensor."""
-
 
 class Counts(Protocol):
     """The statistics of a run."""
@@ -53,6 +49,8 @@ class Counts(Protocol):
     given: set[type[Warning]]
 
     def count(self, name: str, amount: Any = 1) -> None: ...
+
+    def apart(self) -> AbstractContextManager[Any]: ...
 
 
 class Branches(Protocol):
@@ -77,10 +75,6 @@ class Plan(Protocol):
     def branches(self) -> Branches: ...
 
     def phase(self, name: str) -> AbstractContextManager[None]: ...
-
-    def run(self, function: Callable[..., T], field: Any, span: StepInterval, *arguments: Any) -> T: ...
-
-    def without_replay(self, reason: str | None = None) -> AbstractContextManager[None]: ...
 
     def sparing_memory_at_first(self) -> AbstractContextManager[None]: ...
 
@@ -117,36 +111,33 @@ class StepInterval(NamedTuple):
 
     It lasts from ``start`` to ``end``. ``number`` counts the steps before it, ``active`` marks the members of an
     ensemble that have not failed, and the field has no jump within ``smooth``.
-    The times are numbers, or scalar tensors while the step is recorded.
 
     Args:
         start: the time at which the step begins.
         end: the time at which it ends.
     """
 
-    start: Time
-    end: Time
+    start: float
+    end: float
     number: int = 0
     active: Tensor | None = None
     smooth: Window = (-math.inf, math.inf)
     plan: Plan = None  # type: ignore[assignment]  # Only an interval outside a run has none.
 
     @property
-    def length(self) -> Time:
+    def length(self) -> float:
         return self.end - self.start
 
     @property
-    def middle(self) -> Time:
+    def middle(self) -> float:
         return (self.start + self.end) / 2
 
     @property
     def window(self) -> Window:
         """The times at which the field may be called: just inside the ends, so that a step sees its side of a jump."""
-        extremes: Any = (torch.minimum, torch.maximum) if isinstance(self.start, Tensor) else (min, max)
-        least, most = extremes
-        margin, middle = 2.0**-50 * most(abs(self.start), abs(self.end)), self.middle
-        first, last = most(self.start + margin, self.smooth[0]), least(self.end - margin, self.smooth[1])
-        return least(first, middle), most(last, middle)
+        start, end, _, _, (earliest, latest), _ = self
+        margin, middle = 2.0**-50 * max(abs(start), abs(end)), (start + end) / 2
+        return min(max(start + margin, earliest), middle), max(min(end - margin, latest), middle)
 
     def halves(self) -> tuple[StepInterval, StepInterval]:
         return self._replace(end=self.middle), self._replace(start=self.middle)
@@ -198,7 +189,7 @@ class Sweep(Protocol):
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
         """Take the range of ``block`` as the basis of ``site``. Given ``keep``, it holds the old one to that error."""
 
-    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+    def widen_basis(self, site: Site, t: float, span: StepInterval, allowed: float) -> None:
         """Like `update_basis`, with the old basis and the directions of the slope at the time ``t`` of ``span``."""
 
     def restart_from(self, y: Any) -> None:
@@ -224,7 +215,7 @@ class Format(Generic[W]):
     """The operations on one kind of state, whose working form is ``W``."""
 
     has_two_sketches = False  # Whether the state has one sketch for each of two sides, which a checkpoint can hold.
-    has_few_ranks = False  # Whether the ranks are so few that the pieces of an adaptive step recur.
+    is_matrix = False
     batches_members = False  # Whether an ensemble costs less than its members one after the other.
 
     def check(self, plan: Plan, field: Any, y: Any, name: str) -> None:
@@ -234,10 +225,6 @@ class Format(Generic[W]):
     def canonicalize(self, plan: Plan, y: Any, name: str, number: int) -> W:
         """The working form of ``y`` before step ``number``. Bases that a step has made are taken bit for bit."""
         raise NotImplementedError
-
-    def canonicalize_sum(self, plan: Plan, y: Any, number: int) -> W:
-        """`canonicalize` for a sum of states that is about to be truncated, where null directions do not matter."""
-        return self.canonicalize(plan, y, "a stage", number)
 
     def to_public(self, y: W) -> Any:
         raise NotImplementedError
@@ -293,8 +280,8 @@ class Format(Generic[W]):
         """The singular values of every bond. `spectra` may give only some."""
         return list(self.spectra(y).values())
 
-    def norms(self, y: W) -> list[Tensor]:
-        """The norms of the state's `matrices`, which the stability monitor follows."""
+    def norms(self, y: W) -> list[float]:
+        """The norms of all members of the state's `matrices`, which the stability monitor follows."""
         return []
 
     def matrices(self, field: Any, y: W, t: float) -> list[tuple[Any, MatrixFactors]]:

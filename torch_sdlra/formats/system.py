@@ -6,7 +6,7 @@ no energy. Where a field depends on its own unknown, a second-order integrator f
 `IMEX` needs none of this, since it takes a system as one equation.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,8 +20,6 @@ from ..fields import Field
 from ..fields.system import System
 from ..states.system import SystemState, parts_of
 from ..support import checks
-from ..support.control import deferred
-from ..support.control.clock import Time
 from ..support.errors import Breakdown
 from .protocol import FORMATS, Format, Plan, StepInterval, format_of, to_public
 from .tensor_column import TensorColumn
@@ -50,9 +48,6 @@ class SystemFactors(dict[str, Any]):
         for name, x in self.items():
             result[name] = next(rest) if isinstance(x, Tensor) else x.rebuilt([next(rest) for _ in x.parts()])
         return result
-
-    def form(self) -> Hashable:
-        return tuple((name, None if isinstance(x, Tensor) else x.form()) for name, x in self.items())
 
     def forget(self) -> None:
         for y in self.states.values():
@@ -102,7 +97,7 @@ class SystemFormat(Format[SystemFactors]):
     def bond_spectra(self, y: SystemFactors) -> list[Tensor]:
         return [values for x in y.states.values() for values in format_of(x).bond_spectra(x)]
 
-    def norms(self, y: SystemFactors) -> list[Tensor]:
+    def norms(self, y: SystemFactors) -> list[float]:
         return [norm for x in y.states.values() for norm in format_of(x).norms(x)]
 
     def matrices(self, field: System, y: SystemFactors, t: float) -> list[tuple[Any, MatrixFactors]]:
@@ -165,7 +160,7 @@ class WatchedState(SystemState):
         return super().__iter__()
 
 
-def _ask(plan: Plan, system: System, name: str, t: Time, y: SystemState) -> tuple[Field, set[str]]:
+def _ask(plan: Plan, system: System, name: str, t: float, y: SystemState) -> tuple[Field, set[str]]:
     """The field of a low-rank unknown, and the unknowns that it depends on."""
     field = system.field(name, t, seen := WatchedState(y))
     plan.for_unknown(name).check(field, y[name], f"the unknown {name!r}")
@@ -202,7 +197,7 @@ def _refuse_if_stiff(
     squares = _squares(old, old), _squares(new, new)
     sizes, changes = torch.maximum(*squares).sqrt(), (squares[0] + squares[1] - 2 * _squares(old, new)).abs().sqrt()
     turned, far = (changes > 1.2 * sizes) & (sizes > floor * norm(sizes)), norm(changes) > 0.2 * norm(sizes)
-    if deferred.check(~(turned.any() | far.any())):
+    if ~(turned.any() | far.any()):
         return
     first, second = span.halves()
     gaps = new.distances(to_public(_split_step(plan, system, _split_step(plan, system, before, first), second)))

@@ -10,7 +10,6 @@ from ..backends import tall
 from ..backends.rows import Rows
 from ..fields.system import System
 from ..states.system import SystemState
-from ..support.control.clock import Time
 
 
 class TensorColumn:
@@ -36,7 +35,7 @@ class TensorColumn:
         parts = zip(self.tensors.items(), column.split(self.sizes, -2), strict=True)
         return {name: restore(part, like) for (name, like), part in parts}
 
-    def slope(self, system: System, y: SystemState, t: Time, column: Tensor) -> Tensor:
+    def slope(self, system: System, y: SystemState, t: float, column: Tensor) -> Tensor:
         """That of the tensors in ``column``, beside the low-rank unknowns of ``y``."""
         now = SystemState(y | self.split(column))
         slopes = self.join(system.slope(name, t, now) for name in self.tensors)

@@ -80,34 +80,27 @@ class RankAdaptive(BUG):
         cap = tol if self.tol is None else max(tol, _CAP)
         return max(self._tightening * min(tol * span.length, cap), 4 * torch.finfo(dtype).eps)
 
-    def _steps_in_pieces(self, y: Any) -> bool:
-        return format_of(y).has_few_ranks
-
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
         allowed = self.allowed_error(y, span)
-        wide = span.plan.run(self._advance_widening, field, span, y, allowed)
-        return span.plan.run(self._truncate, field, span, wide, allowed)
+        wide = self._advance_widening(field, span, y, allowed)
+        return self._truncate(span, wide, allowed)
 
     def _advance_widening(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
         """The working state at the end of ``span``, in the wide bases of the step."""
         raise NotImplementedError
 
-    def _truncate(self, field: Field, span: StepInterval, y: Any, allowed: float) -> Any:
+    def _truncate(self, span: StepInterval, y: Any, allowed: float) -> Any:
         """``y`` at the ranks that ``tol`` and ``max_rank`` allow."""
         return format_of(y).truncate(span.plan, y, allowed, partial(self._limit_rank, span))
 
     def _limit_rank(self, span: StepInterval, rank: int) -> int:
         if self.max_rank is None or rank <= self.max_rank:
             return rank
-        span.plan.stats.count("limited_ranks", self._warns_of_rank)
-        return self.max_rank
-
-    def _warn_after_step(self, span: StepInterval) -> None:
-        stats = span.plan.stats
-        if stats.counts["limited_ranks"] and RankWarning not in stats.given:
-            stats.given.add(RankWarning)
+        if self._warns_of_rank and RankWarning not in span.plan.stats.given:
+            span.plan.stats.given.add(RankWarning)
             message = f"the rank reached max_rank={self.max_rank} at t = {span.end:.6g}, so tol is not met from here on"
             warn(f"{message}; raise max_rank or tol", RankWarning)
+        return self.max_rank
 
     def settings(self) -> dict[str, Any]:
         conserve = None if self._functionals is None else repr(self._functionals)

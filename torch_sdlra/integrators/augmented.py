@@ -4,11 +4,9 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import StepInterval
-from ..support.control.purity import pure
 from .adaptive import RankAdaptive
 
 
-@pure
 class AugmentedBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's rank-adaptive BUG: first order, with a Galerkin step in bases of width 2r.
 

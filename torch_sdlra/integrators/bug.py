@@ -8,31 +8,52 @@ import torch
 from torch import Tensor
 
 from ..backends.buffers import needs_grad
+from ..backends.rows import Rows
 from ..equations.local import ContractedEquation
 from ..execution.branches import Devices, device_pair
 from ..fields import Field, Source
 from ..formats import Site, StepInterval, Sweep, format_of, to_public
-from ..orthogonalize.gradient import weakest_differentiable
-from ..substeps import Exponential, Odeint
-from ..support.control import deferred
-from ..support.control.purity import pure
+from ..orthogonalize.padding import negligible, noise
+from ..substeps import Exponential, Odeint, RungeKutta
 from ..support.errors import Breakdown
 from .base import Integrator
 from .ksl import KSL
 
 # A direction is faint below this share of the largest singular value, or below this share of the one before it.
 _FAINT, _GAP = 1e-6, 1e-3
+# The accuracy of a step that gives a smooth derivative. It lies just above the weakest direction that has one.
+_SMOOTH_RTOL = {torch.float64: 3e-11, torch.float32: 3e-6}
 
 
 def _has_faint_directions(y: Any) -> bool:
     """Null directions do not count, since they have no derivative."""
     with torch.no_grad():
         shares = [x / x[..., :1] for x in format_of(y).bond_spectra(y)]
-        faint = [((x < _FAINT) | (x < _GAP * x.roll(1, -1))) & (x > weakest_differentiable(x.dtype)) for x in shares]
+        faint = [((x < _FAINT) | (x < _GAP * x.roll(1, -1))) & (x > negligible(x.dtype)) for x in shares]
     return bool(torch.stack([x.any() for x in faint]).any())
 
 
-@pure
+def _perturb_state(y: Any, share: float, span: StepInterval) -> Any:
+    """A constant state near ``y``, in which no direction is much weaker than this ``share``."""
+    public = to_public(y).detach()
+    members = len(public.batch)
+
+    def perturb(x: Tensor) -> Tensor:
+        count, peak = x.shape[members:].numel(), x.abs().amax(tuple(range(members, x.ndim)), keepdim=True)
+        return x + share * peak * noise(Rows.whole(count), 1, x).view(x.shape[members:])
+
+    return format_of(y).canonicalize(span.plan, public.map(perturb), "the state", span.number)
+
+
+def _attach_derivative(y: Any, source: Any, span: StepInterval) -> Any:
+    """The value of ``y``, with the part of the derivative of ``source`` that is tangent at ``y``.
+
+    Projector splitting adds a term whose value is zero. A truncated sum would lose that term's derivative.
+    """
+    public, constant = to_public(source), y.rebuilt([x.detach() for x in y.parts()])
+    return KSL(substeps=Odeint("euler")).advance(Source(public - public.detach()) / span.length, constant, span)
+
+
 class BUG(Integrator):
     """Ceruti and Lubich's basis-update and Galerkin integrator: first order, fixed rank, no backward substep.
 
@@ -67,17 +88,15 @@ class BUG(Integrator):
 
         BUG's error follows the faintest directions, which turn by a perturbation divided by their singular value. So
         its own derivative is rough where they are faint. The error of projector splitting does not follow them. Where
-        that is unstable, the step that also keeps the old bases serves, whose error is smaller than BUG's.
+        that is unstable, the step that also keeps the old bases serves, whose error is smaller than BUG's. The inner
+        solver's error follows them too, so the step starts from a state in which none is weaker than that error.
         """
-        smooth = None
+        rtol = _SMOOTH_RTOL[y.parts()[0].dtype.to_real()]
+        smooth, y = None, _attach_derivative(_perturb_state(y, rtol, span), y, span)
         if not isinstance(self.substeps, Exponential):
             with contextlib.suppress(Breakdown):
-                smooth = KSL(substeps=self.substeps).advance(field, y, span)
-        wide = to_public(smooth or self._update_and_project(field, y, span, 0.0).state())
-        # The source is zero in value. Projector splitting adds the part of its derivative that is tangent at `result`.
-        # A truncated sum would lose that part, since its factors repeat columns.
-        source = Source(wide - wide.detach()) / span.length
-        return KSL(substeps=Odeint("euler")).advance(source, result.rebuilt([x.detach() for x in result.parts()]), span)
+                smooth = KSL(substeps=RungeKutta(rtol)).advance(field, y, span)
+        return _attach_derivative(result, smooth or self._update_and_project(field, y, span, 0.0).state(), span)
 
     def _update_and_project(self, field: Field, y: Any, span: StepInterval, keep: float | None = None) -> Sweep:
         """Update every basis, and take the Galerkin step in the new ones. ``keep`` is as for `Sweep.update_basis`."""
@@ -100,7 +119,7 @@ class BUG(Integrator):
             equation = sweep.equation(site)
             if is_node := isinstance(equation, ContractedEquation):  # Its products cost more, so they come second.
                 result = solve(equation, block, span)
-                if deferred.check(result.detach().abs().amax() > torch.finfo(block.dtype).tiny ** 0.5):
+                if result.detach().abs().amax() > torch.finfo(block.dtype).tiny ** 0.5:
                     return result
             if (plain := equation.as_products().without_damping_of_columns(block, is_node)) is not equation:
                 with contextlib.suppress(Breakdown):  # It overflows if that damping has offset a fast growth.

@@ -12,11 +12,9 @@ from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks
-from ..support.control.purity import pure
 from .truncating import Truncating
 
 
-@pure
 class DynamicalRandomized(Truncating):
     """Carrel's dynamical randomized SVD: a range finder for the solution at the end of the step. First order.
 

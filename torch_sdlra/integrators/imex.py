@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..diagnostics.imex import split_terms, warn_if_unresolved
+from ..equations.imex_tableaus import TABLEAUS
 from ..equations.linear.implicit import LinearSystem
 from ..fields import Field, Source, System
 from ..fields.base import Lowered, lower
@@ -19,22 +21,15 @@ from ..orthogonalize.padding import negligible
 from ..states.formats import as_state
 from ..support import checks
 from ..support.control.clock import clamp_time
-from ..support.control.purity import pure
 from ..support.errors import Breakdown
 from ..support.internals import in_forward_mode
 from ..support.threads import serial_blas
 from .adaptive import RankAdaptive
 from .coupled.step import advance_system
-from .imex_monitor import split_terms, warn_if_unresolved
-from .imex_tableaus import TABLEAUS
 
 _MOST_ITERATIONS, _MARGIN = 40, 10
-_Stage = tuple[Any, Any, Any]  # The explicit slope before it, its known part, and its value.
-_BY_SWEEPS = "IMEX sweeps over the unknowns of a System until they settle, and each sweep has other fields"
-_BY_GMRES = "the implicit stages of IMEX solve with SciPy's factorizations, so only the rest of its step is replayed"
 
 
-@pure
 class IMEX(RankAdaptive):
     """A rank-adaptive implicit–explicit Runge–Kutta method, whose step is not limited by the stiff terms.
 
@@ -66,7 +61,7 @@ class IMEX(RankAdaptive):
     """
 
     _method, _monitors_waves = "IMEX", False
-    _evaluates_whole_fields = True
+    _evaluates_whole_fields, _splits_systems = True, False
     # For the copies that solve the stages of a system. An accuracy takes the place of ``tol``.
     _solves_stages = False
     _accuracy: float | None = None
@@ -101,13 +96,10 @@ class IMEX(RankAdaptive):
         if in_forward_mode():
             raise NotImplementedError("forward-mode derivatives do not pass through IMEX; use backward()")
         try:
-            with serial_blas:
+            with serial_blas():
                 return self.advance(field, y, span)
         except checks.NotFinite:
             raise Breakdown.non_finite(None) from None
-
-    def _splits_systems(self) -> bool:
-        return type(self).advance is not IMEX.advance  # A subclass's own method expects one unknown.
 
     def _for_stages(self, is_inner: bool) -> "IMEX":
         other = copy.copy(self)
@@ -119,50 +111,25 @@ class IMEX(RankAdaptive):
     def _allowed_error(self, dtype: torch.dtype, span: StepInterval) -> Any:
         return self._accuracy or super()._allowed_error(dtype, span)
 
-    def _steps_in_pieces(self, y: Any) -> bool:
-        return True
-
     def advance(self, field: Field, y: Any, span: StepInterval) -> Any:
+        tableau, allowed = TABLEAUS[self.order], self.allowed_error(y, span)
         if isinstance(field, System):
-            with span.plan.without_replay(_BY_SWEEPS):
-                return advance_system(field, y, span, TABLEAUS[self.order], self.allowed_error(y, span))
+            return advance_system(field, y, span, tableau, allowed)
         if not self._solves_stages:
-            warn_if_unresolved(field, y, span, TABLEAUS[self.order])
-        iterates, stages = _needs_iteration(split_terms(field, y, span)), tuple[_Stage, ...]()
-        for _ in TABLEAUS[self.order].implicit.rows:
-            if iterates:
-                stages += (self._take_stage(field, span, y, stages),)
-            else:
-                stages += (span.plan.run(self._take_stage, field, span, y, stages),)
-        return stages[-1][-1]
-
-    def _take_stage(self, field: Field, span: StepInterval, y: Any, earlier: tuple[_Stage, ...]) -> _Stage:
-        slope, known = span.plan.run(self._add_known_parts, field, span, y, earlier)
-        tableau, work = TABLEAUS[self.order], self._operations(field, y, span)
-        with span.plan.without_replay(_BY_GMRES if _needs_iteration(work.terms) else None):
-            t = work.time(tableau.implicit.nodes[len(earlier) + 1])
-            return slope, known, work.solve(known, t, tableau.gamma * span.length)
-
-    def _add_known_parts(
-        self, field: Field, span: StepInterval, y: Any, earlier: tuple[_Stage, ...]
-    ) -> tuple[Any, Any]:
-        """The explicit slope at the last of the ``earlier`` stages, and the part of the next that follows from them."""
-        tableau, work, number = TABLEAUS[self.order], self._operations(field, y, span), len(earlier)
-        parts, slope = [], None
-        if work.terms.explicit:
-            t = work.time(tableau.implicit.nodes[number])
-            slope = work.evaluate(work.terms.explicit, t, earlier[-1][-1] if earlier else y)
-            slopes = [*(x for x, _, _ in earlier), slope]
-            parts = [
-                x * (span.length * weight) for weight, x in zip(tableau.explicit.rows[number], slopes, strict=True)
-            ]
-        # A stiff operator is never applied to a truncated stage. Its slope is (stage − known) / (γ·h).
-        for weight, (_, known, stage) in zip(tableau.implicit.rows[number], earlier, strict=False):
-            parts.append((to_public(stage) - to_public(known)) * (weight / tableau.gamma))
-        return slope, work.round(to_public(y), *parts) if parts else y
-
-    def _operations(self, field: Field, y: Any, span: StepInterval) -> "_Operations":
-        return _Operations(self, split_terms(field, y, span), span, self.allowed_error(y, span))
+            warn_if_unresolved(field, y, span, tableau)
+        work, nodes = _Operations(self, split_terms(field, y, span), span, allowed), tableau.implicit.nodes
+        stage, slopes, changes = y, list[Any](), list[Any]()
+        for number, (explicit, implicit) in enumerate(zip(tableau.explicit.rows, tableau.implicit.rows, strict=True)):
+            if work.terms.explicit:
+                slopes.append(work.evaluate(work.terms.explicit, work.time(nodes[number]), stage))
+            parts = [x * (span.length * weight) for weight, x in zip(explicit, slopes, strict=False)]
+            # A stiff operator is never applied to a truncated stage. Its slope is (stage − known) / (γ·h).
+            for weight, (before, after) in zip(implicit, changes, strict=False):
+                parts.append((to_public(after) - to_public(before)) * (weight / tableau.gamma))
+            known = work.round(to_public(y), *parts) if parts else y
+            stage = work.solve(known, work.time(nodes[number + 1]), tableau.gamma * span.length)
+            changes.append((known, stage))
+        return stage
 
     def _solve_substep(self, sweep: Sweep, site: Site, span: StepInterval) -> Tensor:
         """The zero of the stage's equation at ``site``. The last solve is tight, since it decides what is conserved."""
@@ -204,7 +171,7 @@ class _Operations(NamedTuple):
     def round(self, *states: Any, limited: bool = False) -> Any:
         """The sum of public ``states`` as a working one of the least rank, perhaps ``limited`` by ``max_rank``."""
         total = functools.reduce(operator.add, states)
-        y = format_of(total).canonicalize_sum(self.span.plan, total, self.span.number)
+        y = format_of(total).canonicalize(self.span.plan, total, "a stage", self.span.number)
         y = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span).state()  # It holds what is conserved.
         limit = functools.partial(self.integrator._limit_rank, self.span) if limited else int
         return format_of(y).truncate(self.span.plan, y, self.allowed, limit)
@@ -246,7 +213,7 @@ class _Operations(NamedTuple):
             x = self._working(before)
             wide = format_of(x).expand(residual, x, x, 0, unit, allowed, most)  # type: ignore[arg-type]
             wide = integrator._update_and_project(residual, wide, span, allowed).state()
-            x = integrator._truncate(residual, span, wide, allowed)
+            x = integrator._truncate(span, wide, allowed)
             with torch.no_grad():
                 gap, size = to_public(x).distance(before), to_public(x).norm()
                 changes = torch.where(gap == 0, 0, gap / size)

@@ -13,8 +13,7 @@ from ..fields.terms import fitted
 from ..formats import Site, StepInterval, Sweep, format_of
 from ..substeps import diagnosis
 from ..support import linalg
-from ..support.control import deferred
-from ..support.control.purity import pure
+from ..support.control.reads import read
 from ..support.errors import Breakdown
 from .base import Integrator
 
@@ -24,7 +23,6 @@ _USE_BUG = (
 )
 
 
-@pure
 class KSL(Integrator):
     """Lubich and Oseledets' projector splitting at fixed rank: K, then S backward in time, then L.
 
@@ -95,11 +93,11 @@ def _refuse_amplification(products: list[Product], core: Tensor, span: StepInter
         return
     limit = -0.5 * math.log(torch.finfo(core.dtype).eps)
     bound = sum(torch.linalg.matrix_norm(x + x.mH) for x in smalls) * span.length / 2  # It exceeds every exponent.
-    if deferred.check(torch.as_tensor(bound <= limit).all()):
+    if torch.as_tensor(bound <= limit).all():
         return
     # Growth that all modes share only rescales the state, as a constant added to a Hamiltonian does.
-    rates = [linalg.eigenvalues(x).real for x in deferred.read(*smalls)]
+    rates = [linalg.eigenvalues(x).real for x in read(*smalls)]
     exponents = float(span.length) * sum(x.max(-1) - x.min(-1).clip(0) for x in rates) + np.zeros(core.shape[:-2])
-    exponents = exponents if span.active is None else exponents * deferred.read(span.active)[0]
+    exponents = exponents if span.active is None else exponents * read(span.active)[0]
     if (exponents > limit).any():
         raise Breakdown(f"it would amplify errors by exp({exponents.max():.3g})", _USE_BUG, exponents > limit)

@@ -5,11 +5,9 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import StepInterval, format_of
-from ..support.control.purity import pure
 from .augmented import AugmentedBUG
 
 
-@pure
 class MidpointBUG(AugmentedBUG):
     """Ceruti, Einkemmer, Kusch and Lubich's second-order BUG, with a Galerkin step in bases of width 4r.
 

@@ -5,11 +5,9 @@ from typing import Any
 
 from ..fields import Field
 from ..formats import Site, StepInterval, format_of
-from ..support.control.purity import pure
 from .adaptive import RankAdaptive
 
 
-@pure
 class ParallelBUG(RankAdaptive):
     """Ceruti, Kusch and Lubich's parallel integrator: K, L and S at once, all at rank r. First order.
 

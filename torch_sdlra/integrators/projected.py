@@ -11,14 +11,12 @@ from ..formats import StepInterval
 from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import outside
-from ..support.control.purity import pure
 from .truncating import Explicit
 
 # The stage Y, and the blocks K and L of its tangent vector K Vᵀ + P Lᵀ.
 Tangent = tuple[MatrixFactors, Tensor, Tensor]
 
 
-@pure
 class ProjectedRungeKutta(Explicit):
     """Kieri and Vandereycken's projected Runge–Kutta methods, at fixed rank.
 

@@ -12,11 +12,9 @@ from ..formats.matrix.format import MATRIX
 from ..formats.matrix.sweep import SIDES
 from ..formats.matrix.tangent import gaussian_probes
 from ..support import checks, linalg
-from ..support.control.purity import pure
 from .truncating import Explicit
 
 
-@pure
 class RandomizedRungeKutta(Explicit):
     """Lam, Ceruti and Kressner's randomized Runge–Kutta methods, at fixed rank.
 

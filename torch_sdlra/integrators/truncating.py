@@ -8,7 +8,6 @@ from ..bases import truncation
 from ..bases.factors import MatrixFactors
 from ..equations.tableau import Tableau
 from ..formats import StepInterval
-from ..support.control.clock import Time
 from ..support.errors import Breakdown
 from .base import Integrator
 
@@ -54,7 +53,7 @@ class Explicit(Truncating):
     def tableau(self) -> Tableau:
         return _TABLEAUS[self.order]
 
-    def _stage_times(self, span: StepInterval) -> list[Time]:
+    def _stage_times(self, span: StepInterval) -> list[float]:
         return [span.start + span.length * node for node in self.tableau.nodes[:-1]]
 
     def advice(self, failure: Breakdown) -> str:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..backends.pieces import Primitive
 from ..backends.rows import Rows
-from ..support.control.purity import pure
 from .base import Action, Operator, Symbol
 
 
@@ -20,7 +19,6 @@ def _present_adjoint(operator: Any) -> Operator:
     return operator.derived("adjoint", operator._copy_adjoint)
 
 
-@pure
 class Adjoint(Operator):
     """Holds the ``original`` with its parameters, and forms the adjoint from their present values at each use."""
 
@@ -29,11 +27,6 @@ class Adjoint(Operator):
     def __init__(self, original: Operator) -> None:
         super().__init__(original.size)
         self.original = original
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("matrix", "values", "indices", "weights", "offsets", "reach"):
-            return getattr(_present_adjoint(self.original), name)
-        return super().__getattr__(name)
 
     @property
     def batch(self) -> tuple[int, ...]:  # type: ignore[override]

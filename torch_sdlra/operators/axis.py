@@ -10,12 +10,10 @@ from torch import Tensor
 from ..backends.pieces import Primitive, Scale
 from ..backends.rows import Rows
 from ..support import checks
-from ..support.control.purity import pure
 from .base import Action, Operator, Symbol
 from .convert import as_operator
 
 
-@pure
 class Axis(Operator):
     """I ⊗ ``operator`` ⊗ I, where the rows are the points of ``grid`` in C order.
 

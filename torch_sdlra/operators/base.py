@@ -21,7 +21,6 @@ from ..support.autodiff.first_order import has_derivative
 from ..support.cache import TensorCache, contents, scope_token
 from ..support.constants import ExactConstants
 from ..support.control.modes import precise
-from ..support.control.purity import pure
 
 Action = Callable[[Tensor], Tensor]
 T = TypeVar("T")
@@ -247,7 +246,6 @@ class _Compound(Operator):
         return None if any(x is None for x in matrices) else self.merge([x * 1.0 for x in matrices], operator.matmul)
 
 
-@pure
 class Combination(_Compound):
     """Σ weightₖ · partₖ."""
 
@@ -299,7 +297,6 @@ class Combination(_Compound):
         return all(isinstance(w, float) and part.hermitian for w, part in zip(self._numbers, self.parts, strict=True))
 
 
-@pure
 class Chain(_Compound):
     """The product of the parts, of which the last acts first."""
 

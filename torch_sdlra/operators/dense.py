@@ -12,12 +12,10 @@ from ..backends.placement import resident
 from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
-from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
-@pure
 class Dense(Operator):
     """A dense square matrix. A product costs 2·size² flops for each column.
 

@@ -10,12 +10,10 @@ from ..backends.pieces import Primitive, of_diagonal
 from ..backends.placement import cast, resident
 from ..backends.rows import Rows
 from ..support import checks
-from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
-@pure
 class Diagonal(Operator):
     """A diagonal matrix, which multiplies row i by ``values[i]``. A product costs one flop for each entry.
 
@@ -46,10 +44,7 @@ class Diagonal(Operator):
         return lambda block: tall.scaled(block, weights)
 
     def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
-        if self.batch:
-            return None
-        key = "pieces", like.dtype, like.device, rows
-        return self.derived(key, lambda: of_diagonal(cast(self.values[rows.start : rows.stop], like)))
+        return None if self.batch else of_diagonal(cast(self.values[rows.start : rows.stop], like))
 
     def adjoint(self) -> Operator:
         return adjoint_of(self) if self.values.is_complex() else self

@@ -13,12 +13,10 @@ from ..backends.placement import complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
-from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator, Symbol, take_real_part
 
 
-@pure
 class Fourier(Operator):
     """A Fourier multiplier: x ↦ ifft(values · fft(x)).
 

@@ -14,7 +14,6 @@ from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..support import linalg
 from ..support.autodiff.first_order import zero_with_gradient
-from ..support.control.purity import pure
 from .base import Action, Operator, Pencil, Symbol
 from .convert import as_operator
 from .dense import Dense
@@ -24,7 +23,6 @@ _LARGEST_DENSE = 4096
 _SINGULAR = "operator is singular to working precision, so it has no Inverse; fix its boundary rows, or add a shift"
 
 
-@pure
 class Inverse(Operator):
     """x ↦ M⁻¹x: entry by entry, by FFT, by a sparse LU on the CPU, or by a dense one, as M allows.
 

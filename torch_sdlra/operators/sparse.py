@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
+from ..backends.pieces import Primitive, of_sparse
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
-from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator
 
 
-@pure
 class Sparse(Operator):
     """A sparse square matrix, with any boundary condition. A product costs two flops for each nonzero and column.
 
@@ -83,6 +82,12 @@ class Sparse(Operator):
             return tall.sparse_times(matrix, torch.cat([before, block, after], -2))
 
         return multiply
+
+    def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None:
+        def compute() -> list[Primitive]:
+            return of_sparse(self._product(like, self.indices, self.values.detach(), (self.size, self.size)))
+
+        return None if rows.distributed else self.derived(("pieces", like.dtype, like.device), compute)
 
     def _offsets(self) -> Tensor:
         """How far each entry lies from the diagonal, the short way round."""

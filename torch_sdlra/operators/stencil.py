@@ -16,7 +16,6 @@ from ..backends.placement import cast, complex_on_real
 from ..backends.rows import Rows
 from ..support import checks
 from ..support.autodiff.first_order import has_derivative
-from ..support.control.purity import pure
 from .adjoint import adjoint_of
 from .base import Action, Operator, Symbol
 from .differences import find_weights, with_walls
@@ -27,7 +26,6 @@ _MATRIX_SIZE = 128
 _BIASES: dict[Any, Any] = {"backward": -1, "centred": 0, "centered": 0, None: 0, "forward": 1}
 
 
-@pure
 class Stencil(Operator):
     """A periodic finite-difference stencil: (A x)[i] = Σ weights[k] · x[(i + k) mod size].
 

@@ -49,7 +49,8 @@ def with_subspace_gradient(block: Tensor, factors: Factors, yielding: int = 0) -
     A direction that lies both in the first ``yielding`` columns and in the others turns with the others.
     """
     assert factors.gram is not None
-    inverse_gram = torch.linalg.inv_ex(factors.gram).inverse
+    inverse_gram = factors.gram.inverse
+    inverse_gram = torch.linalg.inv_ex(factors.gram.matrix).inverse if inverse_gram is None else inverse_gram
     return _SubspaceFactors.run(block, factors.basis, factors.coefficients, inverse_gram, _preimage(factors, yielding))
 
 

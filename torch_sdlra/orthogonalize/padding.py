@@ -8,41 +8,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import buffers, draws, tall
+from ..backends import draws, tall
 from ..backends.rows import Rows
 from ..support import linalg
+from ..support.cache import constant_table
 from .triangular import nonzero
 
 _PERIOD = 8191
 
 
+@functools.cache
 def negligible(dtype: torch.dtype) -> float:
     """The relative size below which a direction is rounding noise."""
     return torch.finfo(dtype).eps * (32 if dtype.to_real() == torch.float64 else 4)
 
 
-@functools.lru_cache(maxsize=256)
-def _noise(length: int, column: int, attempt: int) -> np.ndarray:
-    return draws.generator(length, column, attempt).standard_normal(length)
-
-
 def noise(rows: Rows, count: int, like: Tensor, attempt: int = 0) -> Tensor:
-    """``count`` fixed columns of standard normal entries, which repeat after a prime number of rows."""
-    return repeat_period(noise_period(rows, count, like, attempt), rows)
-
-
-def noise_period(rows: Rows, count: int, like: Tensor, attempt: int) -> Tensor:
-    """The rows of `noise` before it repeats."""
-    columns = [_noise(min(_PERIOD, rows.total), column, attempt) for column in range(count)]
-    return torch.from_numpy(np.stack(columns, -1)).to(like.device, like.dtype)
-
-
-def repeat_period(period: Tensor, rows: Rows) -> Tensor:
-    """This process's ``rows`` of the block that repeats ``period``."""
-    length = len(period)
-    if rows.count == rows.total == length:
+    """``count`` read-only columns of fixed standard normal entries, which repeat after a prime number of rows."""
+    period = _noise_period(min(_PERIOD, rows.total), count, attempt, like.dtype, like.device)
+    if (length := len(period)) == rows.count == rows.total:
         return period
     return period.roll(-rows.start % length, 0).repeat(-(-rows.count // length), 1)[: rows.count]
+
+
+@constant_table
+def _noise_period(length: int, count: int, attempt: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    columns = [draws.generator(length, column, attempt).standard_normal(length) for column in range(count)]
+    return torch.from_numpy(np.stack(columns, -1)).to(device, dtype)
 
 
 def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness: float | None = None) -> Tensor:
@@ -52,7 +44,16 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
     A trace of noise, of the order of the grid spacing, keeps them from being orthogonal by symmetry to
     what the dynamics must find, as waves along a flattened grid otherwise would be.
     """
-    roughness = min(1.0, 8 / rows.total) if roughness is None else roughness
+    make = _make_directions if rows.total > _PERIOD else _keep_directions
+    return make(
+        rows, count, attempt, min(1.0, 8 / rows.total) if roughness is None else roughness, like.dtype, like.device
+    )
+
+
+def _make_directions(
+    rows: Rows, count: int, attempt: int, roughness: float, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    like = torch.empty(0, dtype=dtype, device=device)
     index, result = rows.indices(like.device), tall.scaled(noise(rows, count, like, attempt).real, roughness)
     angle = (index.double()[:, None] + 0.5) * (math.pi / rows.total)
     frequency = torch.arange(count, device=like.device) + attempt * count
@@ -60,31 +61,30 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
     return result.add_(waves).to(like.dtype)
 
 
-class NullColumns(NamedTuple):
-    """K = rotated · back, where ``rotated`` is zero in the columns marked ``null`` ``(..., 1, r)``.
+_keep_directions = constant_table(_make_directions)
 
-    ``ratio`` is σ_min / σ_max of the triangular factor from which the rotation was found.
-    """
+
+class NullColumns(NamedTuple):
+    """K = rotated · back, where ``rotated`` is zero in the columns marked ``null`` ``(..., 1, r)``."""
 
     rotated: Tensor
     back: Tensor
     null: Tensor
-    ratio: Tensor
 
     def padded(self, rows: Rows, attempt: int) -> Tensor:
         """``rotated`` with fixed directions in its null columns."""
         place = self.null.cumsum(-1) * self.null
-        # On a small block, directions for all columns cost less than a branch on the number of null ones.
-        count = int(place.max()) if attempt or buffers.rewards_branching(self.rotated.numel()) else place.shape[-1]
+        count = max(1, int(place.max()))
         selector = place == torch.arange(1, count + 1, device=place.device)[:, None]
         pads = directions(rows, count, self.rotated, attempt)
-        return tall.add_times(tall.scaled(self.rotated, 1), pads, selector.to(pads.dtype))
+        return tall.add_times(tall.private(self.rotated), pads, selector.to(pads.dtype))
 
 
-def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> NullColumns:
+def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> tuple[NullColumns, Tensor]:
     """Rotate the directions that ``upper`` reports as null into the last columns.
 
-    The verdict is read from the true norms of those columns, since a sketch can miss a direction.
+    The verdict is read from the true norms of those columns, since a sketch can miss a direction. Also returns
+    σ_min / σ_max of ``upper``.
     """
     scales = tall.peaks(block, rows, dim=(-2,)) if columnwise else tall.peaks(upper)
     _, values, rotation = linalg.svd(upper / scales)
@@ -96,4 +96,4 @@ def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool
     slack = 1 + 15 * (values <= floor / 8 * values[..., :1])[..., None, :]
     small = squares <= floor**2 * nonzero(squares.amax(-1, keepdim=True)) * slack
     null = small.flip(-1).cumprod(-1).flip(-1).bool()
-    return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null, values[..., -1] / values[..., 0])
+    return NullColumns(rotated.mul_(~null), rotation.mH * scales * ~null.mT, null), values[..., -1] / values[..., 0]

@@ -13,9 +13,8 @@ def rcholqr(block: Tensor, sketch: Sketch) -> Pending:
 
     P is well conditioned up to cond(K) ≈ 1/ε, but ΘP is orthonormal only to about ε·cond(K).
     """
-    sketched, squares = sketch.embed_measuring(block)
-    upper = torch.linalg.qr(sketched, mode="r").R
-    return Pending(upper, lambda out: solve_triangular_right(block, upper, out), squares)
+    upper = torch.linalg.qr(sketch.embed(block), mode="r").R
+    return Pending(upper, lambda out: solve_triangular_right(block, upper, out))
 
 
 def traceable_rcholqr(block: Tensor, sketch: Sketch) -> tuple[Tensor, Tensor]:

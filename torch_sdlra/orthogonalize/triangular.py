@@ -10,13 +10,11 @@ from torch import Tensor
 class Pending(NamedTuple):
     """What an algorithm returns: R, and a function that forms P (into ``out``, if it can).
 
-    The caller reads the rank from R first, and so never pays for a P that it would discard. ``squares`` holds
-    the squared column norms of K, if they came for free.
+    The caller reads the rank from R first, and so never pays for a P that it would discard.
     """
 
     upper: Tensor
     form_basis: Callable[[Tensor | None], Tensor]
-    squares: Tensor | None = None
 
 
 def nonzero(divisor: Tensor) -> Tensor:

@@ -46,7 +46,6 @@ def write(run: Run, path: files.PathLike, notes: Any = None) -> None:
         "better": len(better) if isinstance(run.errors, ErrorEstimator) else None,
         "stats": run.stats,
         "settings": run.settings(),
-        "replay": run.plan.saved_allowance(),
         "notes": notes,
     }
     files.write(path, header, tensors)
@@ -95,9 +94,8 @@ def restore(run: Run, path: files.PathLike) -> None:
         run.guesses = []
     run.begin(local("state"))
     if run.keeps_sketches and _restore_sketches(run, tensors):
-        run.plan.executors.obstacle = "the checkpoint's sketches are not those that its seed gives here"
         run.begin(local("state"))
-    run.plan.restart(header.get("replay"))
+    run.plan.restart()
     run.rank_monitor.resume(run.earlier.get("rank_signals", []))
     if isinstance(run.errors, ErrorEstimator):
         run.errors.history = {name: run.earlier[name] for name in run.errors.history}

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..diagnostics.rank import RankMonitor
 from ..execution.plan import StepPlan
 from ..formats import StepInterval, format_of, to_public
 from ..integrators import Integrator
@@ -20,7 +21,6 @@ from . import replacement, time_gradients
 from .estimation import KnownErrors
 from .failures import FailedMembers
 from .outputs import Outputs, Store
-from .rank_monitor import SPACING, RankMonitor
 from .recomputation import GradientCheckpointer
 from .schedule import Schedule
 from .stepping import ControlledStep, FixedStep, Take
@@ -177,8 +177,7 @@ class Run:
         y = y if self._log_norm is None else self._normalized(y)
         self.factored, self._state, self.t, self.steps = y, None, spans[-1].end, self.steps + 1
         self.max_rank = max(self.max_rank, y.rank)
-        if self.steps % SPACING == 0 or self.t >= self.times[-1]:
-            self.rank_monitor.observe(self.plan, y, spans[-1], self.steps, self.times[-1])
+        self.rank_monitor.observe(self.plan, y, spans[-1], self.steps, self.times[-1])
         if self.errors is not None:
             self.errors.follow(spans)
         if self.t != target or target not in self.schedule.outputs:
@@ -218,7 +217,7 @@ class Run:
         earlier, phases, stats = self.earlier, self.earlier.get("phase_seconds", {}), self.plan.stats
         spent = {
             "rejected_steps": self.stepper.rejected,
-            **{name: int(stats.counts[name]) for name in ("repeated_steps", "replayed_steps", "evaluations")},
+            **{name: int(stats.counts[name]) for name in ("repeated_steps", "evaluations")},
             **({"sweeps": stats.counts["sweeps"]} if stats.counts["sweeps"] else {}),
             "discarded": float(stats.counts["discarded"]),
             "seconds": time.perf_counter() - self._started,
@@ -228,7 +227,6 @@ class Run:
             **{name: value + earlier.get(name, 0) for name, value in spent.items()},
             "phase_seconds": phases | {name: s + phases.get(name, 0) for name, s in stats.seconds.items()},
             "max_rank": self.max_rank,
-            "eager_reason": stats.eager_reason or earlier.get("eager_reason"),
             "failures": list(self.failed.entries),
             **self.rank_monitor.stats(),
             **({} if self.errors is None else self.errors.history),

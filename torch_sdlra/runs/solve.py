@@ -7,7 +7,6 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..backends import buffers
-from ..backends.replay.cache import cache
 from ..fields.system import as_equation
 from ..formats.capabilities import require
 from ..integrators import BUG, Integrator
@@ -16,7 +15,6 @@ from ..states.solution import Solution
 from ..support.cache import assume_unchanged
 from ..support.control.modes import uncompiled
 from ..support.errors import Breakdown, IntegrationError
-from ..support.threads import serial_blas
 from . import resumption
 from .callbacks import Callback, Checkpoint, as_callbacks
 from .estimation import ErrorEstimator
@@ -134,8 +132,7 @@ def run_to_end(run: Run, callbacks: list[Callback], resume: str | os.PathLike[st
         error.solution = run.solution()  # type: ignore[attr-defined]
         raise
     finally:
-        buffers.release_idle()
-        cache.trim_if_grown()
+        buffers.empty_cache()
     return run.solution()
 
 
@@ -166,8 +163,6 @@ def _loop(run: Run, callbacks: list[Callback]) -> None:
             callbacks = _let_checkpoints_follow(run, callbacks)
         elif run.leader and run.outputs.folder is not None:
             run.outputs.folder.remove_later_files()
-        if not callbacks and run.plan.executors.choose(run.factored.parts()) is None:
-            stack.enter_context(serial_blas)  # Each replayed step would switch it on and off.
         while not run.finished:
             if callbacks:
                 run.after_callbacks()

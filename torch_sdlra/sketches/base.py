@@ -74,10 +74,6 @@ class Sketch(nn.Module):
         """`forward` without the checks."""
         return self.rows.sum(_on_real_parts(self.multiply, block))
 
-    def embed_measuring(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`embed`, and the squared norms of the block's columns if the same pass yields them."""
-        return self.embed(block), None
-
     @precise
     def adjoint(self, block: Any) -> Tensor:
         """Θᵀ·block: ``(..., size, r)`` to ``(..., dim, r)``."""

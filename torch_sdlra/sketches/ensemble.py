@@ -10,13 +10,11 @@ from torch import Tensor, nn
 from ..backends import draws
 from ..backends.rows import Rows
 from ..support.cache import TensorCache
-from ..support.control.purity import pure
 from .base import Sketch
 
 _DENSE_ENTRIES = 2**16
 
 
-@pure
 class EnsembleSketch(Sketch):
     """Applies ``members[i]`` to member ``i`` of a block with the leading dimensions ``batch``."""
 

@@ -3,12 +3,10 @@
 from torch import Tensor
 
 from ..backends import draws, tall
-from ..support.control.purity import pure
 from ..support.memory import require_memory
 from .base import Sketch
 
 
-@pure
 class GaussianSketch(Sketch):
     """Independent normal entries. The most reliable embedding; costs ``dim·size`` memory and flops a column.
 

@@ -6,11 +6,9 @@ import torch
 from torch import Tensor
 
 from ..backends.rows import Rows
-from ..support.control.purity import pure
 from .base import Sketch
 
 
-@pure
 class IdentitySketch(Sketch):
     """Θ = I, under which both projections are classical DLRA.
 

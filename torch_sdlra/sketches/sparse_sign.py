@@ -7,13 +7,11 @@ from torch import Tensor
 from ..backends import draws, tall
 from ..support import checks
 from ..support.cache import TensorCache
-from ..support.control.purity import pure
 from .base import Sketch
 
 _ENTRIES = 8
 
 
-@pure
 class SparseSignSketch(Sketch):
     """Eight random signs a column, one in each of eight bands of rows. Costs 16 flops an entry.
 

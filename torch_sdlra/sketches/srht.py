@@ -5,16 +5,14 @@ import torch
 from torch import Tensor
 
 from ..backends import draws, tall
-from ..support.cache import TensorCache, constant_table
-from ..support.control.purity import pure
+from ..support.cache import TensorCache
 from .base import Sketch
 
 _RADIX = 16
 _PANEL = _RADIX**2
-_FACTOR = scipy.linalg.hadamard(_RADIX).tolist()
+_FACTOR = tuple(map(tuple, scipy.linalg.hadamard(_RADIX).tolist()))
 
 
-@pure
 class SRHTSketch(Sketch):
     """Random signs, a Walsh–Hadamard transform, and a random choice of its rows, for any ``dim``.
 
@@ -62,13 +60,8 @@ class SRHTSketch(Sketch):
         return padded.narrow(-2, self.rows.start % _PANEL, self.rows.count) * self.signs
 
 
-@constant_table
-def _hadamard_factor(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(_FACTOR, dtype=dtype, device=device)
-
-
 def _hadamard(panels: Tensor) -> Tensor:
     """The unnormalized transform of ``(..., 256, r)`` panels, as H₁₆ ⊗ H₁₆."""
-    factor, width = _hadamard_factor(panels.dtype, panels.device), panels.shape[-1]
+    factor, width = tall.as_constant(_FACTOR, panels.dtype, panels.device), panels.shape[-1]
     result = tall.left_times(factor, panels.reshape(-1, _RADIX, width))
     return tall.left_times(factor, result.view(-1, _RADIX, _RADIX * width)).view(panels.shape)

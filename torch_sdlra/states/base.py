@@ -16,6 +16,13 @@ from ..support.internals import register_model_output
 from . import plots
 
 
+def as_object(value: object) -> np.ndarray:
+    """An array without dimensions that holds ``value`` itself."""
+    box = np.empty((), object)
+    box[()] = value
+    return box
+
+
 class _Conversion(nn.Module):
     """Gives a parameter the shape and the dtype of ``like``. The precision follows the module's ``.to()``."""
 
@@ -101,6 +108,8 @@ class State(nn.Module):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """The dense array, for ``np.asarray``. It raises `TooLargeError` if that does not fit."""
+        if dtype == np.object_:  # As in ``np.array(states, dtype=object)``.
+            return as_object(self)
         if copy is False:
             raise ValueError("a state holds factors and no array, so copy=False is impossible; leave it out")
         return np.asarray(self.dense().numpy(force=True), dtype)  # type: ignore[operator]

@@ -21,7 +21,6 @@ from ..bases.metric import Metric, Metrics, are_same, checked_pair
 from ..orthogonalize.padding import negligible, noise
 from ..support import checks, linalg
 from ..support.control.modes import precise
-from ..support.control.recording import Parts, take_apart
 from ..support.internals import register_collation
 from ..support.memory import require_memory
 from . import approximation, slices
@@ -494,15 +493,6 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
     ):
         raise ValueError(f"{shapes} do not have this process's rows of partition; pass only the local rows")
     return left, core, right
-
-
-@take_apart.register
-def _(value: LowRank) -> Parts | None:
-    if type(value) is not LowRank or any(value.metrics) or value.distributed:
-        return None
-    return Parts(
-        tuple((x.shape, x.dtype) for x in value.parts()), value.parts(), lambda x: LowRank.unchecked(x[0], x[1], x[2])
-    )
 
 
 def _collate(members: Sequence[LowRank], **_: Any) -> LowRank:

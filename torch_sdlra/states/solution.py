@@ -4,20 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from . import plots
+from .base import as_object
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
     """``states[i]`` is the state at ``t[i]``, and so is ``solution[i]``.
 
-    ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``replayed_steps``, ``evaluations`` of the
+    ``stats`` holds ``steps``, ``rejected_steps``, ``repeated_steps``, ``evaluations`` of the
     restricted field, ``max_rank``, ``seconds``, ``phase_seconds``, and the ``failures`` of an ensemble's members,
-    each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``. ``eager_reason`` tells why the
-    first eager step was not replayed, and is None if all were.
+    each a dict of ``member`` (counted in the flattened batch), ``t`` and ``reason``.
 
     It also holds the signs of the error: ``discarded``, ``singular_value_ratio``, ``residual`` and their
     ``rank_signals``; with ``estimate_error``, ``estimated_error``, ``rank_error`` and ``step_error``; and with ``tol``,
@@ -44,6 +45,10 @@ class Solution:
     def __getitem__(self, index: Any) -> Any:
         """``states[index]``."""
         return self.states[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The dense states, one after the other."""
+        return as_object(self) if dtype == np.object_ else np.array(list(self.states), dtype, copy=copy is not False)
 
     def plot(self, observables: Callable[[Any], Mapping[str, Any]] | None = None) -> Any:
         """A Matplotlib figure of ``observables(y)``, a dict of numbers, against time.

@@ -11,8 +11,6 @@ from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..formats import StepInterval
 from ..orthogonalize.padding import directions
-from ..support.control import deferred
-from ..support.control.clock import Time
 from ..support.errors import Breakdown
 
 # An explicit Runge–Kutta step is stable up to about this product of step and rate.
@@ -32,7 +30,7 @@ class Mode(NamedTuple):
 
 
 @torch.no_grad()
-def fastest_mode(equation: LocalEquation, block: Tensor, t: Time) -> Mode:
+def fastest_mode(equation: LocalEquation, block: Tensor, t: float) -> Mode:
     """A few power iterations on finite differences around ``block``."""
     rows, base = equation.partition(block), equation(t, block)
     nudge = torch.finfo(block.dtype).eps ** 0.5 * tall.lengths(block, rows)
@@ -97,7 +95,4 @@ def stalled(how: str, members: Tensor | None) -> Breakdown:
 
 def non_finite(result: Tensor, equation: LocalEquation) -> Breakdown | None:
     rows = equation.partition(result)
-    if deferred.check(rows.sum(result.detach().sum()).isfinite()):
-        return None
-    norms = tall.norms(result, rows)
-    return None if math.isfinite(sum(norms)) else Breakdown.non_finite(blame(norms, result))
+    return None if tall.is_finite(result, rows) else Breakdown.non_finite(blame(tall.norms(result, rows), result))

@@ -10,8 +10,7 @@ from ..equations.exponential.flows import Flow
 from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..orthogonalize.padding import noise
-from ..support.control import deferred
-from ..support.control.clock import UNEVEN_SHARE, Time
+from ..support.control.clock import UNEVEN_SHARE
 
 _POWER_ITERATIONS = 3
 
@@ -60,7 +59,9 @@ class ErrorGauge(NamedTuple):
         return float(values.nan_to_num(0).max())
 
 
-def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge: ErrorGauge) -> tuple[Tensor, Verdict]:
+def take_etd_step(
+    flow: Flow, rest: LocalEquation, t: float, block: Tensor, gauge: ErrorGauge
+) -> tuple[Tensor, Verdict]:
     """Solve Ż = L Z + rest(t, Z) over the step of the ``flow`` of L."""
     h, slope = flow.h, rest(t, block)
     entered = flow.euler(flow.enter(block), flow.enter(slope))
@@ -81,7 +82,7 @@ def take_etd_step(flow: Flow, rest: LocalEquation, t: Time, block: Tensor, gauge
         line = tall.combine(slope, (UNEVEN_SHARE, turn))
         del stage, slope, turn
         defect = tall.combine(rest(time, torch.addcmul(between, direction, size)), (-1, line))
-        if deferred.check(gauge.holds(smooth & (h * gauge.norms(defect) <= allowed))):
+        if gauge.holds(smooth & (h * gauge.norms(defect) <= allowed)):
             return result, Verdict()
 
         def damped(x: Tensor) -> Tensor:

@@ -13,9 +13,7 @@ from ..equations.local import ContractedEquation, LocalEquation, Product
 from ..formats import StepInterval
 from ..support import checks
 from ..support.autodiff.first_order import refuse_tangent
-from ..support.control import deferred
-from ..support.control.clock import UNEVEN_SHARE, Time
-from ..support.control.purity import pure
+from ..support.control.clock import UNEVEN_SHARE
 from ..support.errors import ConvergenceWarning, warn
 from ..support.internals import in_forward_mode
 from . import diagnosis
@@ -27,7 +25,6 @@ _STEPS_FOR_ACCURACY = 4  # Times those that a stiff explicit part needs to be st
 _USE_IMEX = "Use IMEX(2), with the stiff linear terms in Implicit(…) and collisions as a Relaxation, or reduce dt."
 
 
-@pure
 class Exponential(InnerSolver):
     """An inner solver for stiff fields: it treats the `Linear` and `Kronecker` terms exactly, and the rest explicitly.
 
@@ -116,7 +113,7 @@ class _Substep:
         if self.is_split:  # Parts that each damp the state can both be wrong, and agree on zero.
             left = gauge.norms(fine)
             close = close & ((left >= 1e-3 * gauge.norms(block)) | (gap < 0.1 * left))
-        return verdict.feedback < _BLIND_FEEDBACK and deferred.check(gauge.holds(close))
+        return verdict.feedback < _BLIND_FEEDBACK and bool(gauge.holds(close))
 
     def _refine(self, count: int, whole: bool, known: tuple[Tensor, Verdict] | None = None) -> Tensor:
         """Halve the steps until the result settles."""
@@ -133,7 +130,7 @@ class _Substep:
                 break
             if self.equation.is_scheduled:  # Two samplings of a weight that neither resolves can agree by chance.
                 near = self.gauge.norms(result - coarse) <= 30 * self.gauge.allowed(self.block, result)
-                was_near = deferred.check(self.gauge.holds(near))
+                was_near = bool(self.gauge.holds(near))
         return result
 
     def _give_up(self, result: Tensor, cause: str) -> Tensor:
@@ -154,7 +151,7 @@ class _Substep:
                 return block, self._blame(verdict, t, h)
         return block, verdict
 
-    def _cut(self, count: int) -> list[tuple[Time, Time]]:
+    def _cut(self, count: int) -> list[tuple[float, float]]:
         """The start and the length of each step. Equal ones could all meet a periodic weight at one phase."""
         start, length = self.span.start, self.span.length
         if not self.equation.is_scheduled:
@@ -162,7 +159,7 @@ class _Substep:
         shares = [k / count * (1 - (1 - 2 * UNEVEN_SHARE) * (1 - k / count)) for k in range(count + 1)]
         return [(start + a * length, (b - a) * length) for a, b in itertools.pairwise(shares)]
 
-    def _blame(self, verdict: Verdict, t: Time, h: Time) -> Verdict:
+    def _blame(self, verdict: Verdict, t: float, h: float) -> Verdict:
         """After a step that is not finite. Shorter ones cannot help if the field is not finite at the start."""
         equation = self.equation.masked(self.span.active)
         for time in (t, t + h / 2, t + h):
@@ -170,7 +167,7 @@ class _Substep:
                 raise failure
         return verdict
 
-    def _step_whole(self, block: Tensor, t: Time, h: Time, quick: bool = False) -> tuple[Tensor, Verdict]:
+    def _step_whole(self, block: Tensor, t: float, h: float, quick: bool = False) -> tuple[Tensor, Verdict]:
         equation, rows = self.equation, self.equation.partition(block)
         if isinstance(equation, ContractedEquation):
             assert equation.linear is not None
@@ -184,10 +181,10 @@ class _Substep:
         self.counted.evaluations += flow.linear.evaluations
         return result, verdict
 
-    def _step_split(self, block: Tensor, t: Time, h: Time) -> tuple[Tensor, Verdict]:
+    def _step_split(self, block: Tensor, t: float, h: float) -> tuple[Tensor, Verdict]:
         *outer_parts, inner_part = split([product.at(t + h / 2) for product in self.equation.products], block)
         if outer_parts and not self.is_split:  # A mild equation costs less as a whole than in parts.
-            with contextlib.suppress(TooStiff), deferred.paused():
+            with contextlib.suppress(TooStiff):
                 return self._step_whole(block, t, h, quick=True)
         explicit: list[Product] = []
         outer = [self._make_flow(part, h / 2, explicit) for part in outer_parts]
@@ -200,7 +197,7 @@ class _Substep:
         self.is_split = bool(outer or explicit)
         return block, verdict._replace(trusted=False) if self.is_split else verdict
 
-    def _step_with_rest(self, flow: Flow, explicit: list[Product], t: Time, block: Tensor) -> tuple[Tensor, Verdict]:
+    def _step_with_rest(self, flow: Flow, explicit: list[Product], t: float, block: Tensor) -> tuple[Tensor, Verdict]:
         if not explicit and not self.equation.terms:
             return flow.advance(block), Verdict()
         rest = self.equation.with_parts(explicit, self.equation.terms).masked(self.span.active)
@@ -208,7 +205,7 @@ class _Substep:
         self.counted.evaluations += rest.evaluations
         return stepped
 
-    def _make_flow(self, part: Part, h: Time, explicit: list[Product]) -> Flow:
+    def _make_flow(self, part: Part, h: float, explicit: list[Product]) -> Flow:
         """The flow of as much of ``part`` as has an eigenbasis. A Jordan-like matrix goes to ``explicit``."""
         for exact, rest in part.divisions():
             if (flow := self.flows.make(exact, h, self.block, self.equation)) is not None:

@@ -14,7 +14,6 @@ from ..equations.local import LocalEquation
 from ..formats import StepInterval
 from ..support import checks
 from ..support.checks import default_rtol
-from ..support.control.purity import pure
 from . import diagnosis
 from .base import InnerSolver
 
@@ -32,7 +31,6 @@ def _solver_classes() -> dict[str, type]:
         raise ImportError(f"Odeint cannot find torchdiffeq's methods ({error}); install torchdiffeq 0.2.5") from error
 
 
-@pure
 class Odeint(InnerSolver):
     """An inner solver that uses any method of `torchdiffeq.odeint`.
 

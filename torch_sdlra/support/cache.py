@@ -5,7 +5,6 @@ source is kept and compared: at every use, or within `assume_unchanged` at the f
 """
 
 import functools
-import hashlib
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -15,14 +14,13 @@ from itertools import chain
 from operator import attrgetter, is_
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .autodiff.first_order import has_tangent
 from .checks import has_storage, has_values
-from .control import deferred, streams
-from .internals import transforms, without_function_modes
+from .control import streams
+from .internals import is_faked, is_traced, without_function_modes
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -133,7 +131,7 @@ def _identity(tensor: Tensor) -> object:
         if scope is not None and known.scope is scope:
             return known
         same = (known.value == tensor.detach()).all()
-        if not has_values(same) or deferred.check(same):
+        if not has_values(same) or same:
             known.scope = scope
             return known
     copy = _Copy(tensor, marks)
@@ -147,30 +145,17 @@ def _identity(tensor: Tensor) -> object:
 
 def constant_table(make: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Remember the tensors that ``make`` builds from hashable arguments, so that each is uploaded to a GPU once."""
-    cache = TensorCache(capacity=32)
+
+    @functools.lru_cache(maxsize=64)
+    def keep(*arguments: Hashable) -> streams.Shared:
+        with torch.inference_mode(False), torch.no_grad():
+            return streams.Shared(make(*arguments))
 
     @functools.wraps(make)
     def table(*arguments: Hashable) -> Tensor:
-        traced = torch.compiler.is_dynamo_compiling() or transforms()
-        return make(*arguments) if traced else cache.get(arguments, (), lambda: make(*arguments))
+        return make(*arguments) if is_traced() or is_faked() else keep(*arguments).get()
 
     return table
-
-
-def digest(data: Tensor | np.ndarray) -> Hashable:
-    """A short value that is equal for equal ``data``."""
-    if isinstance(data, np.ndarray):
-        return data.shape, data.dtype, hashlib.blake2b(data.tobytes(), digest_size=16).digest()
-    if data.layout != torch.strided:
-        entries = data.detach().to_sparse_coo().coalesce()
-        return (
-            data.shape,
-            data.layout,
-            data.device,
-            digest(entries.indices().numpy(force=True)),
-            digest(entries.values().numpy(force=True)),
-        )
-    return _digests.get(id(data), [data], lambda: (data.device, digest(data.numpy(force=True))))
 
 
 class TensorCache:
@@ -212,6 +197,3 @@ class TensorCache:
                 del self._entries[next(iter(self._entries))]
             self._entries[key] = stamp, streams.Shared(value)
             return value
-
-
-_digests = TensorCache(16)

@@ -14,9 +14,9 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from .control import deferred
+from .control.reads import require_readable
 from .errors import warn
-from .internals import without_function_modes
+from .internals import is_transformed, without_function_modes
 
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -168,8 +168,10 @@ def check_finite(tensor: Tensor, name: str) -> None:
     if not has_values(tensor) or not is_inexact(tensor):
         return
     tensor = tensor.detach() if tensor.layout == torch.strided else tensor.detach().to_sparse_coo().coalesce().values()
+    if is_transformed(tensor):
+        require_readable()
     # A finite sum proves it in one pass, with no temporary.
-    if not deferred.check(tensor.sum().isfinite()) and not torch.isfinite(tensor).all():
+    if not tensor.sum().isfinite() and not torch.isfinite(tensor).all():
         raise NotFinite(f"{name} holds NaN or infinite values; replace them with finite ones")
 
 

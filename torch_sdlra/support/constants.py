@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from . import checks
-from .autodiff.first_order import has_derivative, has_tangent
+from .autodiff.first_order import has_tangent
 from .cache import TensorCache
-from .control import as_number
 
 
 def _stored(values: Tensor) -> Tensor:
@@ -52,12 +51,6 @@ class ExactConstants(nn.Module):
             return self._constants(name)
         return self._listed.get(name, [values], lambda: _narrowed(self._constants(name).tolist()))
 
-    def _constant_number(self, name: str) -> Any:
-        """`_list_constants` for a scalar. One recording serves all its values."""
-        if has_derivative(getattr(self, name)):
-            return self._list_constants(name)
-        return self._listed.get(name, [getattr(self, name)], lambda: _narrowed(as_number(self._constants(name))))
-
     def _refuse_training(self, name: str, instead: str) -> None:
         values = getattr(self, name)
         if (values.requires_grad and torch.is_grad_enabled()) or has_tangent(values):
@@ -90,8 +83,6 @@ class ExactConstants(nn.Module):
 
 
 def _narrowed(values: Any) -> Any:
-    if isinstance(values, Tensor):
-        return values.real if values.is_complex() and not values.imag else values
     if isinstance(values, list):
         return [_narrowed(value) for value in values]
     return values if isinstance(values, complex) and values.imag else float(values.real)

@@ -14,8 +14,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .control.recording import refuse_recording
-
 Held = list[tuple[str, type[Warning]]]
 _held: ContextVar[Held | None] = ContextVar("held warnings", default=None)
 _MOST_HELD = 8
@@ -70,7 +68,6 @@ def muted() -> Iterator[Held]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's own line, however deep in the library the cause lies."""
-    refuse_recording("the step gives a warning")
     if (held := _held.get()) is not None:
         return held.append((message, category)) if len(held) < _MOST_HELD else None
     frame, level = inspect.currentframe(), 1
@@ -88,8 +85,7 @@ class Breakdown(Exception):
     def __init__(self, cause: str, cure: str, members: Tensor | ArrayLike | None = None) -> None:
         super().__init__(cause)
         self.cause, self.cure = cause, cure
-        # Older versions of PyTorch take no NumPy scalar of type bool.
-        self.members = members if isinstance(members, Tensor | None) else torch.from_numpy(np.array(members))
+        self.members = members if isinstance(members, Tensor | None) else torch.as_tensor(np.array(members))
         self.substep = "step"
         self.dissipative = False
 

@@ -14,6 +14,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from .control.reads import read
 from .errors import Breakdown, TooLargeError
 
 Array = np.ndarray
@@ -46,6 +47,16 @@ def svdvals(matrix: Tensor) -> Tensor:
     except torch.linalg.LinAlgError:
         left, values, right = svd(matrix.detach(), full_matrices=False)
         return values + (left.mH @ (matrix - matrix.detach()) @ right.mH).diagonal(dim1=-2, dim2=-1).real
+
+
+def read_singular_values(matrix: Tensor) -> list[list[float]]:
+    """Those of each member of a detached batch, on the host. They are NaN for a member that is not finite."""
+    count = min(matrix.shape[-2:])
+    if matrix.is_cpu:
+        with contextlib.suppress(torch.linalg.LinAlgError):
+            return torch.linalg.svdvals(matrix).view(-1, count).tolist()
+    (array,) = read(matrix)  # A GPU takes longer for so small a decomposition than the host does.
+    return [singular_values(x).tolist() for x in array.reshape(-1, *array.shape[-2:])]
 
 
 def eigh(matrix: Tensor) -> Sequence[Tensor]:

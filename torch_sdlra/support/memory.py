@@ -1,10 +1,8 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
 import contextlib
-import gc
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -80,15 +78,3 @@ def require_memory(entries: int, dtype: torch.dtype, device: torch.device, what:
         raise TooLargeError(
             f"{what} needs {format_bytes(needed)}, but {format_bytes(free)} is free on {device}. {instead}"
         )
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Hold off Python's search for cycles, which can destroy any object at any allocation."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -1,27 +1,31 @@
+"""Each kernel against its definition in PyTorch."""
+
 import math
 import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import dataclass
 from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torch_sdlra as sd
 from sdlra_problems import FokkerPlanck, LandauDamping, Schrodinger
-from tests.helpers import F64, INTEGRATORS, error, everything_large, final, randn
+from tests.helpers import F64, INTEGRATORS, error, everything_large, final, randn, without_kernels
 from torch_sdlra.backends import pieces, products, tall
-from torch_sdlra.backends.kernels import LinearCombination, tables
-from torch_sdlra.backends.kernels.loader import Loader, loader
+from torch_sdlra.backends.kernels import loader, sums
+from torch_sdlra.backends.maps import Bound, Diagonals, Matrices
+from torch_sdlra.bases.basis import Space
+from torch_sdlra.equations.local import LocalEquation, Product
+from torch_sdlra.substeps import runge_kutta
 from torch_sdlra.support.checks import DTYPES
+from torch_sdlra.support.errors import Breakdown
 
-KINDS = ["fourier", "second", "stencil", "dense", "mirrored", "diagonal", "sum", "chain", "whole"]
-grids = st.lists(st.sampled_from([1, 2, 3, 4, 5, 6, 8, 12, 17]), min_size=1, max_size=3)
-shared = {"grid": grids, "rank": st.integers(1, 35), "dtype": st.sampled_from(DTYPES), "seed": st.integers(0, 99)}
-shared |= {"threads": st.integers(1, 2), "tiny": st.booleans(), "strided": st.booleans()}
+KINDS = ["fourier", "second", "stencil", "dense", "mirrored", "diagonal", "sum", "chain", "whole", "sparse"]
 
 
 def operator(kind, grid, seed, dtype):
@@ -36,6 +40,7 @@ def operator(kind, grid, seed, dtype):
         "stencil": lambda: sd.Stencil(n, {-1: weight, 0: 2.0, n // 2 + 1: -1.0}),
         "dense": lambda: sd.Dense(matrix),
         "mirrored": lambda: sd.Dense((matrix + matrix.mT) - (matrix + matrix.mT).flip(0, 1)),
+        "sparse": lambda: sd.Sparse(matrix.triu().to_sparse()),
         "diagonal": lambda: sd.Diagonal(matrix[0]),
         "sum": lambda: sd.Dense(matrix) - sd.Diagonal(matrix[0]) + sd.Stencil(n, [1, 2, 3]),
         "chain": lambda: sd.Diagonal(matrix[0]) @ sd.Stencil(n, [1, 2, 3]),
@@ -43,81 +48,152 @@ def operator(kind, grid, seed, dtype):
     return sd.Axis(made[kind](), grid, axis)
 
 
-def block(m, r, seed, dtype, strided):
-    return randn(r, 2 * m, seed=seed, dtype=dtype).mT[::2].conj() if strided else randn(m, r, seed=seed, dtype=dtype)
-
-
 @contextmanager
-def kernels(threads, tiny):
-    """With ``tiny`` tiles a small block has many panels, chunks and slabs."""
-    sizes = {"_PANEL_BYTES": 2048, "_CHUNK_BYTES": 256, "_SLAB_BYTES": 2**14} if tiny else {"_ALIGNED": 16}
-    with everything_large(), mock.patch.multiple(tables, **sizes):
+def kernels(threads):
+    """Even the smallest block goes to the kernels, on so many threads."""
+    with (
+        mock.patch.object(loader, "THREADED_WORK", 0),
+        mock.patch.multiple(tall, _FEW_ENTRIES=0, _KERNEL_WORK=0),
+        everything_large(),
+    ):
         torch.set_num_threads(threads)
-        before = sd.kernel_calls()
         try:
             yield
         finally:
             torch.set_num_threads(1)
-        assert sd.kernel_calls() > before
 
 
-def assert_close(found, expected, scale=0):
-    bound = 300 * torch.finfo(expected.dtype).eps * (expected.norm() + scale)
-    assert found.shape == expected.shape and found.dtype == expected.dtype and (found - expected).norm() <= bound
+@dataclass
+class Case:
+    grid: list
+    rank: int
+    width: int
+    dtype: torch.dtype
+    batch: tuple = ()
+    kinds: tuple = ("fourier",)
+    seed: int = 0
+    threads: int = 2
+    is_strided: bool = False
+    flaw: str = "none"
+
+    def make(self, *shape):
+        """The next input, of which the gradient is compared."""
+        seed, shape = self.seed + len(self.inputs), (*self.batch, *shape)
+        x = randn(*shape, seed=seed, dtype=self.dtype)
+        if self.is_strided:
+            x = randn(*shape[:-2], shape[-1], 2 * shape[-2], seed=seed, dtype=self.dtype).mT[..., ::2, :].conj()
+        self.inputs.append(x.requires_grad_(self.is_trained))
+        return x
+
+    def begin(self, is_trained):
+        """The block that has the flaw."""
+        self.inputs, self.is_trained, self.m = [], False, math.prod(self.grid)
+        z, self.is_trained, self.rows = self.make(self.m, self.rank), is_trained, sd.Rows.whole(self.m)
+        if self.flaw == "deficient":
+            z[..., self.rank // 2 :] = 2 * z[..., :1]
+        elif self.flaw != "none":
+            z[..., self.m // 2, 0] = float(self.flaw)
+        self.operators = [operator(x, self.grid, self.seed + k, self.dtype) for k, x in enumerate(self.kinds)]
+        self.lefts = [Bound(x, z, self.rows, is_kept=True) for x in self.operators]
+        return z.requires_grad_(is_trained)
 
 
-@settings(max_examples=150)
-@given(kinds=st.lists(st.sampled_from(KINDS), max_size=4), width=st.integers(1, 20), begun=st.booleans(), **shared)
-def test_a_stage_is_that_of_pytorch(kinds, width, begun, grid, rank, dtype, seed, threads, tiny, strided):
-    m = math.prod(grid)
-    z, other = block(m, rank, seed, dtype, strided), block(m, width, seed + 1, dtype, strided)
-    lefts = [products.Bound(operator(x, grid, seed + k, dtype), z, sd.Rows.whole(m)) for k, x in enumerate(kinds)]
-    summands = [(left, randn(rank, width, seed=k, dtype=dtype), 1.0) for k, left in enumerate([*lefts, None])]
-    summands.append((products.Diagonals(block(2, m, 3, dtype, strided)), randn(2, rank, width, dtype=dtype), 1.0))
-    blends = [LinearCombination([(1, other), (0.3, None)]), LinearCombination([(1, None), (-2, other)], kept=False)]
-
-    def run():
-        return products.stage(z, summands, other.clone() if begun else None, blends)
-
-    expected = run()
-    with kernels(threads, tiny):
-        found, again = run(), run()
-    assert_close(found.total, expected.total)
-    assert_close(found.kept[0], expected.kept[0])
-    assert_close(found.squares.sqrt().to(dtype)[0], (expected.total - 2 * other).norm().to(dtype), other.norm())
-    assert torch.equal(found.total, again.total) and torch.equal(found.squares, again.squares)
+def add_products(case, z):
+    summands = [(left, case.make(case.rank, case.width), -0.5) for left in [*case.lefts, None]]
+    summands.append((Diagonals(case.make(2, case.m)), case.make(2, case.rank, case.width), 1.0))
+    if case.m < 40 and not case.is_trained:
+        summands.append((Matrices(case.make(2, case.m, case.m)), case.make(2, case.rank, case.width), 1.0))
+    return [products.sum_products(z, summands, case.make(case.m, case.width) * 1)]
 
 
-@settings(max_examples=150)
-@given(kind=st.sampled_from([*KINDS, "weights"]), width=st.integers(0, 20), **shared)
-def test_coefficient_matrices_are_those_of_pytorch(kind, width, grid, rank, dtype, seed, threads, tiny, strided):
-    m = math.prod(grid)
-    z = block(m, rank, seed, dtype, strided)
-    test = block(m, width, seed + 1, dtype, False) if width % 2 else z
-    if kind == "weights":
-        left = randn(3, m, dtype=dtype)
-    else:
-        left = products.Bound(operator(kind, grid, seed, dtype), z, sd.Rows.whole(m))
-    expected = products.pairings(test, left, z)
-    with kernels(threads, tiny):
-        found, again = products.pairings(test, left, z), products.pairings(test, left, z)
-        tall.inner(z.contiguous(), z.contiguous())
-    assert_close(found, expected, z.norm() * test.norm())
-    assert torch.equal(found, again)
+def take_stages(case, z):
+    terms = [Product(x, case.make(case.rank, case.rank)) for x in [*case.operators, None]]
+    equation = LocalEquation(terms, [lambda t, x: t * x][: case.seed % 2], case.rows)
+    metric = None, case.make(case.rank, case.rank).detach().triu() if case.seed % 3 else None
+    equation._find_metric = lambda _: metric
+    rule = (runge_kutta._THIRD_ORDER, runge_kutta._FOURTH_ORDER)[case.width % 2]
+    found = runge_kutta._attempt(rule, equation, 0.3, 1e-3, z, None)
+    return [*found[:3], torch.tensor(found.norms, dtype=case.dtype.to_real())]
 
 
-@given(**shared)
-def test_the_products_of_a_basis_update(grid, rank, dtype, seed, threads, tiny, strided):
-    z = randn(math.prod(grid), rank, seed=seed, dtype=dtype)
-    upper = torch.linalg.qr(randn(4 * rank, rank, dtype=dtype)).R * torch.logspace(0, -5, rank).to(dtype)
-    upper = upper.mT.contiguous().mT if strided else upper
-    with kernels(threads, tiny):
-        gram, product, twice = tall.inner(z, z), tall.times(z, upper), tall.combine(z, (1, z))
-        quotient = tall.solve_triangular_right(product, upper)
-    assert_close(gram, z.mH @ z)
-    assert_close(product, z @ upper)
-    assert_close(quotient, z)
-    assert torch.equal(twice, 2 * z)
+def pair_images(case, z):
+    lefts, test = [*case.lefts, Diagonals(case.make(2, case.m))], case.make(case.m, case.width)
+    paired = [products.pairings(test, lefts, z, case.make(case.width, case.width)), tall.inner(test, z)]
+    return [*paired, *(products.pairings(z, x, z) for x in (lefts[:-1], lefts[-1:]) if x)]
+
+
+def update_basis(case, z):
+    """The bases may differ, so it gives what does not depend on the choice of one."""
+    sketch = sd.GaussianSketch(case.m, 4 * case.rank, dtype=case.dtype.to_real()) if case.seed % 2 else None
+    try:
+        basis, coefficients = Space(0, case.rows, sketch).factor(z)
+    except Breakdown as failure:
+        assert "finite" in str(failure) and case.flaw in ("nan", "inf")
+        return [z * math.nan]
+    vectors, unit = basis.vectors.detach(), torch.eye(basis.width, dtype=case.dtype)
+    gram, cholesky = vectors.mH @ vectors, basis.gram_cholesky.detach()
+    assert torch.linalg.cond(vectors).max() <= 51 and basis.width == min(case.m, case.rank)
+    for found, expected in ((basis.gram, gram), (cholesky.mH @ cholesky, gram), (basis.inverse_gram @ gram, unit)):
+        assert (found - expected).norm() <= 3000 * torch.finfo(case.dtype).eps * expected.norm()
+    return [basis.vectors @ coefficients]
+
+
+def divide(case, z):
+    upper = torch.linalg.qr(randn(4 * case.rank, case.rank, dtype=case.dtype)).R
+    return [tall.solve_triangular_right(z, upper), tall.times(z, upper), tall.combine(z, (-2.0, z * 3))]
+
+
+def reduce(case, z):
+    sketch = sd.MultiSketch(case.m, 2 * case.rank, dtype=case.dtype.to_real())
+    return [sketch.embed(z), tall.safe_norms(z).to(case.dtype.to_real())]
+
+
+CASES = st.builds(
+    Case,
+    grid=st.lists(st.sampled_from([1, 2, 3, 4, 5, 6, 8, 12, 17]), min_size=1, max_size=3),
+    rank=st.integers(1, 35),
+    width=st.integers(1, 20),
+    dtype=st.sampled_from(DTYPES),
+    batch=st.sampled_from([(), (), (1,), (3,), (2, 2)]),
+    kinds=st.lists(st.sampled_from(KINDS), max_size=3),
+    seed=st.integers(0, 99),
+    threads=st.integers(1, 2),
+    is_strided=st.booleans(),
+    flaw=st.sampled_from(["none", "none", "none", "deficient", "deficient", "nan", "inf"]),
+)
+
+
+@pytest.mark.parametrize("operation", [add_products, take_stages, pair_images, update_basis, divide, reduce])
+@settings(max_examples=120)
+@given(case=CASES)
+@example(case=Case([48, 20, 36], 11, 6, F64, kinds=("fourier", "second", "dense", "stencil")))  # Many tiles.
+@example(case=Case([64, 130], 9, 9, torch.complex64, kinds=("second", "sparse", "mirrored"), seed=1))
+def test_a_kernel_and_its_adjoint_are_those_of_pytorch(operation, case):
+    def run(is_trained):
+        results = operation(case, case.begin(is_trained))
+        if not is_trained:
+            return results
+        seeds = (randn(*x.shape, seed=k, dtype=x.dtype) for k, x in enumerate(results))
+        loss = sum((x * seed).real.sum() for x, seed in zip(results, seeds, strict=True))
+        if case.seed % 5 == 4 and operation in (add_products, pair_images):
+            first = torch.autograd.grad(loss, case.inputs, create_graph=True)
+            loss = sum(x.abs().square().sum() for x in first)
+        return torch.autograd.grad(loss, case.inputs, allow_unused=True, materialize_grads=True)
+
+    is_finite = case.flaw in ("none", "deficient")
+    for is_trained in (False, True)[: 1 + is_finite]:
+        with without_kernels():
+            expected = run(is_trained)
+        with kernels(case.threads):
+            before = sd.kernel_calls()
+            found, again = run(is_trained), run(is_trained)
+        assert is_trained or case.rank > case.m or sd.kernel_calls() > before
+        scale = max(x.norm() for x in expected) if is_trained else case.inputs[0].norm() ** 2
+        for x, y, same in zip(found, expected, again, strict=True):
+            assert (x.shape, x.dtype) == (y.shape, y.dtype)
+            if is_finite:
+                assert (x - y).norm() <= 300 * torch.finfo(y.dtype).eps * (y.norm() + scale) and torch.equal(x, same)
+        assert is_finite or not all(x.isfinite().all() for x in found)
 
 
 @pytest.mark.parametrize(("size", "order", "blocks"), [(64, 1, 4), (64, 2, 4), (54, 1, 2), (45, 1, 1)])
@@ -138,43 +214,15 @@ def test_whole_runs_agree_with_pytorch_and_repeat(name, problem):
 
     with everything_large(kernels=False):
         expected = run()
-    with kernels(2, False):
+    with kernels(2):
         found, again = run(), run()
     assert error(found, expected) < 1e-9 and torch.equal(found.dense(), again.dense())
 
 
-@settings(max_examples=120)
-@given(kind=st.sampled_from([*KINDS, "trained"]), width=st.integers(1, 20), second=st.booleans(), **shared)
-def test_the_adjoints_are_those_of_pytorch(kind, width, second, grid, rank, dtype, seed, threads, tiny, strided):
-    m = math.prod(grid)
-    shapes = [(m, rank), (m, width), (rank, width), (2, m), (2 * rank, width), (1, m)]
-    given = [block(*shape, seed + k, dtype, strided).requires_grad_() for k, shape in enumerate(shapes)]
-
-    def gradients():
-        z, other, small, diagonals, smalls, trained = given
-        diagonals = diagonals.real if seed % 2 else diagonals
-        left = sd.Diagonal(trained[0]) if kind == "trained" else operator(kind, grid, seed, dtype)
-        left = products.Bound(left, z, sd.Rows.whole(m))
-        summands = [(left, small, 1.0), (products.Diagonals(diagonals), smalls.unflatten(0, (2, rank)), 1.0)]
-        stage = products.stage(z, summands, other * 1, [LinearCombination([(1, other), (0.3, None)])])
-        results = [stage.total, *stage.kept, tall.combine(other, (-2, stage.total))]
-        results += [products.pairings(test, x, z) for test in (z, other) for x in (left, diagonals)]
-        loss = sum((x * randn(*x.shape, seed=k, dtype=dtype)).real.sum() for k, x in enumerate(results))
-        if second:
-            loss = sum(x.abs().square().sum() for x in torch.autograd.grad(loss, given[:5], create_graph=True))
-        return torch.autograd.grad(loss, given, allow_unused=True, materialize_grads=True)
-
-    expected = gradients()
-    with kernels(threads, tiny):
-        found = gradients()
-    for x, y in zip(found, expected, strict=True):
-        assert_close(x, y, max(z.norm() for z in expected))
-
-
 def test_a_write_to_a_diagonal_before_the_backward_pass_is_noticed():
     diagonal, z = sd.Diagonal(randn(12)), randn(12, 3).requires_grad_()
-    with kernels(1, False):
-        total = products.sum_products(z, [(products.Bound(diagonal, z, sd.Rows.whole(12)), None, 1.0)])
+    with kernels(1):
+        total = products.sum_products(z, [(Bound(diagonal, z, sd.Rows.whole(12)), None, 1.0)])
     diagonal.values.mul_(2)
     with pytest.raises(RuntimeError, match="modified by an inplace"):
         total.sum().backward()
@@ -188,34 +236,6 @@ def test_a_trained_operator_has_its_gradient():
     assert torch.autograd.grad(norm, values)[0].sum().item() == pytest.approx(0.5 * norm.item(), rel=1e-5)
 
 
-def test_no_kernel_is_built_again_for_another_rank():
-    with everything_large():
-        for rank in (3, 40):
-            tall.inner(*[randn(50, rank)] * 2)
-    assert len(loader.passes.sweep.signatures) <= 2 and loader.passes.sweep.stats.cache_path
-
-
-def test_a_failure_to_load_warns_once():
-    def broken(dtype):
-        raise ImportError("no LLVM")
-
-    fresh = Loader("the kernels")
-    with pytest.warns(RuntimeWarning, match="no LLVM") as caught:
-        assert [fresh.ready(F64, broken) for _ in range(2)] == [False, False]
-    assert len(caught) == 1
-
-
-@pytest.mark.thorough
-def test_loading_leaves_the_number_of_threads_alone():
-    script = (
-        "import torch, torch_sdlra as sd; torch.set_num_threads(1); x = torch.ones(2**16, 4).double();"
-        "from torch_sdlra.blocks import tall, kernels; assert tall.inner(x, x)[0, 0] == 2**16;"
-        "print(torch.get_num_threads(), kernels.calls.loader.workers(), sd.kernel_calls())"
-    )
-    environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
-    assert subprocess.check_output([sys.executable, "-c", script], env=environment).split() == [b"1"] * 3
-
-
 @pytest.mark.parametrize("use_kernels", [False, True])
 def test_a_combination_of_large_blocks_broadcasts_and_is_differentiable_in_its_weights(use_kernels):
     base, batch, weight = randn(9, 3), randn(2, 9, 3, seed=1), torch.tensor(0.5, dtype=F64, requires_grad=True)
@@ -223,3 +243,21 @@ def test_a_combination_of_large_blocks_broadcasts_and_is_differentiable_in_its_w
         assert torch.allclose(tall.combine(base, (2.0, batch), (-1.0, base)), 2 * batch)
         tall.combine(base, (weight, batch[0])).sum().backward()
     assert torch.allclose(weight.grad, batch[0].sum())
+
+
+def test_no_kernel_is_built_again_for_another_rank_or_batch():
+    with kernels(1):
+        for shape in ((50, 3), (4, 70, 40)):
+            tall.inner(*[randn(*shape)] * 2)
+    assert len(sums.pair_images.signatures) <= 2 and sums.pair_images.stats.cache_path
+
+
+@pytest.mark.thorough
+def test_loading_leaves_the_number_of_threads_alone():
+    script = (
+        "import torch, torch_sdlra as sd; torch.set_num_threads(1); x = torch.ones(2**16, 4).double();"
+        "from torch_sdlra.backends import tall; assert tall.inner(x, x)[0, 0] == 2**16;"
+        "print(torch.get_num_threads(), sd.kernel_calls())"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment).split() == [b"1"] * 2

@@ -1,7 +1,7 @@
 """At full rank every method solves the equation itself, whatever it is made of."""
 
 import random
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from unittest import mock
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 
 import torch_sdlra as sd
 from tests.catalog import TERMS, Maker
-from tests.helpers import INTEGRATORS, error, everything_large
+from tests.helpers import INTEGRATORS, error, everything_large, without_kernels
 from torch_sdlra.equations.exponential import splitting
 from torch_sdlra.formats.matrix import pointwise, polynomial
 from torch_sdlra.operators import base, fourier, stencil
@@ -92,13 +92,13 @@ def test_a_random_field_agrees_with_a_dense_solve(case):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("case", [pytest.param(k, marks=[pytest.mark.slow] * (k >= 6)) for k in range(40)])
-def test_a_random_field_below_full_rank_is_replayed_as_it_runs_eagerly(case, monkeypatch):
+def test_a_random_field_below_full_rank_runs_in_the_kernels_as_in_pytorch(case):
     given = drawn(case)
     make = Maker(given["seed"], torch.complex128 if given["dtype"].is_complex else torch.float64, given["form"])
     field = sum(TERMS[name](make, 8, 8)[0] for name in ["one-sided", *given["names"]])
     y0 = sd.LowRank.from_dense(make.given(make.array(8, 8)), 3)
     ends = []
-    for switch in "10":
-        monkeypatch.setenv("SDLRA_REPLAY", switch)
-        ends.append(sd.solve(field, y0, [0.2, 0.204], 0.001, INTEGRATORS[given["integrator"]]()).states[-1])
+    for way in (nullcontext, without_kernels):
+        with way():
+            ends.append(sd.solve(field, y0, [0.2, 0.204], 0.001, INTEGRATORS[given["integrator"]]()).states[-1])
     assert error(ends[0] - y0, ends[1] - y0) < 1e-7

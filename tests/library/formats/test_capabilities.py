@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 import threading
 
 import pytest
@@ -10,7 +9,6 @@ import torch
 import torchdiffeq
 
 import torch_sdlra as sd
-from sdlra_problems import TwoStream
 from tests.helpers import F64, error, final, randn, random_state
 from torch_sdlra.formats.capabilities import CAPABILITIES, FORMATS
 
@@ -185,21 +183,3 @@ def test_a_system_is_negated_and_scaled_from_either_side():
 def test_a_pointwise_function_may_have_noise():
     y0, field = random_state(8, 8, 1), sd.Pointwise(lambda u: -u + 1e-6 * torch.randn_like(u))
     assert error(final(field, y0, 1, 0.1, sd.BUG(substeps=sd.Odeint("rk4"))), y0 / math.e) < 1e-4
-
-
-@pytest.mark.thorough
-def test_an_eager_step_makes_few_python_calls(monkeypatch):
-    monkeypatch.setenv("SDLRA_REPLAY", "0")
-
-    def is_ours(frame):
-        return frame.f_globals["__name__"].startswith("torch_sdlra")
-
-    problem, counts = TwoStream(), []
-    y = final(problem.field, problem.initial_state(10), 15, 0.1, sd.KSL())
-    for steps in (2, 12):
-        calls = []
-        sys.setprofile(lambda frame, event, _, calls=calls: event == "call" and is_ours(frame) and calls.append(1))
-        final(problem.field, y, 0.025 * steps, 0.025, sd.KSL())
-        sys.setprofile(None)
-        counts.append(len(calls))
-    assert (counts[1] - counts[0]) / 10 < 811

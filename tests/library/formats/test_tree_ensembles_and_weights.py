@@ -170,18 +170,14 @@ def test_a_run_is_stored_logged_and_resumed_bit_for_bit(start, integrator, tmp_p
 
 
 @pytest.mark.thorough
-@pytest.mark.replay
 @pytest.mark.parametrize("start", starts())
-def test_replay_parareal_step_control_and_gradients(start, monkeypatch):
+def test_parareal_step_control_and_gradients(start):
     y0, rate = starts()[start], torch.tensor(1.0, dtype=F64, requires_grad=True)
     field = coupling()
-    replayed = sd.solve(field, y0, [0, 0.07], 0.005, sd.KSL())
-    monkeypatch.setenv("SDLRA_REPLAY", "0")
-    eager = final(field, y0, 0.07, 0.005, sd.KSL())
-    assert replayed.stats["replayed_steps"] >= 3 and replayed.states[-1].distance(eager).max() < 1e-9
+    plain = final(field, y0, 0.07, 0.005, sd.KSL())
     sliced = sd.parareal(field, y0, [0, 0.035, 0.07], 0.005, sd.KSL(), coarse_rank=2).states[-1]
     controlled = final(field, y0, 0.07, sd.AdaptiveStep(1e-5, first_step=0.01), sd.KSL())
-    assert max(x.distance(eager).max() for x in (sliced, controlled)) < 1e-2
+    assert max(x.distance(plain).max() for x in (sliced, controlled)) < 1e-2
     for recompute in (False, True):
         y = sd.solve(rate * sd.Kronecker({}), y0, [0, 0.2], 0.1, sd.KSL(), recompute=recompute).states[-1]
         assert torch.autograd.grad(y.norm().sum(), rate)[0].item() == pytest.approx(0.2 * y.norm().sum().item(), 1e-6)

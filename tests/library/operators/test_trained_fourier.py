@@ -30,7 +30,6 @@ def test_the_gradient_is_that_of_the_dense_flow(start, dtype, method):
 
 
 @pytest.mark.thorough
-@pytest.mark.replay
 def test_an_optimizer_finds_a_speed_and_the_state_stays_real():
     y0, values = random_state(7, 9, 2), torch.nn.Parameter(0.5j * K)
     target = final(sd.Linear(None, sd.Fourier(1j * K)), y0, 0.2, 0.05, sd.KSL())

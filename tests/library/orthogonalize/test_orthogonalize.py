@@ -104,18 +104,17 @@ def test_auto_survives_a_sketch_that_misses_a_column(leak):
 
 @pytest.mark.parametrize("scale", [1, 1e-160, 1e160])
 def test_the_cheap_proof_is_not_fooled_by_a_column_that_the_sketch_underrates(scale):
-    sketch, calls = sd.default_sketch(70001, 4, dtype=F64), sd.compiled_calls()
+    sketch = sd.default_sketch(70001, 4, dtype=F64)
     seen = torch.linalg.qr(sketch.dense().mT).Q
     for leak in (0.3, 3e-2, 1e-2, 3e-3, 1e-4):
         block = randn(70001, 4)
         block[:, 1] -= (1 - leak) * seen @ (seen.mT @ block[:, 1])
         assert_good(scale * block, *sd.orthogonalize(scale * block, sketch))
-    assert sd.compiled_calls() > calls
 
 
 def test_a_well_conditioned_block_is_proven_without_another_pass(monkeypatch):
-    monkeypatch.delattr("torch_sdlra.blocks.tall.squared_norms")
-    monkeypatch.delattr("torch_sdlra.blocks.tall.inner")
+    monkeypatch.delattr("torch_sdlra.backends.tall.squared_norms")
+    monkeypatch.delattr("torch_sdlra.backends.tall.inner")
     block = randn(70001, 16) * torch.logspace(-9, 9, 16, dtype=F64)
     assert_good(block, *sd.orthogonalize(block, sd.default_sketch(70001, 16, dtype=F64)))
 

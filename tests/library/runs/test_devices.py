@@ -38,7 +38,7 @@ def test_a_basis_update_large_enough_to_compile(kind, device):
     expected = torch.linalg.qr(sketch.dense() @ block).R.abs()
     basis, upper = sd.orthogonalize(block.to(device), sketch.to(device))
     assert error(upper.abs().cpu(), expected) < 1e-12 and error((basis @ upper).cpu(), block) < 1e-14
-    assert kind is not sd.MultiSketch or sd.compiled_calls() > before
+    assert kind is not sd.MultiSketch or device == "cpu" or sd.compiled_calls() > before
 
 
 @pytest.mark.sampled

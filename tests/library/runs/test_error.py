@@ -53,7 +53,6 @@ def test_the_signs_have_their_closed_forms():
     assert sd.solve(source, y0, [0, 1], 0.1, sd.AugmentedBUG(1e-2)).stats["discarded"] < 1.1e-3
 
 
-@pytest.mark.replay
 @pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain])
 def test_the_discarded_norm_is_what_the_truncation_has_cut(kind):
     dense = graded_state(6, 5, [1, 1e-5]).dense()

@@ -32,15 +32,6 @@ def test_the_run_and_its_outputs_follow_the_new_state(y0, make):
     assert all(error(filtered[k], 4**k * plain[k]) < 1e-5 for k in range(3))
 
 
-@pytest.mark.replay
-def test_a_filtered_run_is_still_replayed():
-    a, y0, kick = randn(9, 9) / 3, random_state(9, 7, 3), randn(9, 9, seed=1) / 3
-    change = Filter(lambda y: sd.LowRank(y.left + kick @ y.left, y.core, y.right))
-    solution = sd.solve(sd.Linear(a), y0, [0, 1], 0.05, sd.KSL(), callbacks=[change])
-    step = (torch.eye(9) + kick) @ torch.matrix_exp(0.05 * a)
-    assert error(solution[-1], step.matrix_power(20) @ y0.dense()) < 1e-6 and solution.stats["replayed_steps"] == 20
-
-
 def test_the_rank_may_change_and_the_gradient_flows_through():
     weight, y0, other = (
         torch.tensor(1.0, dtype=F64, requires_grad=True),

@@ -173,24 +173,6 @@ def test_second_derivatives_are_refused_and_the_first_stays_right(keywords):
         torch.autograd.grad(first, weight)
 
 
-def values_can_be_read_under_torch_func():
-    try:
-        torch.func.grad(lambda x: x * x.tolist())(torch.ones(()))
-    except RuntimeError:
-        return False
-    return True
-
-
-with_torch_func = pytest.mark.skipif(not values_can_be_read_under_torch_func(), reason="this PyTorch is too old")
-
-
-@pytest.mark.skipif(values_can_be_read_under_torch_func(), reason="for older versions of PyTorch")
-def test_torch_func_is_refused_by_name_where_pytorch_hides_the_values():
-    with pytest.raises(NotImplementedError, match="use torch.autograd"):
-        torch.func.grad(norm_at_the_end)(torch.tensor(0.5, dtype=F64))
-
-
-@with_torch_func
 def test_torch_func_gives_reverse_mode():
     weight = torch.tensor(0.5, dtype=F64)
     expected = (norm_at_the_end(0.5001) - norm_at_the_end(0.4999)).item() / 2e-4
@@ -239,7 +221,6 @@ def test_recomputation_replays_random_numbers_and_refuses_a_field_that_has_chang
         value.backward()
 
 
-@with_torch_func
 def test_unsupported_transforms_are_refused_by_name():
     weight = torch.tensor(0.5, dtype=F64)
     with pytest.raises(NotImplementedError, match="vmap"):

@@ -113,13 +113,11 @@ def test_a_loop_of_steps_and_a_system_agree_with_solve():
 
 
 @pytest.mark.thorough
-@pytest.mark.replay
 def test_the_nudges_leave_the_solution_and_the_statistics_nearly_alone():
     p = torch.zeros((), requires_grad=True)
     field, y0 = p * sd.Source(random_state(12, 10, 1, seed=3).float()), random_state(12, 10, 1).float().truncate(3)
     solution = sd.solve(field, y0, [0, 1], 0.02, sd.KSL(substeps=sd.Odeint("euler")))
     assert solution[-1].distance(y0) < 3e-4 * y0.norm() and solution.stats["evaluations"] == 3 * 50
-    assert "is zero" in solution.stats["eager_reason"]
 
 
 @pytest.mark.parametrize(("rank", "integrator"), [(1, sd.KSL()), (3, sd.AugmentedBUG(1e-6))])
@@ -149,14 +147,14 @@ def test_a_factor_behind_a_truncation_warns_in_the_backward_pass():
 @pytest.mark.sampled
 @pytest.mark.parametrize("kind", [sd.LowRank, sd.TensorTrain, sd.Tucker])
 @pytest.mark.parametrize("is_function", [True, False])
-@pytest.mark.parametrize("integrator", [sd.BUG(), sd.KSL(2)], ids=["bug", "strang"])
-def test_the_inner_solvers_error_in_padded_directions_does_not_spoil_a_gradient(integrator, is_function, kind):
+@pytest.mark.parametrize(("integrator", "seed"), [*((sd.BUG(), k) for k in (0, 3, 6, 7)), (sd.KSL(2), 0)])
+def test_the_inner_solvers_error_in_padded_directions_does_not_spoil_a_gradient(integrator, seed, is_function, kind):
     """Over many steps that error lifts the padding just above the weakest direction that has a derivative.
 
     The modes are long, so that the padding of a sum of three states does not span them.
     """
     shape = (40, 30) if kind is sd.LowRank else (24, 5, 6)
-    a, b = (randn(n, n, seed=n) / n**0.5 for n in shape[:2])
+    a, b = (randn(n, n, seed=n + seed) / n**0.5 for n in shape[:2])
     y0, probe = kind.from_dense(randn(*shape), 2), randn(*shape, seed=1)
     rate = torch.tensor(0.6, dtype=F64, requires_grad=True)
     terms = rate * sd.Kronecker({0: a}) + sd.Kronecker({1: b})

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_sdlra as sd
-from tests.helpers import C128, F64, error, orthonormal, randn
+from tests.helpers import C128, F64, error, orthonormal, randn, without_kernels
 
 KINDS = [sd.GaussianSketch, sd.SRHTSketch, sd.SparseSignSketch, sd.MultiSketch]
 each_kind = pytest.mark.parametrize("kind", KINDS)
@@ -57,6 +57,7 @@ def test_the_draw_does_not_depend_on_the_partition(kind):
     assert error(total, kind(40000, 8, dtype=F64)(block)) < 1e-13
 
 
+@without_kernels()
 def test_large_blocks_are_compiled_once_for_all_ranks_and_small_ones_are_not():
     sketch, calls = sd.MultiSketch(70001, 32, dtype=F64), sd.compiled_calls()
     sketch(randn(70001, 2))
@@ -71,6 +72,7 @@ def test_large_blocks_are_compiled_once_for_all_ranks_and_small_ones_are_not():
 
 
 @pytest.mark.parametrize("bounds", [(0, 70001), (0, 30011, 70001)])
+@without_kernels()
 def test_the_compiled_fold_follows_its_rows_and_a_loaded_draw(bounds):
     block, total = randn(70001, 10), 0
     for index in range(len(bounds) - 1):
@@ -83,25 +85,19 @@ def test_the_compiled_fold_follows_its_rows_and_a_loaded_draw(bounds):
     assert error(total, sd.MultiSketch(70001, 32, 1, F64).dense() @ block) < 1e-13
 
 
-def test_the_fold_measures_the_columns():
-    block = randn(70001, 10)
-    assert error(sd.MultiSketch(70001, 32, dtype=F64).embed_measuring(block)[1], block.square().sum(0)) < 1e-13
-
-
 @pytest.mark.thorough
-def test_without_a_compiler_it_runs_eagerly_and_warns_once(tmp_path):
+def test_without_a_compiler_the_fold_runs_as_it_is(tmp_path):
     script = """
-import warnings, torch, torch_sdlra as sd
-warnings.simplefilter("always", RuntimeWarning)
+import torch, torch_sdlra as sd
 K = torch.randn(2**16, 8, dtype=torch.float64)
 for _ in range(2):
     P, R = sd.orthogonalize(K, sd.default_sketch(2**16, 8, dtype=K.dtype))
-    assert torch.allclose(P @ R, K) and sd.compiled_calls() == 0
+    assert torch.allclose(P @ R, K) and sd.kernel_calls() == 0
 """
     environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    environment["SDLRA_KERNELS"] = "0"
     result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert result.stderr.count("torch.compile is not usable") == 1
 
 
 def test_bad_input():

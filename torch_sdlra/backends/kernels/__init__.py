@@ -1,17 +1,38 @@
-"""Fused, vectorized and threaded CPU kernels for large blocks, with derivatives in reverse mode."""
+"""The CPU kernels of the coarse operations. Each has its definition in PyTorch beside its caller.
 
-from .adjoints import combine_blocks, pairings, sum_of_images
-from .calls import IDENTITY, LinearCombination, OperatorAction, divide, suits
+Every size is an argument, so one compilation for each precision serves all ranks, grids and batches.
+"""
+
+from .calls import (
+    Update,
+    add_table,
+    combine,
+    divide,
+    find_row_forms,
+    fold,
+    measure,
+    pair_images,
+    take_stages,
+    update_basis,
+)
 from .loader import kernel_calls
+from .tables import Table, is_plain, laid_out, suits, tabulate
 
 __all__ = [
-    "IDENTITY",
-    "LinearCombination",
-    "OperatorAction",
-    "combine_blocks",
+    "Table",
+    "Update",
+    "add_table",
+    "combine",
     "divide",
+    "find_row_forms",
+    "fold",
+    "is_plain",
     "kernel_calls",
-    "pairings",
+    "laid_out",
+    "measure",
+    "pair_images",
     "suits",
-    "sum_of_images",
+    "tabulate",
+    "take_stages",
+    "update_basis",
 ]

@@ -1,180 +1,152 @@
-"""The kernels on tensors. A complex block is a real one of twice the width."""
+"""The kernels on tensors. To them a complex block is a real one of twice the width, and a batch is one long block."""
 
-import functools
-from collections.abc import Callable, Sequence
+import math
+from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.autodiff.first_order import has_tangent
-from ...support.cache import constant_table
-from ...support.checks import DTYPES, has_storage, has_values
 from .. import buffers
-from ..launches import Link, Operands, can_launch, outside_recording
-from ..pieces import Matrix, Shift
-from . import tables
 from .loader import loader
-from .tables import OperatorAction, real_view
+from .tables import EMPTY, Table, laid_out
 
-IDENTITY = OperatorAction([Shift()])
-_FORM_ROWS = 96
-_SOLVED_ROWS = 48  # Three registers of the widest kind.
+# For each dtype: an array that selects the kernels of its precision, and the real numbers in an entry.
+_SINGLE, _DOUBLE = np.zeros(0, np.float32), np.zeros(0)
+_FORMS = {
+    torch.float32: (_SINGLE, 1),
+    torch.float64: (_DOUBLE, 1),
+    torch.complex64: (_SINGLE, 2),
+    torch.complex128: (_DOUBLE, 2),
+}
+_ONE_SLOPE = np.zeros((1, 2))
 
 
-class LinearCombination(NamedTuple):
-    """Σ weight · block, where None stands for the sum that the same pass makes. Unless ``kept``, only measured."""
-
-    parts: Sequence[tuple[float, Tensor | None]]
-    kept: bool = True
-
-
-def suits(block: Tensor, *others: object) -> bool:
-    """Whether the kernels take ``block``, together with these smaller tensors and numbers."""
-    if not (buffers.rewards_fusion(block) and block.ndim == 2 and block.dtype in DTYPES):
-        return False
-    tensors = [block, *(x for x in others if isinstance(x, Tensor))]
-    return (
-        all(x.is_cpu and has_values(x) and has_storage(x) for x in tensors)
-        and not any(map(has_tangent, tensors))
-        and can_launch()
-        and loader.ready(block.dtype.to_real(), _trial)
+def take_stages(
+    table: Table, block: Tensor, width: int, addresses: list[int], rule: np.ndarray, first: int, last: int, h: float
+) -> np.ndarray:
+    """See `sums.take_stages`. The stages take blocks like ``block``, and give slopes of ``width`` columns."""
+    (like, unit), (m, r) = _FORMS[block.dtype], block.shape[-2:]
+    entries, places = block.numel(), array("q", addresses).tobytes()
+    work, sizes = (
+        entries * unit * (width * unit * table.layers + 8),
+        (entries // (m * r), m, r * unit, width * unit, unit),
     )
+    return loader.run("sums.take_stages", work, table.terms, table.pieces, places, rule, first, last, h, *sizes, like)
 
 
-def _trial(dtype: torch.dtype) -> None:
-    with outside_recording():
-        block = torch.eye(2, dtype=dtype, device="cpu")
-        sum_of_images(block, [IDENTITY], [block])
-        divide(block, block, block.clone())
+def add_table(table: Table, block: Tensor, shape: Sequence[int], total: Tensor | None, overwrites: bool) -> Tensor:
+    """``total`` plus the sum that the ``table`` describes. If it ``overwrites``, a large total takes the result."""
+    block, total = laid_out(block), None if total is None else laid_out(total)
+    out = total if total is not None and overwrites and buffers.is_large(total.numel()) else buffers.empty(shape, block)
+    addresses = [0 if total is None else total.data_ptr(), 0, 0, 0, block.data_ptr(), out.data_ptr(), 0]
+    take_stages(table, block, shape[-1], addresses, _ONE_SLOPE, 0, 1, 0.0)
+    return out
 
 
-def _embedded(smalls: Tensor) -> Tensor:
-    """The real matrices that act on real views from the right as ``smalls`` do on complex blocks."""
-    if not smalls.is_complex():
-        return smalls
-    return torch.stack([real_view(smalls), real_view(1j * smalls)], -2).flatten(-3, -2)
+def combine(weights: Sequence[float], blocks: Sequence[Tensor]) -> Tensor:
+    """Σ weight · block, as the argument that follows a stage whose slopes are all known."""
+    (start, *others), count = map(laid_out, blocks), len(blocks) - 1
+    out, rule = buffers.empty(start.shape, start), np.tile(np.array(weights, float), (count, 1))
+    addresses = [0, 0, 0, start.data_ptr(), *(k for x in others for k in (0, x.data_ptr(), out.data_ptr()))]
+    take_stages(EMPTY, start, start.shape[-1], addresses, rule, count - 1, count, 1.0)
+    return out
 
 
-def _padded(smalls: Tensor) -> Tensor:
-    """With rows that fill whole registers."""
-    return torch.nn.functional.pad(smalls, (0, tables.padded(smalls.shape[-1]) - smalls.shape[-1])).contiguous()
+def pair_images(table: Table, test: Tensor, block: Tensor, mixer: Tensor | None = None) -> Tensor:
+    """mixer · testᴴ · image for each layer of the ``table``, as ``(..., layers, s, r)``. The batches are equal."""
+    (like, unit), (*batch, m, r), s = _FORMS[block.dtype], block.shape, test.shape[-1]
+    first = laid_out(block)
+    second, mixer = first if test is block else laid_out(test), None if mixer is None else laid_out(mixer)
+    out, members = block.new_empty((*batch, table.layers, s, r)), math.prod(batch)
+    places = first.data_ptr(), second.data_ptr(), 0 if mixer is None else mixer.data_ptr(), out.data_ptr()
+    work, sizes = members * m * r * s * unit * unit * table.layers, (members, m, r * unit, s * unit, unit)
+    loader.run("sums.pair_images", work, table.terms, table.pieces, *places, *sizes, like)
+    return out
 
 
-def sum_of_images(
-    block: Tensor,
-    images: Sequence[OperatorAction],
-    smalls: Sequence[Tensor],
-    combinations: Sequence[LinearCombination] = (),
-    total: Tensor | None = None,
-) -> tuple[Tensor, list[Tensor], Tensor]:
-    """Σ imageₖ · smallₖ, added in place to a contiguous ``total``; the kept blends; and the squared norms of all."""
-    z = real_view(block)
-    local, along = tables.lowered(images, z)
-    out = buffers.empty((len(block), smalls[0].shape[-1]), block) if total is None else total
-    target, adds = real_view(out), total is not None
-    if not (local or along or adds):
-        target.zero_()
-    parts = [smalls[x.image].detach().to(block.dtype) for x in local + along]
-    parts = [small if x.weight == 1 else small * x.weight for small, x in zip(parts, local + along, strict=True)]
-    table = _padded(_embedded(torch.stack(parts)))[None] if parts else z.new_zeros(1, 0, 0, 0)
-    results, sums = _places(combinations, out)
-    return out, results, tables.sweep(z, target, local, along, table, begun=adds, sums=sums)
+class Update(NamedTuple):
+    """block = ``basis`` · ``coefficients``, where each member has as many columns as its rank, and then zeros.
 
-
-def _places(
-    combinations: Sequence[LinearCombination], own: Tensor
-) -> tuple[list[Tensor], list[tuple[Tensor | None, list[tuple[float, Tensor]]]]]:
-    results = [buffers.empty(own.shape, own) if each.kept else None for each in combinations]
-    return [x for x in results if x is not None], [
-        (result, [(weight, real_view(own if x is None else x)) for weight, x in each.parts])
-        for result, each in zip(results, combinations, strict=True)
-    ]
-
-
-def combine_blocks(like: Tensor, combinations: Sequence[LinearCombination]) -> tuple[list[Tensor], Tensor]:
-    """Linear combinations of blocks like ``like``, in one pass: the kept ones, and the squared norms of all."""
-    results, sums = _places(combinations, like)
-    z = sums[0][1][0][1]
-    return results, tables.sweep(z, z, [], [], z.new_zeros(1, 0, 0, 0), sums=sums)
-
-
-@constant_table
-def _mirror_weights(forms: tuple[tuple[int, bool], ...], size: int, dtype: torch.dtype) -> Tensor:
-    """The shares of each pairing and of its transpose in the whole result.
-
-    A form is the symmetry of a pairing, and whether its pass has summed half of the rows, or else made a triangle.
+    Unless a member has such zeros, the Gram matrix, its Cholesky factor and its inverse are valid. So are the bounds
+    on the Gram matrices: the ``largest`` and the ``least`` on their norms, and the ``condition``.
     """
-    ones, own, mirrored = torch.ones(size, size, dtype=dtype, device="cpu"), [], []
-    for sign, is_halved in forms:
-        own.append(ones if is_halved or not sign else ones.triu(int(sign < 0)))
-        mirrored.append(sign * (ones if is_halved else ones.tril(-1)))
-    return torch.stack([torch.stack(own), torch.stack(mirrored)])
+
+    basis: Tensor
+    coefficients: Tensor
+    gram: Tensor
+    cholesky: Tensor
+    inverse: Tensor
+    ranks: list[int]
+    largest: float
+    least: float
+    condition: float
 
 
-@constant_table
-def _image_weights(terms: tuple[tuple[int, complex], ...], images: int, dtype: torch.dtype) -> Tensor:
-    rows = [[weight * (image == k) for image, weight in terms] for k in range(images)]
-    weights = torch.tensor(rows, dtype=torch.complex128, device="cpu")
-    return (weights if dtype.is_complex else weights.real).to(dtype)
-
-
-def pairings(test: Tensor, block: Tensor, images: Sequence[OperatorAction]) -> Tensor:
-    """testᴴ · imageₖ as ``(k, s, r)``. No image is stored, and a symmetric or skew result costs about half."""
-    z = real_view(block)
-    t = z if test is block else real_view(test)
-    local, along = tables.lowered(images, z)
-    terms, shape = local + along, (len(images), test.shape[1], block.shape[1])
-    if not terms:
-        return block.new_zeros(shape)
-    parts = z.new_zeros(loader.workers(), len(terms), t.shape[1], tables.padded(z.shape[1]))
-    tables.sweep(z, t, local, along, parts, pairs=True)
-    x = parts.sum(0)[..., : z.shape[1]]
-    forms = tuple((tables.symmetry(y, t), isinstance(y.pieces[0], Matrix) and y.pieces[0].flip > 0) for y in terms)
-    if any(sign for sign, _ in forms):
-        own, mirrored = _mirror_weights(forms, z.shape[1], z.dtype)
-        x = torch.addcmul(x * own, x.mT, mirrored)
-    if block.is_complex():
-        x = torch.complex(x[:, ::2, ::2] + x[:, 1::2, 1::2], x[:, ::2, 1::2] - x[:, 1::2, ::2])
-    if (shares := tuple((y.image, y.weight) for y in terms)) == tuple((k, 1) for k in range(len(images))):
-        return x.contiguous()
-    return (_image_weights(shares, len(images), block.dtype) @ x.flatten(1)).view(shape)
-
-
-def row_forms(left: Tensor, smalls: Tensor, right: Tensor) -> Tensor:
-    """The diagonals of left · smallₖ · rightᴴ, as ``(k, m)``."""
-    smalls, first, second = smalls.detach(), real_view(left), real_view(right)
-    smalls = torch.cat([smalls, -1j * smalls]) if left.is_complex() else smalls  # Real, then imaginary parts.
-    out = first.new_empty(len(smalls), len(first))
-    _launch(_link_row_forms, first, second, _padded(_embedded(smalls)), out)
-    return torch.complex(*out.chunk(2)) if left.is_complex() else out
-
-
-def _link_row_forms(tensors: Sequence[Tensor]) -> Callable[[], None]:
-    first, second, table, out = (x.detach() for x in tensors)
-    work = tables.aligned((loader.workers(), _FORM_ROWS + 1, table.shape[-1]), table.numpy().dtype)
-    addresses = first.data_ptr(), second.data_ptr(), out.data_ptr()
-    return functools.partial(loader.run, "row_forms", *addresses, *second.shape, table.numpy(), work)
+def update_basis(
+    block: Tensor,
+    sketched: Tensor | None,
+    floor: float = 0.0,
+    columnwise: bool = False,
+    pivots: bool = True,
+    polishes: bool = False,
+    out: Tensor | None = None,
+) -> Update:
+    """See `factors.update_basis`. Without ``sketched`` the basis is ``block``, and the coefficients are void."""
+    (like, unit), (*batch, m, width) = _FORMS[block.dtype], block.shape
+    source, members, smalls = laid_out(block), math.prod(batch), block.new_empty((4, *batch, width, width))
+    basis, place, size = block, 0, 0
+    if sketched is not None:
+        sketched = source if sketched is block else laid_out(sketched)
+        basis, place, size = (
+            buffers.empty(block.shape, block) if out is None else out,
+            sketched.data_ptr(),
+            sketched.shape[-2],
+        )
+    places = source.data_ptr(), place, basis.data_ptr(), smalls.data_ptr()
+    settings = members, m, width, size, unit, floor, columnwise, pivots, polishes, like
+    ranks, *bounds = loader.run("factors.update_basis", 2 * m * (width * unit) ** 2, *places, *settings)
+    ranks = ranks.tolist()
+    if members > 1 or not 0 <= (rank := ranks[0]) < width:
+        gram, cholesky, inverse, coefficients = smalls.unbind()
+        return Update(basis, coefficients, gram, cholesky, inverse, ranks, *bounds)
+    ones = [1] * len(batch)
+    gram, cholesky, inverse = smalls.as_strided((3, *ones, rank, rank), (width * width, *ones, rank, 1)).unbind()
+    basis = basis.as_strided((*ones, m, rank), (*ones, rank, 1))
+    return Update(basis, smalls[3, ..., :rank, :], gram, cholesky, inverse, ranks, *bounds)
 
 
 def divide(block: Tensor, upper: Tensor, out: Tensor) -> Tensor:
     """``block @ upper⁻¹`` by substitution, into a contiguous ``out``. The diagonal of ``upper`` is real."""
-    triangle = _embedded(upper.detach())
-    lower = (-triangle.mT).contiguous()
-    lower.diagonal().copy_(1 / triangle.diagonal())
-    _launch(_link_division, real_view(block), lower, out)
+    (like, unit), (m, width), block, upper = _FORMS[block.dtype], block.shape, laid_out(block), laid_out(upper)
+    places = block.data_ptr(), upper.data_ptr(), out.data_ptr()
+    loader.run("factors.divide", m * (width * unit) ** 2, *places, m, width, unit, like)
     return out
 
 
-def _link_division(tensors: Sequence[Tensor]) -> Callable[[], None]:
-    z, lower, out = tensors
-    work = tables.aligned((loader.workers(), len(lower), _SOLVED_ROWS), lower.numpy().dtype)
-    return functools.partial(loader.run, "divide", z.data_ptr(), out.data_ptr(), len(z), lower.numpy(), work)
+def measure(block: Tensor) -> np.ndarray:
+    """The Frobenius norm of each matrix of a batch, as a vector."""
+    (like, unit), (*batch, m, r), block = _FORMS[block.dtype], block.shape, laid_out(block)
+    return loader.run("reductions.measure", None, block.data_ptr(), math.prod(batch), m * r * unit, like)
 
 
-def _launch(link: Link, *tensors: Tensor) -> None:
-    """The last of the ``tensors`` is written."""
-    operands = Operands()
-    for position, tensor in enumerate(tensors, 1):
-        operands.add(tensor, written=position == len(tensors))
-    operands.launch(link)
+def fold(block: Tensor, signs: Tensor, shifts: Tensor, start: int, panel: int) -> Tensor:
+    """See `reductions.fold`, for a real block."""
+    block, signs, (*batch, m, r) = laid_out(block), laid_out(signs), block.shape
+    out, table, size = block.new_empty((*batch, panel, r)), shifts.contiguous().numpy(), block.element_size()
+    for k in range(math.prod(batch)):
+        places = block.data_ptr() + k * m * r * size, signs.data_ptr(), table, out.data_ptr() + k * panel * r * size
+        loader.run("reductions.fold", 8 * m * r, *places, start, m, r, panel, _FORMS[block.dtype][0])
+    return out
+
+
+def find_row_forms(left: Tensor, smalls: Tensor, right: Tensor) -> Tensor:
+    """The diagonals of left · smallₖ · rightᴴ, as ``(k, m)``."""
+    (like, unit), (m, r), s = _FORMS[left.dtype], left.shape, right.shape[-1]
+    smalls = torch.cat([smalls, -1j * smalls]) if unit == 2 else smalls  # The real, and then the imaginary parts.
+    tensors: Sequence[Tensor] = [*map(laid_out, (left, smalls, right)), left.real.new_empty(len(smalls), m)]
+    places = (x.data_ptr() for x in tensors)
+    loader.run("reductions.find_row_forms", None, *places, len(smalls), m, r * unit, s * unit, unit, like)
+    return torch.complex(*tensors[-1].chunk(2)) if unit == 2 else tensors[-1]

@@ -1,201 +1,167 @@
-"""Terms as the tables of integers that a pass reads."""
+"""Which tensors the kernels take, and sums of products as the records that they read."""
 
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ...support.control.clock import Time
-from ...support.internals import without_function_modes
-from ..launches import Address, Operands, linked
-from ..pieces import Matrix, Primitive, Scale, Shift
+from ...support.internals import is_traced
+from ..maps import Bound, Diagonals, Image, Matrices, Summand
+from ..pieces import Matrix, Primitive, Scale, Shift, with_halos
 from .loader import loader
+from .records import MATRIX, SCALE, SHIFT, SPARSE, pack_piece, pack_term
 
-# A panel and a chunk should stay within the second-level cache of any processor, and a slab within the third.
-_PANEL_BYTES, _CHUNK_BYTES, _SLAB_BYTES = 2**16, 2**15, 2**21
-_ALIGNED = 16
-_threads = threading.local()
+_TYPES = Tensor, nn.Parameter
 
 
-class OperatorAction(NamedTuple):
-    """The sum of ``pieces`` applied to ``source``, or to the pass's own block.
+def is_plain(block: Tensor) -> bool:
+    """Whether the kernels can read ``block``, with or without a gradient."""
+    return loader.available and block.is_cpu and type(block) in _TYPES and not is_traced()
 
-    Only the identity has a ``source``. If the pieces stand for a ``diagonal``, that tensor can have a derivative.
+
+def suits(block: Tensor, *others: Tensor) -> bool:
+    """Whether the kernels take these tensors, which then have one dtype and no derivative."""
+    if not is_plain(block):
+        return False
+    is_trained = block.requires_grad
+    for x in others:
+        if not (x.is_cpu and x.dtype is block.dtype and type(x) in _TYPES):
+            return False
+        is_trained = is_trained or x.requires_grad
+    return not (is_trained and torch.is_grad_enabled())
+
+
+def laid_out(tensor: Tensor) -> Tensor:
+    """``tensor`` with its values in order in its memory."""
+    if tensor.is_conj() or tensor.is_neg():
+        return tensor.resolve_conj().resolve_neg().contiguous()
+    return tensor.contiguous()
+
+
+class Table(NamedTuple):
+    """The records of some terms, the tensors that they point to, and how many ``layers`` the terms have together."""
+
+    terms: bytes
+    pieces: bytes
+    held: list[Any]
+    layers: int
+
+
+EMPTY = Table(b"", b"", [], 0)
+
+
+def _pack(piece: Primitive, block: Tensor, held: list[Any]) -> bytes:
+    weight, kind, data, row, column, length, inner = piece.weight, SHIFT, 0, 0, 0, 1, 1
+    offset = order = flip = symmetry = halo = halo_rows = starts = indices = 0
+    if isinstance(piece, Scale):
+        kind, data, row, extent = SCALE, piece.values.data_ptr(), piece.values.stride(0), len(piece.values)
+    else:
+        length, inner = piece.length, piece.inner
+        extent = length * inner
+    if block.shape[-2] % extent or (kind == SCALE and extent != block.shape[-2]):  # The kernels check no bounds.
+        raise ValueError(f"an operator does not fit a block of {block.shape[-2]} rows; build it on the state's grid")
+    if isinstance(piece, Shift):
+        offset = piece.offset
+        if piece.halo is not None:
+            held.append(own := laid_out(piece.halo))
+            halo, halo_rows = own.data_ptr(), len(own)
+    elif isinstance(piece, Matrix):
+        kind, data, order, row, column = MATRIX, piece.blocks.data_ptr(), len(piece.blocks), piece.blocks.shape[1], 1
+        flip, symmetry = piece.flip, piece.symmetry
+    elif not isinstance(piece, Scale):
+        kind, data, starts, indices = SPARSE, *(x.data_ptr() for x in (piece.values, piece.starts, piece.indices))
+    places = length, inner, offset, order, flip, symmetry, halo, halo_rows, starts, indices
+    return pack_piece(weight.real, weight.imag, kind, data, 0, 0, row, column, *places)
+
+
+_IDENTITY = pack_piece(1.0, 0.0, SHIFT, 0, 0, 0, 0, 0, 1, 1, *[0] * 8)
+
+
+def _locate(x: Tensor, shape: tuple[int, ...], block: Tensor, held: list[Any]) -> tuple[int, ...] | None:
+    """The address of ``x``, and its strides over the members of ``block`` and over its last dimensions, ``shape``."""
+    given, count = x.shape, len(shape)
+    if not (x.is_cpu and type(x) in _TYPES) or given[-count:] != shape:
+        return None
+    if x.is_conj() or x.is_neg():
+        x = x.resolve_conj().resolve_neg()
+    if len(given) > count and (given[:-count] != (batch := block.shape[:-2]) or len(batch) > 1):
+        if len(given) - count > len(batch) or any(
+            a not in (1, b) for a, b in zip(given[-count - 1 :: -1], batch[::-1], strict=False)
+        ):
+            return None
+        x = x.expand(*batch, *shape).reshape(math.prod(batch), *shape)
+    held.append(x)
+    strides = x.stride() if len(given) > count else (0, *x.stride())
+    return (x.data_ptr(), *[2 * k for k in strides]) if x.is_complex() else (x.data_ptr(), *strides)
+
+
+def _pack_tensor(left: Any, block: Tensor, held: list[Any]) -> tuple[bytes, int, int] | None:
+    """The pieces of small matrices or of diagonals, their number, and that of their layers."""
+    kind, m = type(left), block.shape[-2]
+    x = left.values if kind is Diagonals or kind is Matrices else left
+    shape = (x.shape[-2], m) if kind is Diagonals else (x.shape[-3], m, m) if kind is Matrices else (m, m)
+    if x.dtype not in (block.dtype, block.dtype.to_real()) or (found := _locate(x, shape, block, held)) is None:
+        return None
+    if kind is Diagonals:
+        code, layers, (address, *strides) = SCALE, shape[0], (*found, 0)
+    else:
+        code, layers = MATRIX, shape[0] if kind is Matrices else 1
+        address, *strides = found if kind is Matrices else (*found[:2], 0, *found[2:])
+    records = pack_piece(1.0, 0.0, code, address, *strides, m, 1, 0, 1, 0, 0, 0, 0, 0, 0)
+    if not x.is_complex():
+        return records, 1, layers
+    address += x.element_size() // 2
+    return records + pack_piece(0.0, 1.0, code, address, *strides, m, 1, 0, 1, 0, 0, 0, 0, 0, 0), 2, layers
+
+
+def tabulate(summands: Sequence[Summand], block: Tensor, width: int, first: Table = EMPTY) -> Table | None:
+    """``first`` and then the ``summands``, for products of ``width`` columns. None if they do not suit the kernels.
+
+    An operator among them must have its pieces. The table says nothing of gradients.
     """
-
-    pieces: Sequence[Primitive]
-    source: Tensor | None = None
-    diagonal: Tensor | None = None
-
-
-class Term(NamedTuple):
-    """One real operation: a share of image number ``image``, to be multiplied by ``weight``."""
-
-    image: int
-    weight: complex
-    pieces: list[Any]
-    source: Tensor
-
-
-def real_view(block: Tensor) -> Tensor:
-    block = (block.detach() if block.requires_grad else block).resolve_conj().resolve_neg().contiguous()
-    return torch.view_as_real(block).flatten(-2) if block.is_complex() else block
-
-
-def padded(width: int) -> int:
-    return -(-width // _ALIGNED) * _ALIGNED
-
-
-def lowered(images: Sequence[OperatorAction], block: Tensor) -> tuple[list[Term], list[Term]]:
-    """The local terms, whose pieces are summed row by row, and the matrices along an axis."""
-    local, along = [], []
-    for number, (pieces, source, _) in enumerate(images):
-        source = block if source is None else real_view(source)
-        fitting = (
-            len(x.values) == len(block) if isinstance(x, Scale) else len(block) % (x.length * x.inner) == 0
-            for x in pieces
-        )
-        if source.shape != block.shape or not all(fitting):  # The passes check no bounds.
-            raise ValueError(f"an operator does not fit a block of {len(block)} rows; build it on the state's grid")
-        along += [Term(number, piece.weight, [piece], source) for piece in pieces if isinstance(piece, Matrix)]
-        for unit in (1.0, 1j):
-            taps = [x._replace(weight=(x.weight / unit).real) for x in pieces if not isinstance(x, Matrix)]
-            if taps := [tap for tap in taps if tap.weight]:
-                local.append(Term(number, unit, taps, source))
-    return local, along
-
-
-def symmetry(term: Term, test: Tensor) -> int:
-    """1 or −1 if testᵀ · image is known to be symmetric or skew, and else 0."""
-    with without_function_modes():  # No value is read.
-        if (term.source.data_ptr(), term.source.shape) != (test.data_ptr(), test.shape):
-            return 0
-    if isinstance(term.pieces[0], Matrix):
-        return term.pieces[0].symmetry
-    return int(all(isinstance(x, Scale) or x.offset % x.length == 0 for x in term.pieces))
-
-
-def aligned(shape: Sequence[int], dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    flat = np.zeros(math.prod(shape) + _ALIGNED, dtype)
-    start = -flat.ctypes.data % 64 // flat.itemsize
-    return flat[start : start + math.prod(shape)].reshape(shape)
-
-
-def _scratch(workers: int, size: int, dtype: np.dtype) -> np.ndarray:
-    """The calling thread's buffers, which stay warm from pass to pass."""
-    held = vars(_threads).get(dtype.char)
-    if held is None or held.shape[0] != workers or held.shape[1] < size:
-        held = vars(_threads)[dtype.char] = aligned((workers, size), dtype)
-    return held
-
-
-def sweep(
-    block: Tensor,
-    other: Tensor,
-    local: list[Term],
-    along: list[Term],
-    smalls: Tensor,
-    *,
-    pairs: bool = False,
-    begun: bool = False,
-    sums: Sequence[tuple[Tensor | None, Sequence[tuple[Time, Tensor]]]] = (),
-) -> Tensor:
-    """Run the passes, and return the squared norms of ``sums``, each a place to store and the blocks to add.
-
-    ``smalls`` ``(1, terms, r, ld)`` multiply the images, whose sum is written to ``other``, or added if that is
-    ``begun``. With ``pairs``, ``smalls`` ``(workers, terms, s, ld)`` gain otherᵀ times each image.
-    """
-    (m, r), s, size, workers = block.shape, other.shape[1], block.element_size(), loader.workers()
-    operands, ld = Operands(), smalls.shape[-1]
-    widest, share, first = max(r, s) * size, smalls.stride(0) if pairs else 0, operands.add(smalls, written=pairs)
-    chunk = max(16, _CHUNK_BYTES // (widest * max(1, len(local))) // 4 * 4)
-    slab, near, far, room = 1, [], [], len(local) * (chunk * r + _ALIGNED) // 3 + 1
-    numbered = sorted(enumerate(along, len(local)), key=lambda item: item[1].pieces[0].length * item[1].pieces[0].inner)
-    for number, term in numbered:
-        piece = term.pieces[0]
-        lines = max(1, _PANEL_BYTES // (piece.length * widest))
-        lines = 1 << lines.bit_length() - 1
-        room = max(room, piece.length * lines * max(r, s) + 5 * _ALIGNED)
-        row = [piece.length, piece.inner, len(piece.blocks), piece.flip, lines, ld, pairs and symmetry(term, other)]
-        row += [operands.add(piece.blocks), first._replace(shift=number * smalls.stride(1) * size), share]
-        joint = math.lcm(slab, piece.length * piece.inner)
-        if joint * widest <= _SLAB_BYTES and 4 * workers * joint <= m:
-            slab = joint
-            near.append(row)
+    terms, pieces, held, total = first.terms, first.pieces, first.held[:], first.layers
+    dtype, rank, halos = block.dtype, block.shape[-1], []
+    for left, right, weight in summands:
+        kind, records, count, layers, source, is_hermitian = type(left), _IDENTITY, 1, 1, 0, False
+        if kind is Bound:
+            bound: Any = left
+            count, is_hermitian = len(bound.pieces), bound.hermitian
+            if bound.has_halos:
+                records = b""
+                halos.append((len(pieces), bound))
+            elif (records := bound.records) is None:
+                records = bound.records = b"".join(_pack(x, block, held) for x in bound.pieces)
+            held.append(bound)
+        elif kind is Image:
+            image: Any = left.block  # type: ignore[union-attr]
+            if (image.shape, image.dtype) != (block.shape, dtype) or not is_plain(image):
+                return None
+            held.append(image := laid_out(image))
+            source = image.data_ptr()
+        elif left is not None:
+            if (packed := _pack_tensor(left, block, held)) is None:
+                return None
+            records, count, layers = packed
+        if isinstance(weight, Tensor) or (right is None and width != rank):
+            return None
+        if right is None:
+            small: Any = 0, 0, 0, 0, 0
+        elif right.dtype is not dtype:
+            return None
+        elif kind is Diagonals or kind is Matrices:
+            small = _locate(right, (layers, rank, width), block, held)
         else:
-            far.append(row)
-    slab *= max(1, min(_SLAB_BYTES // 16 // widest, m // (4 * workers)) // slab)
-    taps, weights = [], []
-    for number, term in enumerate(local):
-        upper, source = pairs and symmetry(term, other), operands.add(term.source)
-        for tap in term.pieces:
-            shifted = isinstance(tap, Shift) and tap.offset % tap.length
-            period, shift = (tap.length * tap.inner, shifted * tap.inner) if shifted else (m, 0)
-            values, direct, wrapped = operands.add(tap.values) if isinstance(tap, Scale) else 0, source, source
-            if isinstance(tap, Shift) and tap.halo is not None:
-                halo = operands.add(real_view(tap.halo))
-                before = halo._replace(shift=(len(tap.halo) - m) * r * size)  # It stands for the last rows.
-                direct, wrapped = (source, halo) if tap.offset > 0 else (before, source)
-            taps.append([number, direct, period, shift, values, upper, wrapped])
-            weights.append(tap.weight)
-    most, places = max((len(parts) for _, parts in sums), default=0), []
-    for target, parts in sums:
-        stored = 0 if target is None else operands.add(target, written=True)
-        places.append([stored, len(parts), *(operands.add(x) for _, x in parts), *[0] * (most - len(parts))])
-    squares, room = block.new_zeros(workers, padded(len(sums)), dtype=torch.float64), padded(room)
-    arrays = operands.add(_factors(sums, most, block)), operands.add(squares, written=True)
-    job = [
-        operands.add(block),
-        operands.add(other, written=bool(local or along) and not pairs),
-        first,
-        share,
-        m,
-        r,
-        s,
-        ld,
-    ]
-    passes = [*(([row], 0) for row in far), *([(near, slab)] if near or taps or sums else [])]
-    jobs = [([*job, rows, chunk, room, begun or k > 0, pairs], axes) for k, (axes, rows) in enumerate(passes)]
-    operands.launch(_Sweeps(jobs, taps, weights, places, most, arrays, workers, room).link)
-    return squares.sum(0)[: len(sums)]
-
-
-def _factors(sums: Sequence[tuple[Any, Sequence[tuple[Time, Tensor]]]], most: int, like: Tensor) -> Tensor:
-    """The weights of the ``sums``. One that follows the step's length is a tensor while the step is recorded."""
-    rows = [[weight for weight, _ in parts] + [0] * (most - len(parts)) for _, parts in sums]
-    factors = like.new_tensor([[0 if isinstance(x, Tensor) else x for x in row] for row in rows]).view(len(rows), most)
-    for k, row in enumerate(rows):
-        for j in (j for j, x in enumerate(row) if isinstance(x, Tensor)):
-            factors[k, j] = row[j]
-    return factors
-
-
-class _Sweeps(NamedTuple):
-    """The tables of the passes of one `sweep`. ``arrays`` are the weights of its sums, and their squared norms."""
-
-    jobs: list[tuple[list[Any], list[list[Any]]]]
-    taps: list[list[Any]]
-    weights: list[float]
-    places: list[list[Any]]
-    most: int
-    arrays: tuple[Address, Address]
-    workers: int
-    room: int
-
-    def link(self, tensors: Sequence[Tensor]) -> Callable[[], None]:
-        factors, squares = (tensors[x.number].numpy() for x in self.arrays)
-        taps, weights = linked(self.taps, 7, tensors), np.array(self.weights, factors.dtype)
-        shared = taps, weights, linked(self.places, self.most + 2, tensors), factors
-        jobs = [(linked([job], len(job), tensors)[0], linked(axes, 10, tensors)) for job, axes in self.jobs]
-
-        def run() -> None:
-            work = _scratch(self.workers, 3 * self.room, factors.dtype)
-            for job, axes in jobs:
-                loader.run("sweep", job, axes, *shared, work, squares)
-
-        return run
+            small = (found := _locate(right, (rank, width), block, held)) and (*found[:2], 0, *found[2:])
+        if small is None:
+            return None
+        terms += pack_term(weight.real, weight.imag, count, layers, source, *small, is_hermitian)
+        pieces, total = pieces + records, total + layers
+    if halos and block.ndim > 2:
+        return None
+    # The exchanges come last, when nothing can fail any more, and in the order in which PyTorch's definition has them.
+    found_halos = [b"".join(_pack(x, block, held) for x in with_halos(bound.pieces, block)) for _, bound in halos]
+    for (place, _), records in zip(halos[::-1], found_halos[::-1], strict=True):
+        pieces = pieces[:place] + records + pieces[place:]
+    return Table(terms, pieces, held, total)

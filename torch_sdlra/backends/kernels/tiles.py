@@ -6,15 +6,55 @@ the end of a row is called spilling, and happens only in the kernels' own buffer
 
 from typing import Any
 
+import numpy as np
 from numba import njit
 
-from .vectors import add, at, fma, length, load, load_first, store, store_first, subtract, zeros
+from .vectors import (
+    add,
+    at,
+    fma,
+    length,
+    load,
+    load_first,
+    pointer,
+    prefetch,
+    store,
+    store_first,
+    subtract,
+    total,
+    zeros,
+)
 
 compiled = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 
+allocating = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+threaded = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, parallel=True)
+# What Python calls. Its machine code is kept on disk.
+entry = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=True)
+
 SPILL, SET, ADD = 0, 1, 2
 ROWS = 4
+SLACK = 16  # One register of the widest kind, in numbers.
+
+
+@inlined
+def pad(count: int) -> int:
+    """``count``, rounded up to whole registers."""
+    return (count + SLACK - 1) // SLACK * SLACK
+
+
+@inlined
+def share(count: int, part: int, parts: int) -> tuple[int, int]:
+    """The range of ``count`` things that one of some workers takes."""
+    return count * part // parts, count * (part + 1) // parts
+
+
+@inlined
+def request(source: Any, count: int) -> None:
+    """Fetch ``count`` numbers ahead of their use."""
+    for k in range(0, count, 8):
+        prefetch(at(source, k))
 
 
 @inlined
@@ -94,6 +134,63 @@ def pair(rows: int, a: Any, r: int, b: Any, s: int, c: Any, ldc: int, upper: boo
 
 
 @compiled
+def multiply(m: int, n: int, depth: int, a: Any, lda: int, b: Any, ldb: int, c: Any, ldc: int) -> None:
+    """`product` for a row-major A, with no write past the rows of C."""
+    product(m, n, a, (lda, depth, 1, 1, 0), b, ldb, c, ldc, SET)
+
+
+@compiled
+def clear(target: Any, count: int) -> None:
+    for k in range(count):
+        target[k] = 0
+
+
+@compiled
+def dot(count: int, first: Any, second: Any) -> Any:
+    wide, zero = zeros(first, 4), zeros(first, 1)
+    body, many, few = count - count % length(wide), wide, zero
+    for k in range(0, body, length(wide)):
+        many = fma(load(at(first, k), wide), load(at(second, k), wide), many)
+    for k in range(body, count, length(zero)):
+        few = fma(get(at(first, k), zero, count - k), get(at(second, k), zero, count - k), few)
+    return total(many) + total(few)
+
+
+@compiled
+def embed(source: Any, shape: Any, unit: int, real: float, imag: float, target: Any, ld: int) -> None:
+    """Write the real matrix E(w·M), whose rows are filled with zeros up to ``ld``, for the weight w and a small M.
+
+    ``shape`` is M's rows and columns and their strides. An entry has ``unit`` numbers: two if it is complex. The real
+    view of Z, times E(M), is the real view of Z M. E turns products into products and adjoints into transposes, so
+    the kernels need no complex arithmetic.
+    """
+    rows, columns, row, column = shape
+    for i in range(rows):
+        first, second = at(target, unit * i * ld), at(target, (unit * i + 1) * ld)
+        for j in range(columns):
+            x = source[i * row + j * column]
+            if unit == 1:
+                first[j] = real * x
+                continue
+            y = source[i * row + j * column + 1]
+            first[2 * j], first[2 * j + 1] = real * x - imag * y, real * y + imag * x
+            second[2 * j], second[2 * j + 1] = -first[2 * j + 1], first[2 * j]
+        for k in range(unit * i, unit * (i + 1)):
+            for j in range(unit * columns, ld):
+                target[k * ld + j] = 0
+
+
+@compiled
+def join_parts(paired: Any, rows: int, columns: int, ld: int) -> None:
+    """Turn the product of the real views of T and Z into E(Tᴴ Z), in place."""
+    for i in range(0, rows, 2):
+        first, second = at(paired, i * ld), at(paired, (i + 1) * ld)
+        for j in range(0, columns, 2):
+            real, imag = first[j] + second[j + 1], first[j + 1] - second[j]
+            first[j], first[j + 1], second[j], second[j + 1] = real, imag, -imag, real
+
+
+@compiled
 def scale(count: int, weight: Any, source: Any, target: Any, adds: bool) -> None:
     """target = weight · source, or with ``adds`` that added to it."""
     zero = zeros(target, 1)
@@ -103,12 +200,12 @@ def scale(count: int, weight: Any, source: Any, target: Any, adds: bool) -> None
 
 
 @compiled
-def scale_rows(rows: int, r: int, weight: Any, values: Any, source: Any, target: Any, adds: bool) -> None:
-    """`scale`, with ``weight · values[i]`` for row i. Writing spills."""
+def scale_rows(rows: int, r: int, weight: Any, values: Any, step: int, source: Any, target: Any, adds: bool) -> None:
+    """`scale`, with ``weight · values[i · step]`` for row i. Writing spills."""
     zero = zeros(target, 1)
     last = (r - 1) // length(zero) * length(zero)
     for i in range(rows):
-        factor, x, y = weight * values[i], at(source, i * r), at(target, i * r)
+        factor, x, y = weight * values[i * step], at(source, i * r), at(target, i * r)
         for k in range(0, last, length(zero)):
             store(at(y, k), fma(factor, load(at(x, k), zero), load(at(y, k), zero) if adds else zero))
         base = load(at(y, last), zero) if adds else zero
@@ -166,3 +263,9 @@ def unfold(count: int, order: int, source: Any, stride: int, target: Any, places
             _deposit(at(p1, k), subtract(a, b), n, adds)
             a = add(a, b)
         _deposit(at(p0, k), a, n, adds)
+
+
+@inlined
+def begin(array: Any) -> Any:
+    """A pointer to the first number of ``array`` that starts a cache line. Allocate `SLACK` more for it."""
+    return pointer((np.int64(array.ctypes.data) + 63) // 64 * 64, array)

@@ -79,6 +79,17 @@ def pointer(_: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
+def address_of(_: Any, start: Any) -> Any:
+    return types.int64(start), lambda context, builder, signature, values: builder.ptrtoint(values[0], ir.IntType(64))
+
+
+@intrinsic
+def keep(_: Any, array: Any) -> Any:
+    """Use ``array`` here, so that Numba does not free it earlier, while only pointers to it are in use."""
+    return types.void(array), lambda *_: None
+
+
+@intrinsic
 def at(_: Any, start: Any, offset: Any) -> Any:
     return start(start, types.int64), lambda context, builder, signature, values: builder.gep(values[0], [values[1]])
 
@@ -142,39 +153,6 @@ def store_first(_: Any, start: Any, kind: Any, count: Any) -> Any:
             else:
                 arguments = [register, place, _INDEX(4), _mask(builder, kind, values[2])]
                 _call(builder, "llvm.masked.store.{}.p0", kind, ir.VoidType(), arguments)
-
-    return types.void(start, kind, types.int64), emit
-
-
-def _overlapping_place(builder: Any, kind: Vectors, start: Any, i: int, count: Any) -> Any:
-    if i < kind.count - 1:
-        return _place(builder, kind, start, i)
-    return _place(builder, kind, builder.gep(start, [count]), -1)
-
-
-@intrinsic
-def load_overlapping(_: Any, start: Any, kind: Any, count: Any) -> Any:
-    """`load` of ``count`` numbers, at least one register of them, where the last register ends at the last number.
-
-    It may so repeat numbers of the register before it. That needs no mask, which is slow on some processors.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _built(
-            builder, kind, lambda i: builder.load(_overlapping_place(builder, kind, values[0], i, values[2]), align=4)
-        )
-
-    return kind(start, kind, types.int64), emit
-
-
-@intrinsic
-def store_overlapping(_: Any, start: Any, kind: Any, count: Any) -> Any:
-    """The counterpart of `load_overlapping`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for i in range(kind.count):
-            place = _overlapping_place(builder, kind, values[0], i, values[2])
-            builder.store(builder.extract_value(values[1], i), place, align=4)
 
     return types.void(start, kind, types.int64), emit
 

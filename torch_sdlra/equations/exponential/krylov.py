@@ -10,7 +10,6 @@ from ...backends.buffers import needs_grad
 from ...backends.rows import Rows
 from ...support.autodiff.first_order import has_tangent
 from ...support.checks import default_rtol
-from ...support.control.clock import Time
 from ..linear.gmres import KrylovBasis
 from ..local import LocalEquation
 from .flows import Flow
@@ -31,7 +30,7 @@ class WholeFlow(Flow):
     With ``quick``, only the series is tried. Its methods raise `TooStiff`.
     """
 
-    def __init__(self, linear: LocalEquation, t: Time, h: Time, rows: Rows, quick: bool = False) -> None:
+    def __init__(self, linear: LocalEquation, t: float, h: float, rows: Rows, quick: bool = False) -> None:
         self.linear, self.t, self.h, self.rows, self.quick = linear, t, h, rows, quick
 
     def enter(self, block: Tensor) -> Tensor:
@@ -49,11 +48,8 @@ class WholeFlow(Flow):
     def euler(self, block: Tensor, slope: Tensor) -> Tensor:
         return self.solve(block, slope)
 
-    def _count(self, evaluations: Tensor | int) -> None:
-        self.linear.evaluations += evaluations  # type: ignore[assignment]
-
     def solve(self, block: Tensor, source: Tensor | None = None, ramp: Tensor | None = None) -> Tensor:
-        problem = LinearProblem(lambda z: self.linear(self.t, z), self.rows, source, ramp, self._count)
+        problem = LinearProblem(lambda z: self.linear(self.t, z), self.rows, source, ramp)
         result = series_flow(problem, block, self.h, _SERIES_PIECES)
         if result is None and not self.quick:
             slope = problem.operator(block)

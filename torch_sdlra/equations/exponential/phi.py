@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...backends.buffers import rewards_branching
+from ...backends.buffers import is_large
 
 _SERIES_RADIUS = 0.05
 _SERIES_TERMS = 8
@@ -26,7 +26,7 @@ def phi(order: int, x: Tensor) -> Tensor:
     for k in range(1, order):
         value = (value - 1 / math.factorial(k)) / far
     # The recurrence cancels near zero. On a stiff problem few entries lie there.
-    is_long = rewards_branching(8 * x.numel())
+    is_long = is_large(8 * x.numel())
     small = x[near] if is_long else torch.where(near, x, 0)
     series = torch.full_like(small, 1 / math.factorial(order + _SERIES_TERMS))
     for k in reversed(range(_SERIES_TERMS)):

@@ -32,7 +32,7 @@ class KrylovBasis:
         return self._hessenberg[..., : self.count + 1, : self.count]
 
     def _norm(self, block: Tensor) -> Tensor:
-        norm = tall.block_norm(block)
+        norm = tall.safe_norm(block)
         return norm if self._rows is None else self._rows.sum(norm.square()).sqrt()
 
     def extend(self, apply: Map) -> bool:
@@ -69,8 +69,8 @@ def gmres(apply: Map, precondition: Map, b: Tensor, guess: Tensor, tol: float, c
     The preconditioner stands on the right, so that the residual is that of the equation itself.
     """
     most = max(8, min(_MOST_VECTORS, _MOST_ENTRIES // b.numel()))
-    x, size, residual = guess, tall.block_norm(b), tall.combine(b, (-1, apply(guess)))
-    if not (helps := (remainder := tall.block_norm(residual)) < size).all():
+    x, size, residual = guess, tall.safe_norm(b), tall.combine(b, (-1, apply(guess)))
+    if not (helps := (remainder := tall.safe_norm(residual)) < size).all():
         x, residual = torch.where(helps, guess, 0), torch.where(helps, residual, b)
     allowed = tol * size[..., 0, 0]
     converged = torch.where(helps, remainder, size)[..., 0, 0] <= allowed

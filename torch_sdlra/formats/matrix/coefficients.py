@@ -6,17 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from ...backends import tall
+from ...backends.maps import Diagonals, Matrices
 from ...backends.placement import cast, resident, transfer
-from ...backends.products import Diagonals
 from ...backends.rows import Rows
 from ...bases.projection import Projection
-from ...equations.local import LocalEquation, Product
+from ...equations.local import FixedTerm, LocalEquation, Product
 from ...fields.base import check_size
 from ...fields.coefficient import Hadamard, LowRankTerm, Source
 from ...states.lowrank import LowRank
 from ...states.trees.shapes import as_matrix
 from ...support import checks
-from ...support.control.clock import Time
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
 
@@ -27,7 +26,7 @@ class CoefficientRestriction(Restriction):
     rule: LowRankTerm
     has_low_rank_value = True
 
-    def matrix_at(self, t: Time) -> LowRank:
+    def matrix_at(self, t: float) -> LowRank:
         if isinstance(matrix := self.rule.at(t), LowRank):
             return matrix
         if matrix.ndim != 2:
@@ -49,7 +48,7 @@ class CoefficientRestriction(Restriction):
         factor = factor.expand(*factor.shape[:-2], rows.count, -1)
         return factor.conj() if side else factor
 
-    def pair(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def pair(self, t: float, y: LowRankValue) -> LowRankValue:
         """The matrix at ``t``, placed as ``y`` is."""
         matrix = self.matrix_at(t)
         left, right = (self._local(matrix, side, y.rows[side], y.side(side)) for side in (0, 1))
@@ -60,12 +59,11 @@ class CoefficientRestriction(Restriction):
         core = cast(matrix.core, basis.vectors)
         return core.mT if basis.side else core
 
-    def prepared(self, prepare: Callable[[LowRank], Any]) -> Callable[[Time], Any]:
-        """t ↦ ``prepare(matrix at t)``, evaluated only once if the matrix is constant."""
+    def restricted(self, restrict: Callable[[LowRank], Any], rows: Rows | None = None) -> LocalEquation:
+        """The equation whose one term has the value ``restrict(matrix at t)``."""
         if self.rule._is_constant:
-            value = prepare(self.matrix_at(0.0))
-            return lambda _: value
-        return lambda t: prepare(self.matrix_at(t))
+            return LocalEquation(terms=[FixedTerm(restrict(self.matrix_at(0.0)))], rows=rows)
+        return LocalEquation(terms=[lambda t, _: restrict(self.matrix_at(t))], rows=rows)
 
     def check(self, y: LowRank) -> None:
         for side in (0, 1) if self.rule._is_constant else ():
@@ -74,7 +72,7 @@ class CoefficientRestriction(Restriction):
 
 @restriction_of.register(Hadamard)
 class HadamardRestriction(CoefficientRestriction):
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         return self.pair(t, y).times(y)
 
     def _coefficients(self, matrix: LowRank, moving: Projection, frozen: Projection) -> Tensor:
@@ -83,34 +81,22 @@ class HadamardRestriction(CoefficientRestriction):
         return (self.core_for(matrix, moving) @ smalls.flatten(-2)).unflatten(-1, smalls.shape[-2:])
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
-        parts = self.prepared(
-            lambda y: (Diagonals(self.tall_factor(y, moving).mT.contiguous()), self._coefficients(y, moving, frozen))
-        )
+        def restrict(y: LowRank) -> list[Product]:
+            return [Product(Diagonals(self.tall_factor(y, moving).mT), self._coefficients(y, moving, frozen))]
 
-        def equation(t: Time, block: Tensor) -> list[Product]:
-            diagonals, coefficients = parts(t)
-            return [Product(diagonals, coefficients)]
-
-        return LocalEquation(terms=[equation], rows=moving.rows)
+        return self.restricted(restrict, moving.rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
-        parts = self.prepared(
-            lambda y: (
-                left.restrict_diagonals(self.tall_factor(y, left).mT),
-                self._coefficients(y, left, right),
-            )
-        )
+        def restrict(y: LowRank) -> list[Product]:
+            smalls = left.restrict_diagonals(self.tall_factor(y, left).mT)
+            return [Product(Matrices(smalls), self._coefficients(y, left, right))]
 
-        def equation(t: Time, core: Tensor) -> Tensor:
-            smalls, coefficients = parts(t)
-            return (smalls @ core[..., None, :, :] @ coefficients).sum(-3)
-
-        return LocalEquation(terms=[equation])
+        return self.restricted(restrict)
 
 
 @restriction_of.register(Source)
 class SourceRestriction(CoefficientRestriction):
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         return self.pair(t, y)
 
     def _small(self, matrix: LowRank, moving: Projection, frozen: Projection) -> Tensor:
@@ -118,9 +104,9 @@ class SourceRestriction(CoefficientRestriction):
         return self.core_for(matrix, moving) @ seen.mT
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
-        parts = self.prepared(lambda y: (self.tall_factor(y, moving), self._small(y, moving, frozen)))
-        return LocalEquation(terms=[lambda t, _: tall.times(*parts(t))], rows=moving.rows)
+        return self.restricted(
+            lambda y: tall.times(self.tall_factor(y, moving), self._small(y, moving, frozen)), moving.rows
+        )
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
-        value = self.prepared(lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right))
-        return LocalEquation.of(lambda t, _: value(t))
+        return self.restricted(lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right))

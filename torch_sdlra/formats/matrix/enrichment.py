@@ -8,19 +8,15 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.buffers import needs_grad, rewards_branching
+from ...backends.buffers import needs_grad
 from ...backends.placement import transfer
-from ...backends.rows import Rows
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...bases.truncation import truncated_svd
 from ...orthogonalize.gradient import weakest_differentiable
-from ...orthogonalize.padding import negligible, noise, noise_period, repeat_period
+from ...orthogonalize.padding import negligible, noise
 from ...support import linalg
 from ...support.autodiff.first_order import zero_with_gradient
-from ...support.cache import constant_table
-from ...support.control import deferred
-from ...support.control.clock import Time
 from .field import MatrixField
 from .tangent import slope
 
@@ -36,11 +32,10 @@ def find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor] | None
     """
     if y.rank >= min(y.left.rows.total, y.right.rows.total):
         return None
-    core, floor = y.euclidean_core(), negligible(y.core.dtype)
-    scaled = core.detach() / tall.peaks(core)
-    bound = torch.linalg.matrix_norm(scaled) * torch.linalg.matrix_norm(torch.linalg.inv_ex(scaled).inverse)
-    if deferred.check((bound * floor < 1).all()):  # This bound on the condition number is cheaper than an SVD.
+    floor = negligible(y.core.dtype)
+    if all(values[-1] > floor * values[0] for values in y.read_singular_values()):
         return None
+    core = y.euclidean_core()
     left, values, right = linalg.svd(core.detach(), full_matrices=False)
     if not (null := values <= floor * values[..., :1]).any():
         return None
@@ -58,9 +53,9 @@ def find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor] | None
 
 def normal_directions(
     field: MatrixField,
-    t: Time,
+    t: float,
     y: MatrixFactors,
-    rate: Time,
+    rate: float,
     probes: int,
     active: Tensor | None,
     in_use: Directions | None = None,
@@ -82,8 +77,10 @@ def normal_directions(
 
     like, rows, eps = y.right.vectors, y.left.rows, torch.finfo(y.core.dtype).eps
     # The directions that one set of probes missed are orthogonal to that set, so each count of directions has its own.
-    draw = y.rank if in_use is None else (in_use[0] != 0).any(-2).sum(-1).max()
-    test = outside(1, y.right.space.scale_by_metric(_probes(y.right, probes, draw)).expand(*like.shape[:-2], -1, -1))
+    draw = y.rank if in_use is None else int((in_use[0] != 0).any(-2).sum(-1).max())
+    test = outside(
+        1, y.right.space.scale_by_metric(noise(y.right.rows, probes, like, draw)).expand(*like.shape[:-2], -1, -1)
+    )
     image = slope(field, t, y, 0, y.right.space.weighted(test))
     image = _finite(image, active)
     rounding, image = 64 * eps * tall.lengths(image, rows), outside(0, image)
@@ -100,22 +97,6 @@ def normal_directions(
     left = _orthonormal(y.left, outside(0, left))
     right = outside(1, _finite(slope(field, t, y, 1, y.left.space.weighted(left)), active))
     return [left, _orthonormal(y.right, outside(1, right * transfer(found[..., :width], right.device)))]
-
-
-def _probes(basis: Basis, count: int, draw: int | Tensor) -> Tensor:
-    """The set of probes with the number ``draw``. Where all sets are small, picking one costs less than a branch."""
-    like = basis.vectors
-    if isinstance(draw, int) or rewards_branching(like.numel()):
-        return noise(basis.rows, count, like, int(draw))
-    sets = _all_probes(basis.rows, count, basis.width + 1, like.dtype, like.device)
-    chosen = torch.arange(len(sets), device=like.device) == transfer(draw, like.device)
-    return repeat_period((chosen.to(like.dtype)[None] @ sets.flatten(1)).view(-1, count), basis.rows)
-
-
-@constant_table
-def _all_probes(rows: Rows, count: int, draws: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    like = torch.empty(0, dtype=dtype, device=device)
-    return torch.stack([noise_period(rows, count, like, k) for k in range(draws)])
 
 
 def _finite(block: Tensor, active: Tensor | None) -> Tensor:
@@ -139,7 +120,7 @@ def _orthonormal(basis: Basis, block: Tensor) -> Tensor:
 
 
 def enrich_basis(
-    field: MatrixField, t: Time, h: Time, y: MatrixFactors, active: Tensor | None, in_use: Directions, null: Tensor
+    field: MatrixField, t: float, h: float, y: MatrixFactors, active: Tensor | None, in_use: Directions, null: Tensor
 ) -> MatrixFactors:
     """The same Y, with its ``null`` directions chosen for a step of length ``h`` around ``t``.
 
@@ -173,7 +154,7 @@ def enrich_basis(
 
 
 def _moved(
-    field: MatrixField, t: Time, h: Time, y: MatrixFactors, in_use: Directions, active: Tensor | None
+    field: MatrixField, t: float, h: float, y: MatrixFactors, in_use: Directions, active: Tensor | None
 ) -> MatrixFactors:
     """An Euler step within the active directions, cut short where the field is stiff."""
     change = h * _finite(field.core(y.left, y.right)(t, y.core), active)

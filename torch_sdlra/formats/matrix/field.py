@@ -9,15 +9,15 @@ from typing import Any
 from torch import Tensor
 
 from ...backends import buffers, tall
+from ...backends.maps import Diagonals
 from ...backends.placement import transfer
-from ...backends.products import Diagonals, pairings, sum_products
+from ...backends.products import pairings, sum_products
 from ...bases.projection import Projection
 from ...equations.local import Function, LocalEquation, Product
 from ...fields.base import Field, lower, restrict_terms
-from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, fitted, weight_at
+from ...fields.terms import EntrywiseFunction, EntrywiseProduct, Term, Weight, fitted, weight_at
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.control.clock import Time
 from . import coefficients, moments, pointwise, polynomial  # noqa: F401  # They register their restrictions.
 from .pointwise import tiled_slope
 from .restriction import Restriction, restriction_of
@@ -63,6 +63,9 @@ class MatrixField(Restriction):
     def _sum(self, restrict: Restrict, first: Projection, second: Projection) -> tuple[list[Product], list[Function]]:
         products, functions = [], []
         for term, rule, varying in self.parts:
+            if rule is None and not varying and not term.schedules:
+                products.append(_restrict_product(term, first, second, restrict is _core_equation, term.weight))
+                continue
             equation = (partial(_at_each_time, restrict) if varying else restrict)(term, rule, first, second)
             if type(term.weight) is not float or term.weight != 1:
                 equation = equation.scaled(term.weight)
@@ -72,7 +75,7 @@ class MatrixField(Restriction):
             functions += equation.terms
         return products, functions
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         values = []
         for term, rule, _ in self.parts:
             term = term.at(t, [rows.total for rows in y.rows])
@@ -88,19 +91,27 @@ def _large(first: Projection, second: Projection) -> bool:
 
 def _on_right(basis: Projection, operator: Operator | None, target: Projection) -> Tensor | None:
     """The small matrix by which ``operator`` acts from the right, on the device of ``target``."""
-    small = basis.restrict(operator)
-    return None if small is None else transfer(small, target.device).mT
+    small = basis.restrict_on_right(operator)
+    return small if small is None or basis.device == target.device else transfer(small, target.device)
+
+
+def _restrict_product(term: Any, first: Projection, second: Projection, is_core: bool, weight: Weight) -> Product:
+    """A term without a rule. On the ``first`` side its operator is restricted only in the equation of the core."""
+    left = term.before.get(first.side)
+    return Product(
+        first.restrict(left) if is_core else left, _on_right(second, term.before.get(second.side), first), weight
+    )
 
 
 def _factor_equation(term: Any, rule: Restriction | None, moving: Projection, frozen: Projection) -> LocalEquation:
     before, after = term.before.get(moving.side), term.after.get(moving.side)
     if rule is None:
-        return LocalEquation([Product(before, _on_right(frozen, term.before.get(frozen.side), moving))])
+        return LocalEquation([_restrict_product(term, moving, frozen, False, 1.0)])
     inner = rule.factor(moving, frozen.with_operators(term.before.get(frozen.side), term.after.get(frozen.side)))
     if before is None and after is None:
         return inner
 
-    def equation(t: Time, block: Tensor) -> Tensor:
+    def equation(t: float, block: Tensor) -> Tensor:
         value = inner(t, block if before is None else moving.apply(before, block))
         return value if after is None else moving.apply(after, value)
 
@@ -110,7 +121,7 @@ def _factor_equation(term: Any, rule: Restriction | None, moving: Projection, fr
 def _core_equation(term: Any, rule: Restriction | None, left: Projection, right: Projection) -> LocalEquation:
     before, after = term.before, term.after
     if rule is None:
-        return LocalEquation([Product(left.restrict(before.get(0)), _on_right(right, before.get(1), left))])
+        return LocalEquation([_restrict_product(term, left, right, True, 1.0)])
     return rule.core(
         left.with_operators(before.get(0), after.get(0)), right.with_operators(before.get(1), after.get(1))
     )
@@ -122,7 +133,7 @@ def _at_each_time(
     """The equation of a term whose operators depend on time. It is restricted anew at each evaluation."""
     shape = [basis.rows.total for basis in sorted((first, second), key=lambda basis: basis.side)]
 
-    def now(t: Time) -> LocalEquation:
+    def now(t: float) -> LocalEquation:
         return restrict(term.at(t, shape), rule, first.without_cache(), second.without_cache())
 
     if rule is None:
@@ -147,7 +158,7 @@ class ProductRestriction(Restriction):
         self.first.check(y)
         self.second.check(y)
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         return self.first.apply_low_rank(t, y).times(self.second.apply_low_rank(t, y))
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
@@ -155,13 +166,13 @@ class ProductRestriction(Restriction):
         if not known.has_low_rank_value:
             return super().factor(moving, frozen)
 
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             y = LowRankValue.of(block, moving, frozen)
             value = known.apply_low_rank(t, y)
             near, far = value.side(moving.side), value.side(frozen.side)
             if other.has_low_rank_value:
                 value = other.apply_low_rank(t, y)
-                smalls = frozen.rows.sum(pairings(frozen.test, far.mT, value.side(frozen.side)))
+                smalls = frozen.rows.sum(pairings(frozen.test, [Diagonals(far.mT)], value.side(frozen.side)))
                 smalls = transfer(frozen.inverse_gram[..., None, :, :] @ smalls, moving.device).mT
                 return sum_products(value.side(moving.side), [(Diagonals(near.mT), smalls, 1.0)])
             # Each column of the known value's far factor moves onto the test vectors of the other field.
@@ -186,7 +197,7 @@ class FunctionRestriction(Restriction):
         if not all(x.has_low_rank_value for x in self.arguments):
             return super().factor(moving, frozen)
 
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             values = [x.apply_low_rank(t, LowRankValue.of(block, moving, frozen)) for x in self.arguments]
             return tiled_slope(self.rule.fn, values, moving, frozen)
 

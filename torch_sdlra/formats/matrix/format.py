@@ -1,12 +1,13 @@
 """The format of a `LowRank`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...backends import buffers, tall
+from ...backends import tall
 from ...backends.placement import transfer
 from ...bases import truncation
 from ...bases.basis import Basis, Space
@@ -17,7 +18,6 @@ from ...fields.terms import Term
 from ...fields.validation import check_data
 from ...states.lowrank import LowRank
 from ...support import checks, linalg
-from ...support.control import deferred
 from ...support.errors import Breakdown
 from ..protocol import FORMATS, Format, Plan, StepInterval
 from .enrichment import enrich_basis, find_active_directions, normal_directions
@@ -48,7 +48,7 @@ def _prepared(field: Field, plan: Plan) -> MatrixField:
 
 
 class MatrixFormat(Format[MatrixFactors]):
-    has_two_sketches = has_few_ranks = batches_members = True
+    has_two_sketches = is_matrix = batches_members = True
 
     def check(self, plan: Plan, field: Field, y: LowRank, name: str) -> None:
         if plan.devices is not None and y.distributed:
@@ -71,22 +71,9 @@ class MatrixFormat(Format[MatrixFactors]):
             checks.check_finite(left, name)
             checks.check_finite(right, name)
             raise
-        if not deferred.check(state.core.isfinite().all()):
+        if not (state.core.isfinite().all()):
             raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
         return state
-
-    def canonicalize_sum(self, plan: Plan, y: LowRank, number: int) -> MatrixFactors:
-        """Small factors take Householder's QR, which has no branch on their rank."""
-        left, core, right = y.factors()
-        is_small = not buffers.is_tall(max(left.numel(), right.numel()))
-        if not is_small or plan.devices or any(y.metrics) or buffers.needs_grad(left, core, right):
-            return super().canonicalize_sum(plan, y, number)
-        (left, first), (right, second) = torch.linalg.qr(left), torch.linalg.qr(right.conj())
-        core = first @ core @ second.mT
-        if not deferred.check(core.sum().isfinite()):
-            return super().canonicalize_sum(plan, y, number)
-        bases = [Basis(x, plan.space(k, y.partition[k], x, number)) for k, x in enumerate((left, right))]
-        return MatrixFactors(bases[0], core, bases[1])
 
     def to_public(self, y: MatrixFactors) -> LowRank:
         return LowRank.from_factored(y)
@@ -131,7 +118,7 @@ class MatrixFormat(Format[MatrixFactors]):
         most: int,
     ) -> MatrixFactors:
         """The bases gain those of the last attempt, and the directions that the K and L substeps would not see."""
-        y = span.plan.run(_widen, field, span, y, found if attempt else None, allowed, most)
+        y = _widen(field, span, y, found if attempt else None, allowed, most)
         return _with_sketches(span.plan, y, span)
 
     def outgrew(
@@ -158,8 +145,8 @@ class MatrixFormat(Format[MatrixFactors]):
     def spectra(self, y: MatrixFactors) -> dict[str, Tensor]:
         return {"": linalg.svdvals(y.euclidean_core())}
 
-    def norms(self, y: MatrixFactors) -> list[Tensor]:
-        return [tall.safe_norm(y.euclidean_core().detach())]
+    def norms(self, y: MatrixFactors) -> list[float]:
+        return [math.hypot(*values) for values in y.read_singular_values()]
 
     def matrices(self, field: Field, y: MatrixFactors, t: float) -> list[tuple[MatrixField, MatrixFactors]]:
         return [(matrix_field(field, self.to_public(y), t), y)]

@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
+from ...backends.maps import Diagonals, Matrices
 from ...backends.placement import cast, resident, transfer
-from ...backends.products import Diagonals
 from ...backends.rows import Rows
 from ...bases.projection import Projection
 from ...equations.local import LocalEquation, Product
 from ...fields import Closure, Quadratic, SelfConsistent
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.control.clock import Time
 from .restriction import FactoredRestriction, Restriction, restriction_of
 from .values import LowRankValue
 
@@ -28,7 +27,7 @@ class SelfConsistentRestriction(Restriction):
     def _local_weights(self, rows: Rows, like: Tensor) -> Tensor:
         return resident(self.rule._resident, "weights", self.weights, rows, like, self.rule.weights)
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         vectors = self.respond(t, y.moments(self._local_weights(y.rows[1], y.right)), y.rows[0]).unbind(-2)
         pairs = zip(vectors, self.operators, strict=True)
         return LowRankValue.joined(
@@ -46,21 +45,21 @@ class SelfConsistentRestriction(Restriction):
         sums = right.remember(self.rule, lambda: self._weighted_sums(right.vectors, weights, right, left))
         return sums, transfer(smalls, left.device).mT
 
-    def _left_smalls(self, t: Time, left: Projection, coordinates: Tensor) -> Tensor:
+    def _left_smalls(self, t: float, left: Projection, coordinates: Tensor) -> Tensor:
         return left.restrict_diagonals(self.respond(t, tall.times(left.vectors, coordinates), left.rows))
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
         if moving.side == 0:
             sums, smalls = self._frozen_right(moving, frozen)
 
-            def k_equation(t: Time, block: Tensor) -> list[Product]:
+            def k_equation(t: float, block: Tensor) -> list[Product]:
                 return [Product(Diagonals(self.respond(t, tall.times(block, sums), moving.rows)), smalls)]
 
             return LocalEquation(terms=[k_equation], rows=moving.rows)
 
         weights = self._local_weights(moving.rows, moving.vectors)
 
-        def l_equation(t: Time, block: Tensor) -> list[Product]:
+        def l_equation(t: float, block: Tensor) -> list[Product]:
             smalls = self._left_smalls(t, frozen, self._weighted_sums(block, weights, moving, frozen))
             return list(map(Product, self.operators, transfer(smalls, moving.device).mT.unbind(-3)))
 
@@ -69,8 +68,8 @@ class SelfConsistentRestriction(Restriction):
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         sums, smalls = self._frozen_right(left, right)
 
-        def equation(t: Time, core: Tensor) -> Tensor:
-            return (self._left_smalls(t, left, core @ sums) @ core[..., None, :, :] @ smalls).sum(-3)
+        def equation(t: float, core: Tensor) -> list[Product]:
+            return [Product(Matrices(self._left_smalls(t, left, core @ sums)), smalls)]
 
         return LocalEquation(terms=[equation])
 
@@ -82,7 +81,7 @@ class SelfConsistentRestriction(Restriction):
 class ClosureRestriction(FactoredRestriction):
     rule: Closure
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         moments = y.moments(
             resident(self.rule._resident, "weights", self.rule._columns(), y.rows[1], y.right, self.rule.weights)
         )
@@ -96,7 +95,7 @@ class ClosureRestriction(FactoredRestriction):
 class QuadraticRestriction(FactoredRestriction):
     rule: Quadratic
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         (rows, columns), home = y.rows, y.left.device
         if isinstance(self.rule.B, LowRank):
             first = resident(self.rule._resident, "left", self.rule.B.left, columns, y.right)

@@ -17,8 +17,6 @@ from ...fields.base import checked_result
 from ...fields.terms import Weight
 from ...states.lowrank import LowRank
 from ...support import linalg
-from ...support.control import deferred
-from ...support.control.clock import Time
 from ...support.control.modes import call_user
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
@@ -41,7 +39,7 @@ class PointwiseRestriction(Restriction):
         samples = self.rule.samples
         rule: list[Tensor] = []
 
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             # The rule is fitted to the state at the start of the substep, and then frozen like the basis.
             if not rule:
                 rule.extend(_interpolation_rule(self.rule._values, block, moving, frozen, samples))
@@ -98,7 +96,7 @@ def _interpolation_rule(
     function: Entrywise, block: Tensor, moving: Projection, frozen: Projection, samples: int
 ) -> tuple[Tensor, Tensor]:
     """Nodes and weights that are exact on the frozen basis and on ``samples`` telling rows of fn(X)."""
-    with torch.no_grad(), deferred.paused():
+    with torch.no_grad():
         spread = (2 * torch.arange(samples) + 1) * frozen.rows.total // (2 * samples)
         columns = function(block @ transfer(frozen.rows.select(frozen.vectors, spread), moving.device).mT)
         telling = pivot_rows(Space(moving.side, moving.rows).factor(columns)[0].vectors, moving.rows)

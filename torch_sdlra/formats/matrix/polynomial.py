@@ -15,7 +15,6 @@ from ...equations.local import LocalEquation
 from ...fields.polynomial import Powers
 from ...fields.terms import Weight, fitted
 from ...support.cache import constant_table
-from ...support.control.clock import Time
 from ...support.memory import require_memory
 from .pointwise import exact_term
 from .restriction import Restriction, restriction_of
@@ -29,7 +28,7 @@ class PowersRestriction(Restriction):
     rule: Powers
     has_low_rank_value = True
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         terms, width = self.rule.coefficients, y.left.shape[-1]
         entries = 2 * math.comb(width + max(terms), width) * (y.left.numel() + y.right.numel()) // width
         what = f"a Polynomial of degree {max(terms)} at rank {width}"
@@ -50,7 +49,7 @@ class PowersRestriction(Restriction):
         # With many rows, contracting the core with both sides' tensors is cheaper than a pass over them.
         tensors = {k: (_tensor(left, k), transfer(_tensor(right, k), left.device)) for k in weights}
 
-        def power(degree: int, t: Time, core: Tensor) -> Tensor:
+        def power(degree: int, t: float, core: Tensor) -> Tensor:
             first, second = tensors[degree]
             for _ in range(degree):
                 first = (first.mT.unflatten(-1, (-1, left.width)) @ core[..., None, :, :]).mT.flatten(-2).mT
@@ -78,7 +77,7 @@ class PowersRestriction(Restriction):
             assert total is not None
             return total.mT
 
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             first, *rest = block.split(_band_rows(block, count), -2)
             return tall.fill_rows(band(first), map(band, rest), block.shape[-2])
 

@@ -13,7 +13,7 @@ from ...fields.base import Field, checked_result, overrides
 from ...fields.terms import Opaque, Rule
 from ...operators import Operator
 from ...states.lowrank import LowRank
-from ...support.control.clock import Time, as_time
+from ...support.control.clock import as_time
 from ...support.control.modes import call_user
 from ...support.memory import require_memory
 from .values import LowRankValue
@@ -40,7 +40,7 @@ class Restriction:
         home = (moving, frozen)[moving.side].device
         basis, dual = transfer(frozen.vectors, home), transfer(frozen.dual, home).conj()
 
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             block = transfer(block, home)
             matrix = basis @ block.mT if moving.side else block @ basis.mT
             value = checked_result(call_user(self.rule, as_time(t), matrix), matrix, "field(t, A)")
@@ -53,7 +53,7 @@ class Restriction:
         equation = self.factor(left, right)
         return LocalEquation(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
 
-    def apply_low_rank(self, t: Time, y: LowRankValue) -> LowRankValue:
+    def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         """F(t, Y) in factors, at a cost linear in m + n. It exists if ``has_low_rank_value``."""
         raise NotImplementedError
 
@@ -71,13 +71,13 @@ class FactoredRestriction(Restriction):
     has_low_rank_value = has_narrow_value = True
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
-        def equation(t: Time, block: Tensor) -> Tensor:
+        def equation(t: float, block: Tensor) -> Tensor:
             return self.apply_low_rank(t, LowRankValue.of(block, moving, frozen)).slope(frozen)
 
         return LocalEquation(terms=[equation], rows=moving.rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
-        def equation(t: Time, core: Tensor) -> Tensor:
+        def equation(t: float, core: Tensor) -> Tensor:
             value = self.apply_low_rank(t, LowRankValue.of(tall.times(left.vectors, core), left, right))
             return left.coordinates(value.left) @ transfer(right.coordinates(value.right), left.device).mT
 

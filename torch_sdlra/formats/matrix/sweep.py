@@ -6,7 +6,6 @@ from ...backends.placement import transfer
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...equations.local import LocalEquation
-from ...support.control.clock import Time
 from ..protocol import Plan, Site, StepInterval
 from .field import MatrixField
 from .tangent import slope_equation
@@ -48,7 +47,7 @@ class MatrixSweep:
             return self.field.factor(*self.y.bases(site.number))
         return self._core_equation or self.field.core(self.y.left, self.y.right)
 
-    def slope(self, site: Site, t: Time, span: StepInterval, test: Tensor | None = None) -> Tensor:
+    def slope(self, site: Site, t: float, span: StepInterval, test: Tensor | None = None) -> Tensor:
         """The slope of K or L at a time ``t`` of ``span``; or, given ``test``, the field times its conjugate."""
         with self.plan.phase(site.name):
             equation = slope_equation(self.field, self.y, site.number, test).during(span.window).masked(span.active)
@@ -72,7 +71,7 @@ class MatrixSweep:
                 old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block, follows_last=True)
             )
 
-    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+    def widen_basis(self, site: Site, t: float, span: StepInterval, allowed: float) -> None:
         old, slope = self.y.bases(site.number)[0], self.slope(site, t, span)
         with self.plan.phase("basis update"):
             self.bases[site.number] = old.space.span(old.vectors, slope)

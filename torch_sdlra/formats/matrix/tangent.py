@@ -11,8 +11,6 @@ from ...equations.local import LocalEquation
 from ...sketches import Sketch
 from ...states.lowrank import LowRank
 from ...support import linalg
-from ...support.control import deferred
-from ...support.control.clock import Time
 from ...support.errors import Breakdown
 from .field import MatrixField
 from .values import LowRankValue
@@ -35,7 +33,7 @@ def slope_equation(field: MatrixField, y: MatrixFactors, side: int, test: Tensor
     return field.factor(moving, frozen if test is None else frozen.tested_by(test))
 
 
-def slope(field: MatrixField, t: Time, y: MatrixFactors, side: int, test: Tensor | None = None) -> Tensor:
+def slope(field: MatrixField, t: float, y: MatrixFactors, side: int, test: Tensor | None = None) -> Tensor:
     """The slope of K or L; or, given ``test``, F(Y)·conj(test) for side 0 and F(Y)ᵀ·conj(test) for side 1."""
     return slope_equation(field, y, side, test)(t, y.factor(side))
 
@@ -44,7 +42,7 @@ def outside(basis: Basis, block: Tensor) -> Tensor:
     return tall.combine(block, (-1, tall.times(basis.vectors, basis.coordinates(block))))
 
 
-def tangent(field: MatrixField, t: Time, y: MatrixFactors) -> LowRank:
+def tangent(field: MatrixField, t: float, y: MatrixFactors) -> LowRank:
     """K̇ Vᵀ + P (L̇ − its part in V)ᵀ."""
     left = tall.join(slope(field, t, y, 0), y.left.vectors)
     right = tall.join(y.right.vectors, outside(y.right, slope(field, t, y, 1)))
@@ -63,12 +61,12 @@ def gaussian_probes(basis: Basis, count: int, *key: int, alike: bool = False) ->
     return probes.expand(*like.shape[:-2], -1, -1)
 
 
-def perpendicular_times(field: MatrixField, t: Time, y: MatrixFactors, side: int, block: Tensor) -> Tensor:
+def perpendicular_times(field: MatrixField, t: float, y: MatrixFactors, side: int, block: Tensor) -> Tensor:
     moving, frozen = y.bases(side)
     return outside(moving, slope(field, t, y, side, frozen.space.weighted(outside(frozen, block))))
 
 
-def perpendicular(field: MatrixField, t: Time, y: MatrixFactors, rank: int | None = None, seed: int = 0) -> LowRank:
+def perpendicular(field: MatrixField, t: float, y: MatrixFactors, rank: int | None = None, seed: int = 0) -> LowRank:
     """F(t, Y) less its tangent part, by a range finder with ``rank`` probes."""
     probes = gaussian_probes(y.right, rank or 3 * y.rank + 8, seed, alike=True)
     left = y.left.space.factor(perpendicular_times(field, t, y, 0, probes))[0]
@@ -76,7 +74,7 @@ def perpendicular(field: MatrixField, t: Time, y: MatrixFactors, rank: int | Non
     return LowRank.beside(y, outside(y.left, left.vectors), left.inverse_gram, right)
 
 
-def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, active: Tensor | None) -> LowRank:
+def whole_value(field: MatrixField, t: float, y: MatrixFactors, tol: float, active: Tensor | None) -> LowRank:
     """F(t, Y) to the relative error ``tol``, by a range finder with ever more probes. Conserved products are exact.
 
     A few terms that each give their value in factors need no probes.
@@ -84,9 +82,7 @@ def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, activ
     is_narrow = len(field.parts) <= _FEW_TERMS and all(x is None or x.has_narrow_value for _, x, _ in field.parts)
     if is_narrow and field.parts and active is None:
         left, right, _ = field.apply_low_rank(t, LowRankValue.of(y.factor(0), y.left, y.right))
-        if deferred.check(
-            y.left.rows.sum(left.detach().sum() + transfer(right.detach().sum(), left.device)).isfinite()
-        ):
+        if y.left.rows.sum(left.detach().sum() + transfer(right.detach().sum(), left.device)).isfinite():
             return LowRank.beside(y, left, tall.identity(left.shape[-1], left), right)
 
     def times(side: int, test: Tensor) -> Tensor:
@@ -109,7 +105,7 @@ def whole_value(field: MatrixField, t: Time, y: MatrixFactors, tol: float, activ
 
 
 def oblique_excess(
-    field: MatrixField, t: Time, y: MatrixFactors, theta: Sketch | None, omega: Sketch | None
+    field: MatrixField, t: float, y: MatrixFactors, theta: Sketch | None, omega: Sketch | None
 ) -> LowRank:
     """The oblique tangent part less the orthogonal one."""
     return tangent(field, t, with_oblique_projection(y, theta, omega)) - tangent(field, t, y)

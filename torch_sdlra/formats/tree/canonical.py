@@ -63,9 +63,6 @@ class CanonicalTree:
             raise ValueError(f"this integrator's advance reads y.{name} and so needs a LowRank, but y is a tree")
         raise AttributeError(name)
 
-    def form(self) -> tuple[object, ...]:
-        return self.kind, self.topology
-
     def forget(self) -> None:
         self.environments = None
 

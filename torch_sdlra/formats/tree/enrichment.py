@@ -13,11 +13,10 @@ from ...bases.truncation import truncated_svd
 from ...orthogonalize.padding import negligible, noise
 from ...states.trees.isometries import fold, leading, mode_product, orthonormal, padded, unfold
 from ...support import linalg
-from ...support.control import deferred
 from .canonical import CanonicalTree
 from .environments import Environments
 
-FEWEST_PROBES, _BITS = 4, 48
+FEWEST_PROBES = 4
 # Relative singular values: the smallest that a Gram matrix shows, and the factor above it that counts as a gap.
 _FAINT, _GAP = 2e-7, 1e3
 
@@ -49,14 +48,8 @@ def _outside(isometry: Tensor, images: Tensor) -> list[Tensor]:
     images = images / tall.peaks(images)
     rest = images - isometry @ (isometry.mH @ images)
     whole, beyond = (torch.linalg.matrix_norm(x.detach()) for x in (images, rest))
-    kept = _true_places(beyond > torch.finfo(isometry.dtype).eps ** 0.6 * whole)
+    kept = (beyond > torch.finfo(isometry.dtype).eps ** 0.6 * whole).nonzero().flatten().tolist()
     return [rest[k] / torch.linalg.matrix_norm(rest[k]) for k in kept]
-
-
-def _true_places(flags: Tensor) -> list[int]:
-    """They are read as the bits of integers, on which a step may branch."""
-    words = [int((x * 2 ** torch.arange(len(x), device=x.device)).sum()) for x in flags.split(_BITS)]
-    return [k for k in range(len(flags)) if words[k // _BITS] >> k % _BITS & 1]
 
 
 def _strongest(parts: list[Tensor], room: int) -> Tensor | None:
@@ -104,7 +97,7 @@ def has_rank_gap(y: CanonicalTree) -> bool:
     faint, found = _faint(y.nodes[0].dtype) ** 2, densities(y)
     shifted = (x - faint * x.diagonal().sum() * tall.identity(len(x), x) for x in found)
     definite = [torch.linalg.cholesky_ex(x).info == 0 for x in shifted]
-    if deferred.check(torch.stack(definite).all()):
+    if torch.stack(definite).all():
         return False
     gaps = []
     for squares in (linalg.eigh(x)[0] for x in found):

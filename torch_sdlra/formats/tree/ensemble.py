@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -37,9 +37,6 @@ class TreeEnsemble(NamedTuple):
     def rebuilt(self, parts: Sequence[Tensor]) -> TreeEnsemble:
         count = len(parts) // len(self.members)
         return self._replace(members=[y.rebuilt(parts[k * count :][:count]) for k, y in enumerate(self.members)])
-
-    def form(self) -> Hashable:
-        return self.batch, self.members[0].form()
 
     def forget(self) -> None:
         for y in self.members:

@@ -23,7 +23,6 @@ from ...states.trees.isometries import bond_matrices, truncated
 from ...states.trees.members import members_of
 from ...states.trees.shapes import as_matrix
 from ...support import checks, linalg
-from ...support.control import deferred
 from ..matrix.field import MatrixField
 from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
@@ -61,7 +60,7 @@ class TreeFormat(Format[CanonicalTree]):
             checks.check_finite(part, name)
         y = y if plan.devices is None else y.map(lambda part: transfer(part, plan.devices[0]))  # type: ignore[index]
         state = CanonicalTree.adopt(y._scaled())
-        if not deferred.check(state.nodes[0].sum().isfinite()):
+        if not (state.nodes[0].sum().isfinite()):
             raise checks.NotFinite(f"the product of {name}'s tensors overflows {y.dtype}; rescale the problem")
         return WeightedTree(y).rebuilt(y.parts()) if y._is_weighted else state
 
@@ -145,8 +144,8 @@ class TreeFormat(Format[CanonicalTree]):
     def bond_spectra(self, y: CanonicalTree) -> list[Tensor]:
         return [linalg.svdvals(x) for x in bond_matrices(y.topology, y.nodes)]
 
-    def norms(self, y: CanonicalTree) -> list[Tensor]:
-        return [tall.safe_norm(y.nodes[0].detach().flatten(1))] if len(y.topology.mode_nodes) == 2 else []
+    def norms(self, y: CanonicalTree) -> list[float]:
+        return tall.norms(y.nodes[0].flatten(1)) if len(y.topology.mode_nodes) == 2 else []
 
     def matrices(self, field: Field, y: CanonicalTree, t: float) -> list[tuple[MatrixField, MatrixFactors]]:
         if len(y.topology.mode_nodes) > 2:

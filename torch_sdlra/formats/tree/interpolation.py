@@ -8,9 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.control import deferred
-from ...support.control.clock import Time
-
 _CHECKED_AT = (0.02, 0.35, 0.98)  # Shares of the step at which the interpolant is compared with the function.
 
 
@@ -19,7 +16,7 @@ def _gauss_points(count: int) -> tuple[float, ...]:
     return tuple(((np.polynomial.legendre.leggauss(count)[0] + 1) / 2).tolist())
 
 
-def _lagrange(node: float, nodes: tuple[float, ...], share: Time) -> Time:
+def _lagrange(node: float, nodes: tuple[float, ...], share: float) -> float:
     return math.prod((share - other) / (node - other) for other in nodes if other != node)
 
 
@@ -29,15 +26,15 @@ class Interpolation:
     A function is the sum of its values at ``times``, each multiplied by one of the functions of t in ``shares``.
     """
 
-    def __init__(self, start: Time, end: Time, count: int) -> None:
+    def __init__(self, start: float, end: float, count: int) -> None:
         self._start, self._length, self._nodes = start, end - start, _gauss_points(count)
         self.times = [start + x * self._length for x in self._nodes]
         self.shares = [functools.partial(self._share, x) for x in self._nodes]
 
-    def _share(self, node: float, t: Time) -> Time:
+    def _share(self, node: float, t: float) -> float:
         return _lagrange(node, self._nodes, (t - self._start) / self._length)
 
-    def fits(self, values: list[Tensor], function: Callable[[Time], Tensor], tol: float) -> bool:
+    def fits(self, values: list[Tensor], function: Callable[[float], Tensor], tol: float) -> bool:
         """Whether the ``values`` at ``times`` give ``function`` to ``tol`` of its variation over the step.
 
         The variation is the measure, so a large constant part hides nothing. Each row of the values is judged alone.
@@ -51,4 +48,4 @@ class Interpolation:
             every = torch.cat([*values, *exact], -1)
             variation = torch.cat([(x - exact[1]).abs() for x in (*values, *exact)], -1).amax(-1)
             rounding = 100 * torch.finfo(every.dtype).eps * every.abs().amax(-1)
-            return deferred.check(~(torch.cat(worst, -1).amax(-1) > tol * variation + rounding).any())
+            return bool(~(torch.cat(worst, -1).amax(-1) > tol * variation + rounding).any())

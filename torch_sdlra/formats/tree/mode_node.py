@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ...backends import tall
 from ...backends.buffers import is_large
+from ...backends.maps import Diagonals
 from ...backends.placement import cast
-from ...backends.products import Diagonals
 from ...backends.rows import Rows
 from ...bases.basis import Basis, Space
 from ...bases.projection import Projection
 from ...equations.local import LocalEquation, Product
 from ...operators import Diagonal, Operator
+from ...orthogonalize.conditioning import Gram
 from .junction import Stacks, factors, joined
 from .ttno import ID_ABOVE, ID_BELOW, OperatorCore
 
@@ -207,7 +208,8 @@ class Leaf(ModeNode):
         if not is_large(isometry.numel()):
             return test.mH @ self.images(0, isometry, [])
         width = isometry.shape[-1]
-        basis: Projection = Basis(isometry, Space(0, self.rows), tall.identity(width, isometry))
+        unit = tall.identity(width, isometry)
+        basis: Projection = Basis(isometry, Space(0, self.rows), Gram(unit, unit, unit, True))
         basis = basis if test is isometry else basis.tested_by(test)
         basis.precompute(entry.operator for entry in self.core.entries if entry.operator is not None)
         total = isometry.new_zeros(self.core.counts[0], width, width)

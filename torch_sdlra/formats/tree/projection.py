@@ -18,7 +18,7 @@ from ...fields.terms import Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...states.trees import algebra
 from ...states.trees.isometries import Nodes, mode_product, unfold
-from ...support.control.clock import Time, as_time
+from ...support.control.clock import as_time
 from ...support.control.modes import call_user
 from .canonical import CanonicalTree
 from .junction import Junction
@@ -50,7 +50,7 @@ class ProjectedTerm:
     def timed(self, equation: LocalEquation) -> LocalEquation:
         return equation.scheduled(self._weight_at) if self.schedules else equation
 
-    def _weight_at(self, t: Time) -> Any:
+    def _weight_at(self, t: float) -> Any:
         return as_scalar(weight_at(self.schedules, t))
 
     def images(self, node: int, axis: int, tensor: Tensor, around: Sequence[Any]) -> Tensor:
@@ -102,7 +102,7 @@ class ProjectedOperator(ProjectedTerm):
         first = 2 if width > _WIDEST_JOINED else 0  # Only at a high rank do the identities cost more than a call.
         left, right = lower[first:].permute(1, 2, 0).flatten(1), upper[first:].permute(2, 0, 1).flatten(1)
 
-        def apply(t: Time, block: Tensor) -> Tensor:
+        def apply(t: float, block: Tensor) -> Tensor:
             total = left @ (block @ right).view(-1, width) if right.shape[1] else torch.zeros_like(block)
             return total.addmm_(lower[ID_ABOVE], block).addmm_(block, upper[ID_BELOW].mT) if first else total
 
@@ -151,7 +151,7 @@ class ProjectedFunction(ProjectedTerm):
 
     kind = "general"
 
-    def __init__(self, y: CanonicalTree, schedules: tuple[Any, ...], term: Term, t: Time) -> None:
+    def __init__(self, y: CanonicalTree, schedules: tuple[Any, ...], term: Term, t: float) -> None:
         super().__init__(y, schedules)
         assert term.rule is not None
         self.function = term.rule
@@ -159,7 +159,7 @@ class ProjectedFunction(ProjectedTerm):
         self.top = DenseEnvironment([], *[y.nodes[0].new_ones(1, 1)] * 2)
         self._slope: Tensor | None = None
 
-    def _value(self, t: Time, tensor: Tensor) -> Tensor:
+    def _value(self, t: float, tensor: Tensor) -> Tensor:
         return checked_result(call_user(self.function, as_time(t), tensor), tensor, "field(t, A)") * self.weight
 
     def _modes(self, node: int | None, around: Sequence[DenseEnvironment | None]) -> list[int]:
@@ -191,7 +191,7 @@ class ProjectedFunction(ProjectedTerm):
     def _equation(self, modes: list[int], around: Sequence[DenseEnvironment], shape: Sequence[int]) -> LocalEquation:
         sizes, order = [self.shape[mode] for mode in modes], [modes.index(mode) for mode in range(len(modes))]
 
-        def slope(t: Time, block: Tensor) -> Tensor:
+        def slope(t: float, block: Tensor) -> Tensor:
             whole = self._spanned(block.reshape(shape), [side.trial for side in around])
             value = self._value(t, whole.reshape(sizes).permute(order)).permute(modes).reshape(whole.shape)
             return self._spanned(value, [side.test.mH for side in around]).reshape(block.shape)
@@ -208,7 +208,7 @@ class ProjectedFunction(ProjectedTerm):
 
 
 def project_for_devices(
-    terms: list[Term], y: CanonicalTree, t: Time, devices: Sequence[torch.device]
+    terms: list[Term], y: CanonicalTree, t: float, devices: Sequence[torch.device]
 ) -> dict[torch.device, list[ProjectedTerm]]:
     """`project_terms` for the state's device, and for the other ``devices`` unless a term needs the dense tensor."""
     found = {y.nodes[0].device: (own := project_terms(terms, y, t))}
@@ -226,7 +226,7 @@ def _moved(term: Term, like: Tensor) -> Term:
     return term._replace(rule=rule, weight=fitted(term.weight, like))
 
 
-def project_terms(terms: list[Term], y: CanonicalTree, t: Time) -> list[ProjectedTerm]:
+def project_terms(terms: list[Term], y: CanonicalTree, t: float) -> list[ProjectedTerm]:
     """Group the linear `TreeTerms` by their functions of time. ``t`` is where a dense term suggests new directions."""
     groups: dict[tuple[Any, ...], list[Term]] = {}
     others: list[ProjectedTerm] = []

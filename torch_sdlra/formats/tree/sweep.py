@@ -16,7 +16,6 @@ from ...backends.placement import transfer
 from ...bases.truncation import rank_for, truncated_svd
 from ...equations.local import LocalEquation
 from ...states.trees.isometries import fold, isometry_of, mode_product, plain_space, unfold
-from ...support.control.clock import Time
 from ...support.memory import require_memory
 from ..protocol import Site, StepInterval
 from .canonical import CanonicalTree
@@ -171,7 +170,7 @@ class TreeSweep(CentredTree):
             frame = self._augmented(start, end * gain.clamp(min=1), keep)
             self._install(node, self._with_conserved(node, frame))
 
-    def widen_basis(self, site: Site, t: Time, span: StepInterval, allowed: float) -> None:
+    def widen_basis(self, site: Site, t: float, span: StepInterval, allowed: float) -> None:
         block = self.tensor(site)
         with self.plan.phase(site.name):
             span.plan.stats.count("evaluations")

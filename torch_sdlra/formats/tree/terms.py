@@ -32,7 +32,6 @@ from ...states.trees.isometries import Nodes
 from ...states.trees.topology import Topology
 from ...support import checks
 from ...support.cache import TensorCache
-from ...support.control.clock import Time
 from ...support.errors import ConvergenceWarning, warn
 from ...support.memory import require_memory
 from ..capabilities import CAPABILITIES, require
@@ -59,7 +58,7 @@ class TreeTerms:
     linear in the number of modes. ``time_independent`` tells whether the terms serve other steps too.
     """
 
-    def __init__(self, terms: list[Term], y: CanonicalTree, start: Time, end: Time) -> None:
+    def __init__(self, terms: list[Term], y: CanonicalTree, start: float, end: float) -> None:
         self.y, self.shape, self.start, self.time_independent = y, y.shape, start, True
         self.end, self._rules = end, dict[int, Interpolation]()
         self.terms = [part for term in replace_rules(terms, self._unwrap) for part in self._convert(term)]
@@ -112,7 +111,7 @@ class TreeTerms:
         like, schedules = self.y.nodes[0], list({term.schedules: None for term in self.terms if term.schedules})
         self.time_independent = False
 
-        def weights(t: Time) -> Tensor:
+        def weights(t: float) -> Tensor:
             return torch.stack([like.new_ones(1) * fitted(as_scalar(weight_at(x, t)), like) for x in schedules])
 
         values = [weights(t) for t in rule.times]
@@ -133,7 +132,7 @@ class TreeTerms:
             return self._interpolate(term)
         return [self._frozen(term, self.start)]
 
-    def _frozen(self, term: Term, t: Time) -> Term:
+    def _frozen(self, term: Term, t: float) -> Term:
         term = term.at(t, self.shape)
         if any(x.batch for x in term.operators()):
             raise _not_an_ensemble()
@@ -154,7 +153,7 @@ class TreeTerms:
         nodes = self.y.kind.of_nodes(self.y.topology, nodes).along(term.after).nodes if term.after else nodes
         return term._replace(before={}, rule=Network(nodes, True), after={})
 
-    def _nodes(self, field: Any, t: Time) -> Nodes:
+    def _nodes(self, field: Any, t: float) -> Nodes:
         tree, like = field.at(t), self.y.nodes[0]
         if not isinstance(tree, TreeTensor) or tree.topology != self.y.topology:
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -53,9 +53,6 @@ class WeightedTree(NamedTuple):
 
     def rebuilt(self, parts: Sequence[Tensor]) -> WeightedTree:
         return WeightedTree(self.state._with_parts([x.contiguous() for x in parts]))
-
-    def form(self) -> Hashable:
-        return type(self.state), self.state.topology, *((k, x.form) for k, x in self.state._metrics.items())
 
     def forget(self) -> None:
         """It keeps nothing from step to step."""

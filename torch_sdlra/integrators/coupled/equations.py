@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
+from ...diagnostics.imex import warn_if_unresolved
+from ...equations.imex_tableaus import TableauPair
 from ...equations.linear.gmres import gmres
 from ...fields import System
 from ...fields.base import Lowered, lower
@@ -18,8 +20,6 @@ from ...orthogonalize.padding import negligible
 from ...states.system import SystemState
 from ...support.control.clock import clamp_time
 from ...support.errors import Breakdown
-from ..imex_monitor import warn_if_unresolved
-from ..imex_tableaus import TableauPair
 from .preconditioner import Preconditioner
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS, _LINEAR_TOL = 50, 12, 1e-4
@@ -49,7 +49,7 @@ class StageEquations:
         state, t = to_public(y), self._time(0.0)
         for name, plan in self.plans.items():
             plan.check(field := self.system.field(name, t, state), state[name], f"the unknown {name!r}")
-            if format_of(y[name]).has_few_ranks:
+            if format_of(y[name]).is_matrix:
                 y[name].forget()
                 held = HeldField(field, 2, lambda term, own=state[name]: term.at(t, own))  # type: ignore[misc]
                 warn_if_unresolved(held, y[name], self.span._replace(plan=plan), tableau)

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
+from ...equations.imex_tableaus import TableauPair
 from ...fields import System
 from ...formats import StepInterval, to_public
-from ..imex_tableaus import TableauPair
 from .equations import StageEquations
 from .gradient import attach_gradient
 from .iteration import combine, solve_stage

@@ -63,7 +63,7 @@ class Propagator:
         span = spans[0]
         try:
             self.plan.use(self.field)
-            self.plan.restart()  # A slice must not round according to which others this process has run.
+            self.plan.restart()
             state = self.plan.canonicalize(y, "y0", span.number)
             for span in spans:
                 state = self.plan.step(self.field, state, span._replace(active=self.active))

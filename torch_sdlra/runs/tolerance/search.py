@@ -23,7 +23,6 @@ _MOST_TRIALS = 8
 _OUT_OF_MEMORY = MemoryError, torch.cuda.OutOfMemoryError
 # A first run gives a fixed rank room for all singular values above this share of the tolerance.
 _VISIBLE = 0.1
-_STEPS_OF_A_RECORDING = 25  # The eager steps that take as long as one recording.
 
 
 class Trial(NamedTuple):
@@ -105,7 +104,6 @@ class _RankFinder(Callback):
             with contextlib.suppress(TooLargeError):
                 if (wider := run.state._limit_rank(int(min(self._most, max(8, 2 * y.rank))))) > y.rank:
                     run.begin(run.state._at_rank(wider))
-                    run.plan.postpone_replay(_STEPS_OF_A_RECORDING)
         self.needed = max(self.needed, min(count + 2, run.factored.rank))
 
 

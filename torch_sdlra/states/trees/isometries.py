@@ -11,7 +11,6 @@ from ...backends.buffers import needs_grad
 from ...backends.rows import Rows
 from ...bases.basis import Basis, Space
 from ...bases.truncation import truncated_svd
-from ...support.control import deferred
 from ...support.memory import require_memory
 from .scale import Scale
 from .topology import Topology
@@ -113,7 +112,7 @@ def rooted(topology: Topology, nodes: Sequence[Tensor], careful: bool = False) -
     if scale.exponent is not None:
         size, shrunk = root.detach().abs().max(), nodes[0].detach().abs().max()
         lost = (size < limits.tiny / limits.eps) & (given > limits.tiny / limits.eps**2) & (scale.exponent < -20)
-        if not deferred.check(~(lost & (shrunk > 0))):
+        if not (~(lost & (shrunk > 0))):
             power = float(shrunk.log10() + scale.exponent * math.log10(2))
             raise ValueError(
                 f"the tensor's norm is about 1e{power:.0f}, too small for {root.dtype}; multiply it by a large number, "

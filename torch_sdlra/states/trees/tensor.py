@@ -19,7 +19,6 @@ from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible, noise
 from ...support import checks, linalg
 from ...support.control.modes import precise
-from ...support.control.recording import Parts, take_apart
 from ...support.internals import register_collation
 from ...support.memory import require_memory
 from .. import slices
@@ -617,13 +616,6 @@ def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: flo
         return max(1, wanted if limits is None else min(wanted, limits[node]))
 
     return choose
-
-
-@take_apart.register
-def _(value: TreeTensor) -> Parts | None:
-    kind, topology, metrics = type(value), value.topology, value._metrics
-    form = kind.__name__, topology, tuple((x.shape, x.dtype) for x in value.parts())
-    return None if metrics else Parts(form, value.parts(), lambda parts: kind.unchecked(topology, parts))
 
 
 register_collation(TreeTensor, lambda members, **_: TreeTensor.stack(members))

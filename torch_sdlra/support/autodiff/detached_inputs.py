@@ -57,23 +57,12 @@ class Substitutes(TorchFunctionMode):
         return function(*map(self._swapped, arguments), **keywords)
 
 
-class Twins(Substitutes):
-    """Gives each operation one of the detached ``tensors`` in place of the trained tensor that it is the twin of."""
-
-    def __init__(self, originals: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.tensors = [x.detach().requires_grad_() for x in originals]
-        self._by_id = {id(x): twin for x, twin in zip(originals, self.tensors, strict=True)}
-
-
 class DetachedInputs(TorchFunctionMode):
     """Gives each operation a detached twin in place of a tensor from outside that has a gradient.
 
     A field may read any tensor, listed by a module or not, and a leaf or not. This finds them all, and keeps a
     recomputed step from running their hooks and their part of the graph.
     """
-
-    eager_reason = "recompute=True runs each step twice in Python; leave it out if the memory allows"
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,12 +1,10 @@
 """First derivatives that are attached by hand, and the refusal of the derivatives that they get wrong."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
-from torch.autograd.graph import get_gradient_edge
 from torch.overrides import handle_torch_function, has_torch_function
 
 from ..internals import in_forward_mode
@@ -23,18 +21,6 @@ def final_gradient(gradient: Tensor | None, *sources: Tensor) -> Tensor | None:
     `once_differentiable` does not serve: `torch.autograd.grad` skips its error, which leads to no input.
     """
     return _Final.apply(gradient, *sources) if gradient is not None and torch.is_grad_enabled() else gradient
-
-
-def pull_back(outputs: Sequence[Tensor], sources: Sequence[Tensor], seeds: Sequence[Tensor]) -> list[Tensor | None]:
-    """The gradients of ``sources``, for the gradients ``seeds`` of ``outputs``. The graph stays.
-
-    Given tensors, `torch.autograd.grad` would leave the function modes, and import SymPy to compare the shapes.
-    """
-    with torch.enable_grad():
-        root = _Seeded.apply(list(seeds), *outputs)
-    edges = [get_gradient_edge(x) for x in sources if x.requires_grad]
-    found = iter(torch.autograd.grad([get_gradient_edge(root)], edges, retain_graph=True, allow_unused=True))
-    return [next(found) if x.requires_grad else None for x in sources]
 
 
 def has_tangent(tensor: Tensor) -> bool:
@@ -87,17 +73,6 @@ class _Increment(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor | None:
         return final_gradient(gradient, *context.saved_tensors)
-
-
-class _Seeded(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, seeds: list[Tensor], *outputs: Tensor) -> Tensor:
-        context.seeds = seeds
-        return torch.zeros((), device="cpu")
-
-    @staticmethod
-    def backward(context: Any, _: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *context.seeds
 
 
 class _Final(torch.autograd.Function):

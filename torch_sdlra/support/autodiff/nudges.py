@@ -13,8 +13,6 @@ from .detached_inputs import Substitutes
 class Nudges(Substitutes):
     """Gives each operation x + change in place of x, for each of the ``changes``. Gradients flow on to x."""
 
-    eager_reason = "a trained tensor is zero, so its gradient needs eager steps; it ends once training has moved it"
-
     def __init__(self, changes: Iterable[tuple[Tensor, Tensor]]) -> None:
         super().__init__()
         for tensor, change in changes:

@@ -3,16 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-# A time or a length of time. While a step is recorded it is a float64 scalar tensor, which computes as a number does.
-if TYPE_CHECKING:
-    Time = float
-else:
-    Time = float | Tensor
 _withheld: ContextVar[bool] = ContextVar("withheld time", default=False)
 
 
@@ -26,7 +21,7 @@ class _Withheld(Tensor):
         raise TimeWasRead
 
 
-def as_time(t: Time) -> Tensor:
+def as_time(t: float | Tensor) -> Tensor:
     """Return the time as a scalar tensor, as torchdiffeq passes it, so that both `math` and `torch` accept it."""
     if type(t) is not float and isinstance(t, Tensor):
         return t
@@ -38,12 +33,8 @@ def as_time(t: Time) -> Tensor:
 UNEVEN_SHARE = 0.381966
 
 
-def clamp_time(t: Any, first: Any, last: Any) -> Any:
-    return t.clamp(first, last) if type(t) is Tensor else first if t < first else last if t > last else t
-
-
-def is_time_withheld() -> bool:
-    return _withheld.get()
+def clamp_time(t: float, first: float, last: float) -> float:
+    return first if t < first else last if t > last else t
 
 
 @contextmanager

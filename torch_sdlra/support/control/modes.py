@@ -12,7 +12,6 @@ import torch
 from . import precision
 from .purity import is_pure
 from .randomness import active_check
-from .recording import Unrecordable, active_recorder
 from .streams import branch
 
 Autocasts = list[tuple[str, torch.dtype]]
@@ -90,7 +89,7 @@ class Modes:
 
 @contextmanager
 def carried_into_branches(mode: Any) -> Iterator[None]:
-    """Enter a `TorchFunctionMode`, in this thread and its branches. Its ``eager_reason`` rules out replay."""
+    """Enter a `TorchFunctionMode`, in this thread and its branches."""
     token = function_modes.set((*function_modes.get(), mode))
     try:
         with mode:
@@ -139,24 +138,14 @@ def precise(function: F) -> F:
 
 
 def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's function. A replay calls it too, unless it is pure."""
-    if (recorder := active_recorder.get()) is None:
-        if (check := active_check.get()) is not None and not _is_ours(getattr(function, "_forwards_to", function)):
-            return check.call(function, arguments, _call_in_users_modes)
-        return _call_in_users_modes(function, arguments)
-    function = getattr(function, "_forwards_to", function)
-    if not is_pure(function):
-        return recorder.call(function, arguments)
-    try:
-        return _call_in_users_modes(function, arguments)
-    except Unrecordable as reason:
-        if not _is_ours(function):
-            reason.culprit = reason.culprit or getattr(function, "__qualname__", type(function).__name__)
-        raise
+    """Call a user's function. In the first step of a run, it is also tested for randomness."""
+    if (check := active_check.get()) is not None and _may_be_random(getattr(function, "_forwards_to", function)):
+        return check.call(function, arguments, _call_in_users_modes)
+    return _call_in_users_modes(function, arguments)
 
 
-def _is_ours(function: Callable[..., Any]) -> bool:
-    return (getattr(function, "__module__", None) or "").startswith("torch_sdlra.")
+def _may_be_random(function: Callable[..., Any]) -> bool:
+    return not (is_pure(function) or (getattr(function, "__module__", None) or "").startswith("torch_sdlra."))
 
 
 def _call_in_users_modes(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -18,24 +18,21 @@ _mine = threading.local()
 _saved: list[tuple[str | None, list[str]]] = []
 
 
-def _backends() -> list[Any]:
-    """The switches of PyTorch 2.9 and later. Once a user has set one, the older call may refuse to answer."""
-    backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    return list(backends) if hasattr(torch.backends, "fp32_precision") else []
+_BACKENDS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 def _setting() -> tuple[str | None, list[str]]:
     try:
         overall = torch.get_float32_matmul_precision()
-    except RuntimeError:
+    except RuntimeError:  # It refuses to answer once a user has set the switch of one back end.
         overall = None
-    return overall, [backend.fp32_precision for backend in _backends()]
+    return overall, [backend.fp32_precision for backend in _BACKENDS]
 
 
 def _apply(overall: str | None, each: list[str]) -> None:
     if overall is not None:
         torch.set_float32_matmul_precision(overall)
-    for backend, value in zip(_backends(), each, strict=True):
+    for backend, value in zip(_BACKENDS, each, strict=True):
         backend.fp32_precision = value
 
 
