@@ -56,4 +56,4 @@ nav:
       - reference/sketches.md
       - reference/runs.md
       - reference/problems.md
-  - Background: [performance.md, paper.md, architecture.md, CONTRIBUTING.md, Licence: LICENSE.md]
+  - Background: [performance.md, paper.md, architecture.md, CHANGELOG.md, CONTRIBUTING.md, Licence: LICENSE.md]

@@ -9,6 +9,8 @@ import torch
 from .report import Report
 
 SUITES = (
+    "wide",
+    "commands",
     "small",
     "calls",
     "learning",
@@ -19,7 +21,6 @@ SUITES = (
     "kernels",
     "scaling",
     "anisotropic",
-    "training",
     "stiff",
     "coupled",
     "processes",
@@ -29,8 +30,6 @@ SUITES = (
     "power",
     "parareal",
     "trains",
-    "spins",
-    "tucker",
 )
 
 
@@ -42,7 +41,8 @@ def main() -> None:
     parser.add_argument("--ensign", type=Path, help="an existing binary of Ensign's vlasov_poisson example")
     second_order = "existing binaries of its linear_landau_3d example, at rank 10, with steps that divide 0.4"
     parser.add_argument("--ensign-second-order", type=Path, nargs="+", default=[], help=second_order)
-    parser.add_argument("--baseline", type=Path, help="a folder that holds another release of torch_sdlra")
+    parser.add_argument("--baseline", type=Path, help="a folder into which pip has installed another release")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="the rows of the suite wide (default: all)")
     parser.add_argument("--rounds", type=int, default=3, help="how often the codes of a comparison take turns")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"))
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that a suite runs")

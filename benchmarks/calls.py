@@ -70,11 +70,12 @@ def _stiff(steps: int, device: torch.device) -> Case:
     shapes, response, weights = (torch.tensor(x, device=device) for x in (peer.shapes, -peer.poisson.T, peer.weights))
     identity = torch.eye(3, dtype=torch.float64, device=device)
 
-    @sd.pure
     def equilibrium(t: Any, m: Any, rows: Any) -> sd.LowRank:
         return sd.LowRank(torch.stack([m[:, 0], m[:, 1], m[:, 1] ** 2 / m[:, 0]], -1), identity, shapes)
 
-    electric = sd.pure(lambda t, rho, rows: (rho @ response)[None])
+    def electric(t: Any, rho: Any, rows: Any) -> Any:
+        return (rho @ response)[None]
+
     field = sd.Linear(sd.Fourier.derivative(32, 4 * np.pi), -peer.v) + sd.Relaxation(equilibrium, weights, 1 / knudsen)
     field = (field + sd.SelfConsistent(electric, weights[:, 0], [sd.Fourier.derivative(48, 16)])).to(device)
     y0 = sd.LowRank.from_dense(peer.start, 1).to(device)
@@ -97,21 +98,15 @@ def _time_numpy(case: Case) -> tuple[float, Any]:
 
 
 def _compare(case: Case, rounds: int) -> dict[str, Any]:
-    """In each round the cache starts empty. The third call is the first in which no recording awaits its proof."""
-    times = []
+    found, times = case.ours().dense().numpy(force=True), []
     for _ in range(rounds):
-        sd.empty_cache()
-        first, _, later = (seconds(case.ours) for _ in range(3))
-        times.append((first, later, (theirs := _time_numpy(case))[0]))
+        times.append((seconds(case.ours), (theirs := _time_numpy(case))[0]))
     return {
         "case": case.title,
-        "ms/step": spread(1e3 * later / case.steps for _, later, _ in times),
-        "NumPy ms": spread(1e3 * peer / case.steps for _, _, peer in times),
-        "NumPy / ours": spread(peer / later for _, later, peer in times),
-        "NumPy / our first call": spread(peer / first for first, _, peer in times),
-        "distance": float(
-            np.linalg.norm(case.ours().dense().numpy(force=True) - theirs[1]) / np.linalg.norm(theirs[1])
-        ),
+        "ms/step": spread(1e3 * later / case.steps for later, _ in times),
+        "NumPy ms": spread(1e3 * peer / case.steps for _, peer in times),
+        "NumPy / ours": spread(peer / later for later, peer in times),
+        "distance": float(np.linalg.norm(found - theirs[1]) / np.linalg.norm(theirs[1])),
     }
 
 

@@ -10,7 +10,7 @@ from unittest import mock
 
 import sdlra_problems as sp
 import torch_sdlra as sd
-from torch_sdlra.runs.rank_monitor import RankMonitor
+from torch_sdlra.diagnostics.rank import RankMonitor
 
 from .measure import isolated, seconds, spread
 from .report import Report

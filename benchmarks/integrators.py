@@ -55,7 +55,7 @@ def run(report: Report, options: Namespace) -> None:
         rows = []
         for name, make in INTEGRATORS.items():
             for steps in (16,) if options.quick else (16, 32, 64, 128, 256):
-                for _ in range(1 if options.quick else 2):  # The first call makes the recordings.
+                for _ in range(1 if options.quick else 2):  # The first call loads the kernels.
                     solution = sd.solve(field, y0, [0, t_end], t_end / steps, make())
                 error = (solution.states[-1].distance(truth) / truth.norm()).item()
                 rows.append({"integrator": name, "steps": steps, "seconds": solution.stats["seconds"], "error": error})

@@ -97,23 +97,22 @@ class _Model:
         V, R = torch.linalg.qr(_rk4(l_slope, V @ _rk4(lambda S: UDU @ S @ VvV - U.mT @ collisions(U @ S), S).mT))
         return U, R.mT, V
 
-    def with_library(self, nu: nn.Module, pure: bool) -> Callable[..., Tensor]:
-        loss, gain = (sd.pure(x) if pure else x for x in (_Loss(nu), _Gain(nu, self.M)))
+    def with_library(self, nu: nn.Module) -> Callable[..., Tensor]:
+        loss, gain = _Loss(nu), _Gain(nu, self.M)
         field = sd.Linear(sd.Stencil.derivative(_NX, 2 * math.pi), -self.v) + sd.Closure(gain, self.w)
         field = (field + sd.SelfConsistent(loss, self.w, [torch.ones_like(self.v)])).to(self.v.device)
         integrator, times = sd.KSL(substeps=sd.Odeint("rk4")), [0, self.steps * _DT]
         return lambda _, *factors: sd.solve(field, sd.LowRank(*factors), times, _DT, integrator)[-1].dense()
 
 
-def _train(pure: bool, batch: int, options: Namespace) -> dict[str, float]:
+def _train(batch: int, options: Namespace) -> dict[str, float]:
     """The median seconds of an update for each way, which take turns on the same mini-batches."""
     torch.manual_seed(0)
-    sd.empty_cache()
     model = _Model(1 if options.quick else 20, options.device)
     targets = model.densely(lambda rho: 1 + 2 * rho**2, *model.starts)
     first = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1), nn.Softplus()).to(targets)
     nets = {name: copy.deepcopy(first) for name in ("ours", "by hand", "dense")}
-    ways: Any = {"ours": model.with_library(nets["ours"], pure), "by hand": model.by_hand, "dense": model.densely}
+    ways: Any = {"ours": model.with_library(nets["ours"]), "by hand": model.by_hand, "dense": model.densely}
     optimizers = {name: torch.optim.Adam(net.parameters(), lr=0.05) for name, net in nets.items()}
     losses: dict[str, float] = {}
 
@@ -132,11 +131,10 @@ def _train(pure: bool, batch: int, options: Namespace) -> dict[str, float]:
 
 def run(report: Report, options: Namespace) -> None:
     rows = []
-    for pure, batch in ((False, 8), (True, 8), (True, 1)):
-        rounds = [_train(pure, batch, options) for _ in range(options.rounds)]
+    for batch in 8, 1:
+        rounds = [_train(batch, options) for _ in range(options.rounds)]
         rows.append(
             {
-                "modules": "pure" if pure else "not marked",
                 "batch": batch,
                 "ms/update": spread(1e3 * x["ours"] for x in rounds),
                 "the first, ms": spread(1e3 * x["first"] for x in rounds),

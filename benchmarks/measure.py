@@ -22,7 +22,7 @@ import torch
 
 import torch_sdlra as sd
 
-# The steps in which a run from a padded state finds its directions, and makes and proves its recordings.
+# The steps in which a run from a padded state finds its directions.
 WARM_STEPS = 12
 
 
@@ -125,15 +125,11 @@ def timed_steps(
 def timed_call(
     problem: Any, y0: Any, integrator: sd.Integrator, steps: int, dt: float | None = None
 ) -> dict[str, float]:
-    """The time of a whole call in a warm process, divided by its ``steps``.
-
-    A short call compiles. If that is replayed, two whole calls make and prove the recordings before the timed one.
-    """
+    """The time of a whole call in a warm process, divided by its ``steps``. A short call loads the kernels first."""
     dt = dt or problem.dt
 
     def call(count: int = steps) -> sd.Solution:
         return sd.solve(problem.field, y0, [0, count * dt], dt, integrator)
 
-    for _ in range(2 if call(min(steps, 2)).stats.get("replayed_steps") else 0):
-        call()
+    call(min(steps, 2))
     return {"s/step": seconds(call) / steps}

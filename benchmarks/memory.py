@@ -52,9 +52,7 @@ def changing_rank(steps: int, device: torch.device) -> dict[str, str]:
     """A source of rank 12 comes and goes, and the rank follows it."""
     problem, resident, ranks = AllenCahn(32).to(device), {}, []
     source = sd.LowRank.from_dense(torch.rand(32, 32, dtype=torch.float64).cumsum(0).cumsum(1) / 256, 12).to(device)
-    field = (
-        sd.Source(problem.initial_state(1)) - 10 * sd.Linear() + sd.pure(lambda t: t.sin() ** 20) * sd.Source(source)
-    )
+    field = sd.Source(problem.initial_state(1)) - 10 * sd.Linear() + (lambda t: t.sin() ** 20) * sd.Source(source)
 
     class Watch(sd.Callback):
         def on_step(self, run: sd.Run) -> None:

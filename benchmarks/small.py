@@ -1,13 +1,8 @@
-"""Small problems, whose steps are replayed: beside plain NumPy, a dense solve and another release."""
+"""Steps at fixed rank as the grid grows, beside plain NumPy and a dense solve."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +13,7 @@ import sdlra_problems
 import torch_sdlra as sd
 
 from . import plain
-from .measure import isolated, seconds, side_by_side, spread
+from .measure import seconds, side_by_side, spread
 from .report import Report
 
 
@@ -32,7 +27,6 @@ class Case(NamedTuple):
     dt: float
     start: float
     end: float
-    unmarked: bool = False
 
     @property
     def steps(self) -> int:
@@ -40,14 +34,12 @@ class Case(NamedTuple):
 
     @property
     def title(self) -> str:
-        function = ", unmarked function" if self.unmarked else ""
-        return f"{self.problem}, {self.integrator}(), n = {self.n}, t = {self.start:g} to {self.end:g}{function}"
+        return f"{self.problem}, {self.integrator}(), n = {self.n}, t = {self.start:g} to {self.end:g}"
 
 
 CASES = [
     Case("TwoStream", "KSL", 64, 10, 0.025, 2, 12),
     Case("TwoStream", "KSL", 64, 10, 0.025, 40, 50),
-    Case("TwoStream", "KSL", 64, 10, 0.025, 2, 12, unmarked=True),
     Case("TwoStream", "KSL", 256, 20, 0.025, 2, 12),
     Case("TwoStream", "KSL", 256, 20, 0.025, 30, 35),
     Case("TwoStream", "KSL", 1024, 20, 0.005, 1, 2),
@@ -55,41 +47,21 @@ CASES = [
     Case("AllenCahn", "BUG", 64, 8, 1 / 60, 2, 10),
     Case("FokkerPlanck", "BUG", 64, 8, 1 / 600, 0.2, 1),
 ]
-ADAPTIVE = [case._replace(integrator="AugmentedBUG") for case in (CASES[0], *CASES[-2:])]
 _TURNS = 5  # A round compares the medians of so many calls.
-_FIRST_STEPS = """
-import time, torch_sdlra as sd, sdlra_problems
-problem = sdlra_problems.TwoStream().to("{device}")
-y, began = problem.initial_state(10), time.perf_counter()
-sd.solve(problem.field, y, [0, {steps} * problem.dt], problem.dt, sd.KSL())
-print(time.perf_counter() - began)
-"""
 
 
 def _prepare(case: Case, device: torch.device) -> Callable[[], sd.Solution]:
-    """The call that takes the case's steps. Nothing is recorded yet."""
+    """The call that takes the case's steps."""
     problem = getattr(sdlra_problems, case.problem)(*[case.n] * (2 if case.problem == "TwoStream" else 1)).to(device)
-    if case.unmarked:
-        term = next(x for x in problem.field.modules() if isinstance(x, sd.SelfConsistent))
-        matrix = term.response.matrix
-        del term.response
-        term.response = lambda t, density, rows: (density @ matrix)[None]
     integrator = getattr(sd, case.integrator)()
     y = sd.solve(problem.field, problem.initial_state(case.rank), [0, case.start], case.dt, integrator).states[-1]
-    sd.empty_cache()
     return lambda: sd.solve(problem.field, y, [case.start, case.end], case.dt, integrator)
-
-
-def ours(case: Case, device: torch.device) -> dict[str, float]:
-    """The time of a step in the third whole call."""
-    call = _prepare(case, device)
-    return {"step": [seconds(call) for _ in range(3)][-1] / case.steps}
 
 
 def _one_round(case: Case, device: torch.device) -> dict[str, float]:
     """NumPy takes the same steps from the same state, on as many threads as suit it better."""
     call, peer, pools = _prepare(case, device), getattr(plain, case.problem)(case.n), ThreadpoolController()
-    first, (start, end) = seconds(call), ([x.numpy(force=True) for x in y.factors()] for y in call().states)
+    start, end = ([x.numpy(force=True) for x in y.factors()] for y in call().states)
     (left, upper), (right, other) = np.linalg.qr(start[0]), np.linalg.qr(start[2])
 
     def by_numpy(threads: int) -> plain.Factors:
@@ -107,7 +79,7 @@ def _one_round(case: Case, device: torch.device) -> dict[str, float]:
         with pools.limit(limits=threads, user_api="blas"):
             step = functools.partial(plain.dense_step, peer.slope, found, case.dt)
             dense.append(np.median([seconds(step) for _ in range(max(2, 4096 // case.n))]))
-    calls = {"ours": times.pop("ours"), "NumPy": min(times.values()), "first": first}
+    calls = {"ours": times.pop("ours"), "NumPy": min(times.values())}
     gap = float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
     return {name: x / case.steps for name, x in calls.items()} | {"dense": min(dense, default=np.nan), "gap": gap}
 
@@ -120,45 +92,11 @@ def _beside_numpy(case: Case, options: Namespace) -> dict[str, Any]:
         "ms/step": spread(1e3 * x["ours"] for x in rounds),
         "NumPy ms": spread(1e3 * x["NumPy"] for x in rounds),
         "NumPy / ours": spread(x["NumPy"] / x["ours"] for x in rounds),
-        "NumPy / our first call": spread(x["NumPy"] / x["first"] for x in rounds),
         "dense / ours": spread(x["dense"] / x["ours"] for x in rounds),
         "distance of the states": rounds[0]["gap"],
     }
 
 
-def _beside_baseline(case: Case, options: Namespace) -> dict[str, Any]:
-    pairs = [
-        [isolated(ours, case, options.device, release=x)["step"] for x in (None, options.baseline)]
-        for _ in range(options.rounds)
-    ]
-    ratios = spread(old / new for new, old in pairs)
-    return {"case": case.title, "ms/step": spread(1e3 * new for new, _ in pairs), "baseline / ours": ratios}
-
-
-def _first_steps(steps: int, device: torch.device, release: Path | None, cache: str | None = None) -> float:
-    environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
-    command = [sys.executable, "-c", _FIRST_STEPS.format(steps=steps, device=device)]
-    return float(subprocess.run(command, cwd=release, env=environment, check=True, capture_output=True).stdout)
-
-
-def _starts(options: Namespace) -> list[dict[str, Any]]:
-    rows = []
-    for steps, cold in ((10, False), (100, False), (100, True)):
-        pairs = []
-        for _ in range(options.rounds):
-            with tempfile.TemporaryDirectory() as cache:
-                pairs.append(
-                    [_first_steps(steps, options.device, x, cache if cold else None) for x in (None, options.baseline)]
-                )
-        ours_, theirs = map(spread, zip(*pairs, strict=True))
-        rows.append({"steps": steps, "cache": "empty" if cold else "filled", "seconds": ours_, "baseline": theirs})
-    return rows
-
-
 def run(report: Report, options: Namespace) -> None:
     cases = [case._replace(n=16, rank=4, start=case.dt, end=3 * case.dt) for case in CASES] if options.quick else CASES
-    ours(cases[0], options.device)  # It loads the interpreter.
     report.table("Beside NumPy on the CPU", [_beside_numpy(case, options) for case in cases])
-    if options.baseline:
-        report.table("Rank-adaptive steps beside the baseline", [_beside_baseline(case, options) for case in ADAPTIVE])
-        report.table("The first steps of a fresh process", _starts(options))

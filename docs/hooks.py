@@ -17,6 +17,7 @@ def on_files(files: Any, config: Any) -> Any:
 
     for source, page in {
         "README.md": "index.md",
+        "CHANGELOG.md": "CHANGELOG.md",
         "CONTRIBUTING.md": "CONTRIBUTING.md",
         "LICENSE": "LICENSE.md",
     }.items():
@@ -28,6 +29,7 @@ def on_files(files: Any, config: Any) -> Any:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    markdown = markdown.replace("](../CHANGELOG.md", "](CHANGELOG.md")
     return re.sub(r"\]\((?:\.\./)?(examples/\w+\.py)\)", r"](\1.txt)", markdown)
 
 

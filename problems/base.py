@@ -5,7 +5,6 @@ import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-import torchdiffeq
 from torch import Tensor, nn
 
 import torch_sdlra as sd
@@ -130,6 +129,8 @@ class Problem(nn.Module):
         times = torch.as_tensor(t, dtype=torch.float64, device=start.device)
         rtol = rtol or 500 * torch.finfo(start.dtype).eps
         atol = rtol * (start.abs().max().item() or 1.0)
+        import torchdiffeq  # Most runs do without it, and it is slow to import.
+
         return torchdiffeq.odeint(
             self._dense_field(), start, times, rtol=rtol, atol=atol, method="dopri8", options={"step_t": times[1:]}
         )

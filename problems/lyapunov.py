@@ -2,7 +2,7 @@
 
 import math
 
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.integrate
+import scipy
 import torch
 from torch import Tensor
 

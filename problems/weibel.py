@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torchdiffeq
 from torch import Tensor
 
 import torch_sdlra as sd
@@ -92,6 +91,8 @@ class Weibel(Problem):
 
         values, times = (start.pop("f").dense(), *start.values()), torch.as_tensor(t, dtype=torch.float64)
         rtol = rtol or torch.finfo(identity.dtype).eps ** 0.6
+        import torchdiffeq  # Most runs do without it, and it is slow to import.
+
         paths = torchdiffeq.odeint(slopes, values, times.to(identity.device), rtol=rtol, atol=rtol * _SEED)
         return [dict(zip(names, now, strict=True)) for now in zip(*paths, strict=True)]
 

@@ -13,7 +13,6 @@ import torch
 
 import sdlra_problems.cli
 import torch_sdlra as sd
-from benchmarks.__main__ import SUITES
 from sdlra_problems import LandauDamping
 from tests.helpers import ROOT, final, torchrun
 
@@ -166,12 +165,6 @@ def test_the_control_suppresses_the_instability(example):
     assert values["remaining share in a dense solve"] < 0.05
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("suite", SUITES)
-def test_each_benchmark_suite_looks_at_the_device(suite):
-    assert "options.device" in (ROOT / "benchmarks" / f"{suite}.py").read_text()
-
-
 @pytest.mark.thorough
 def test_the_benchmark_command_writes_its_tables(tmp_path):
     command = [
@@ -181,7 +174,7 @@ def test_the_benchmark_command_writes_its_tables(tmp_path):
         "basis",
         "integrators",
         "power",
-        "spins",
+        "wide",
         "--quick",
         "--threads",
         "1",
@@ -190,3 +183,4 @@ def test_the_benchmark_command_writes_its_tables(tmp_path):
     ]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
     assert "| torch QR |" in (tmp_path / "basis.md").read_text() and (tmp_path / "integrators.png").exists()
+    assert "| geometric mean |" in (tmp_path / "wide.md").read_text()

@@ -53,8 +53,8 @@ def needs_grad(*tensors: object) -> bool:
 def empty(shape: Sequence[int], like: Tensor) -> Tensor:
     """An uninitialized contiguous tensor with the dtype and device of ``like``."""
     entries = math.prod(shape)
-    if not is_large(entries) or not like.is_cpu or type(like) is not Tensor:
-        return like.new_empty(shape)
+    if entries < LARGE_ENTRIES or not is_large(entries) or not like.is_cpu or type(like) is not Tensor:
+        return like.new_empty(*shape) if shape else like.new_empty(())  # PyTorch parses separate sizes faster.
     size = entries * like.element_size()
     backing = _take(size + _ALIGNMENT)
     offset = -backing.ctypes.data % _ALIGNMENT

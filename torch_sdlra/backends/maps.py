@@ -42,6 +42,7 @@ class Bound:
     def __init__(self, operator: RowMap, like: Tensor, rows: Rows, is_kept: bool = False) -> None:
         self.operator, self.like, self.rows = operator, like.new_empty(0, 0), rows
         self.action, self.pieces = operator.bind(like, rows), None
+        self.tables: dict[tuple[Bound, ...], Any] = {}  # Of its pairings, by the operators that follow it.
         is_large = buffers.is_large(rows.total * like.shape[-1])
         if like.is_cpu and type(like) is Tensor and (is_kept or (is_large and not buffers.needs_grad(*self.tensors))):
             self.pieces = operator._as_primitives(self.like, rows)

@@ -1,20 +1,17 @@
-"""Sums of products A Z C with a tall block Z, the Runge–Kutta stages on them, and the small matrices Tᴴ A Z.
+"""Sums of products A Z C with a tall block Z, and the small matrices Tᴴ A Z.
 
 Each operation is defined here in PyTorch, for devices and derivatives. On a CPU, a kernel serves it at every size.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.control.reads import read
-from . import adjoints, buffers, kernels, tall
+from . import adjoints, kernels, tall
 from .buffers import is_large, needs_grad
-from .maps import Bound, Diagonals, Image, Left, Matrices, Summand
-from .rows import Rows
+from .maps import Bound, Diagonals, Image, Matrices, Summand
 
 
 def _is_trained(summands: Sequence[Summand]) -> bool:
@@ -39,11 +36,13 @@ class ProductSum:
             left = summand[0]
             is_applied = type(left) is Bound and (left.pieces is None or left.has_halos)
             (self._applied if is_applied else self._fixed).append(summand)
-        self.is_constant, self._is_trained = not self._applied, _is_trained(self._fixed)
+        self.is_constant, self.is_trained = not self._applied, _is_trained(self._fixed)
         self._table: Any = False
 
-    def _complete(self, block: Tensor, more: Sequence[Summand], total: Tensor | None) -> tuple[list[Summand], Any]:
+    def complete(self, block: Tensor, more: Sequence[Summand], total: Tensor | None) -> tuple[list[Summand], Any]:
         """The summands that are not fixed, where operators without pieces have acted; and all that is to be added."""
+        if not more and not self._applied and (total is None or self.offset is None):
+            return [], self.offset if total is None else total
         others = [
             (Image(x[0].action(block)), x[1], x[2]) if type(x[0]) is Bound and x[0].pieces is None else x
             for x in (*self._applied, *more)
@@ -52,48 +51,39 @@ class ProductSum:
             return others, tall.add_scaled(total, self.offset)
         return others, self.offset if total is None else total
 
-    def _own(self, total: Any) -> Any:
+    def _own(self, total: Tensor | None) -> Any:
         """``total`` in a form that may be overwritten."""
-        return tall.private(total) if total is not None and total is self.offset else total
+        return total if total is None or total is not self.offset else tall.private(total)
 
-    def _tabulate(self, block: Tensor, others: list[Summand], width: int, *tensors: Tensor) -> kernels.Table | None:
+    def tabulate(self, block: Tensor, others: list[Summand], width: int, *tensors: Tensor) -> kernels.Table | None:
         """None unless the kernels take the whole sum at ``block``, together with these ``tensors``."""
         if not kernels.suits(block, *tensors):
             return None
-        if (self._is_trained or (others and _is_trained(others))) and torch.is_grad_enabled():
+        if (self.is_trained or (others and _is_trained(others))) and torch.is_grad_enabled():
             return None
         if self._table is False or block.shape != self.like.shape:
             self.like, self._table = block, kernels.tabulate(self._fixed, block, width)
         return kernels.tabulate(others, block, width, self._table) if others and self._table else self._table
 
+    def define(self, block: Tensor, others: list[Summand], total: Tensor | None) -> Tensor:
+        """The sum in PyTorch, from what `complete` has given."""
+        return _add_products(block, self._fixed + others, self._own(total))
+
     def __call__(self, block: Tensor, more: Sequence[Summand] = (), total: Tensor | None = None) -> Tensor:
         """With ``more`` summands, and added to a ``total`` that may be overwritten. So may the result."""
-        others, total = self._complete(block, more, total)
+        others, total = self.complete(block, more, total)
         summands = self._fixed + others
         if not summands and total is not None:
             return self._own(total)
         width = next((x[1].shape[-1] for x in summands if x[1] is not None), block.shape[-1])
         shape = *block.shape[:-1], width
         if total is None:
-            table = self._tabulate(block, others, width)
+            table = self.tabulate(block, others, width)
         else:
-            table = self._tabulate(block, others, width, total) if total.shape == shape else None
+            table = self.tabulate(block, others, width, total) if total.shape == shape else None
         if table is None:
-            return _add_products(block, summands, self._own(total))
+            return self.define(block, others, total)
         return kernels.add_table(table, block, shape, total, overwrites=total is not self.offset)
-
-    def take_stages(
-        self, step: "Step", block: Tensor, count: int = 1, more: Sequence[Summand] = (), total: Tensor | None = None
-    ) -> Tensor:
-        """Give the ``step`` its next ``count`` slopes, the first at ``block``. Return the argument after them."""
-        others, total = self._complete(block, more, total)
-        tensors = (step.start, *step.slopes) if total is None else (step.start, *step.slopes, total)
-        is_alike = total is None or total.shape == block.shape
-        if is_alike and (table := self._tabulate(block, others, block.shape[-1], *tensors)) is not None:
-            return step.run_kernel(table, block, count, total, overwrites=total is not self.offset)
-        for _ in range(count):
-            block = step.add_slope(_add_products(block, self._fixed + others, self._own(total)), block)
-        return block
 
 
 def sum_products(block: Tensor, summands: Sequence[Summand], total: Tensor | None = None) -> Tensor:
@@ -131,125 +121,20 @@ def _add_products(block: Tensor, summands: Sequence[Summand], total: Tensor | No
     return torch.zeros_like(block) if total is None else total
 
 
-class StageRule(NamedTuple):
-    """Each row of ``weights`` combines the start and the slopes.
-
-    Row k of the first ``slopes`` rows makes the argument that follows slope k, with the slopes times the length of the
-    step. The last of them is zero if its argument is the result already. The other rows are only measured.
-    """
-
-    weights: np.ndarray
-    slopes: int
-    has_last_argument: bool
-
-
-class Step:
-    """A step of length ``h`` by a ``rule`` from ``start``, in progress.
-
-    With the triangular factors ``left`` and ``right`` of its ``metric``, the norm of Z is that of left · Z · rightᵀ.
-    """
-
-    def __init__(self, rule: StageRule, h: float, start: Tensor, metric: tuple[Tensor | None, Tensor | None]) -> None:
-        self.rule, self.h, self.start, self.metric = rule, h, start, metric
-        self.slopes: list[Tensor] = []
-        self._squares: np.ndarray | None = None
-
-    def add_slope(self, slope: Tensor, argument: Tensor) -> Tensor:
-        """Note the ``slope`` at ``argument``, and return the next argument."""
-        self.slopes.append(slope)
-        if len(self.slopes) == self.rule.slopes and not self.rule.has_last_argument:
-            return argument
-        weights = self.rule.weights[len(self.slopes) - 1, 1:].tolist()
-        return tall.combine(self.start, *[(self.h * w, x) for w, x in zip(weights, self.slopes, strict=False) if w])
-
-    def run_kernel(
-        self, table: kernels.Table, block: Tensor, count: int, total: Tensor | None, overwrites: bool
-    ) -> Tensor:
-        """`ProductSum.take_stages` in one call."""
-        rule, first, shape = self.rule, len(self.slopes), block.shape
-        last, lay_out = first + count, kernels.laid_out
-        left, right = self.metric if last == rule.slopes else (None, None)
-        is_measured = right is None or right.shape[:-2] == shape[:-2]
-        given: list[Any] = [
-            x if x is None else lay_out(x)
-            for x in (total, left, right if is_measured else None, self.start, *self.slopes)
-        ]
-        addresses = [0 if x is None else x.data_ptr() for x in given[:4]]
-        for slope in given[4:]:
-            addresses += 0, slope.data_ptr(), 0
-        if count > 1:
-            *slopes, spare = buffers.empty((count + 1, *shape), block).unbind()
-        elif overwrites and total is not None and is_large(total.numel()):
-            slopes = given[:1]
-        else:
-            slopes = [buffers.empty(shape, block)]
-        block = result = lay_out(block)
-        # The arguments take turns between two blocks, so that the last lands in the result.
-        here, left_over = block.data_ptr(), count - (last == rule.slopes and not rule.has_last_argument)
-        result = buffers.empty(shape, block) if left_over else block
-        for slope in slopes:
-            following = 0 if not left_over else result.data_ptr() if left_over % 2 else spare.data_ptr()
-            addresses += here, slope.data_ptr(), following
-            here, left_over = following, max(0, left_over - 1)
-        squares = kernels.take_stages(table, block, shape[-1], addresses, rule.weights, first, last, self.h)
-        self.slopes += slopes
-        self._squares = squares if last == rule.slopes and is_measured else None
-        return result
-
-    def measure(self, rows: Rows | None) -> list[list[float]]:
-        """For each member, the norms of the measured combinations. Processes may share the ``rows`` of the blocks."""
-        rows = rows if rows is not None and rows.distributed else None
-        squares, floor = self._squares, 1e-240 if self.start.dtype.to_real() is torch.float64 else 1e-18
-        if squares is None:
-            with torch.no_grad():
-                found = torch.cat([tall.squared_norms(x).view(len(x), -1) for x in self._combine()]).mT
-            squares = read(found if rows is None else rows.sum(found.double()))[0]
-        elif rows is not None:
-            squares = rows.sum(torch.from_numpy(squares)).numpy()
-        listed = squares.tolist()
-        for member in listed:  # Squaring must neither overflow nor lose a norm that matters beside the largest.
-            if not floor < sum(member) < np.inf:
-                with torch.no_grad():
-                    norms = [tall.safe_norms(x, rows).view(len(x), -1) for x in self._combine()]
-                return read(torch.cat(norms).mT)[0].tolist()
-        return [[x**0.5 for x in member] for member in listed]
-
-    def _combine(self) -> Any:
-        """The measured combinations in stacks: all at once, or for a large block one at a time."""
-        blocks, measured = [self.start, *self.slopes], self.rule.weights[self.rule.slopes :]
-        if is_large(self.start.numel()):
-            pairs = ([(w, x) for w, x in zip(row, blocks, strict=True) if w] for row in measured.tolist())
-            stacks: Any = (tall.combine(tall.scaled(x[0][1], x[0][0]), *x[1:])[None] for x in pairs)
-        else:
-            stacked = torch.stack(blocks)
-            mixer = tall.as_constant(tuple(map(tuple, measured.tolist())), stacked.dtype, stacked.device)
-            stacks = [(mixer @ stacked.flatten(1)).view(-1, *stacked.shape[1:])]
-        left, right = self.metric
-        for stack in stacks:
-            stack = stack if right is None else stack @ right.mT
-            yield stack if left is None else left @ stack
-
-
 def pairings(test: Tensor, lefts: Sequence[Bound | Diagonals], block: Tensor, mixer: Tensor | None = None) -> Tensor:
     """``mixer`` · testᴴ · A · block over the local rows, as ``(..., k, s, r)`` for the k operators A in ``lefts``.
 
     On a fine grid, rounding in A · block is large enough to hide a symmetry from an eigensolver. So if ``test`` is the
     block, the pairing of a Hermitian operator is made Hermitian.
     """
-    images: list[Left] = [Image(x.action(block)) if type(x) is Bound and x.pieces is None else x for x in lefts]
-    summands, paired = [(x, None, 1.0) for x in images], None
-    is_exact = test is not block or all(x is y or not x.hermitian for x, y in zip(lefts, images, strict=True))  # type: ignore[union-attr]
+    images, paired = [Image(x.action(block)) if type(x) is Bound and x.pieces is None else x for x in lefts], None
     if test.shape[:-1] == block.shape[:-1]:
-        mixers = (
-            (mixer,)
-            if mixer is not None and is_exact and mixer.shape == (*test.shape[:-2], test.shape[-1], test.shape[-1])
-            else ()
-        )
-        if kernels.suits(block, test, *mixers) and not (torch.is_grad_enabled() and _is_trained(summands)):
-            if (table := kernels.tabulate(summands, block, block.shape[-1])) is not None:
-                paired = kernels.pair_images(table, test, block, *mixers)
-                if is_exact and (mixers or mixer is None):
-                    return paired
+        if kernels.suits(block, test) and (table := _tabulate_lefts(images, block)) is not None:
+            is_exact = test is not block or all(x is y or not x.hermitian for x, y in zip(lefts, images, strict=True))  # type: ignore[union-attr]
+            is_fitting = mixer is not None and mixer.shape[:-1] == (*test.shape[:-2], test.shape[-1])
+            if is_exact and (mixer is None or (is_fitting and kernels.suits(block, mixer))):
+                return kernels.pair_images(table, test, block, mixer)
+            paired = kernels.pair_images(table, test, block)
         elif is_large(block.numel()) and needs_grad(test, block, *(x[0] for x in images if isinstance(x, tuple))):
             paired = adjoints.pairings(test, images, block)
     if paired is None:
@@ -259,6 +144,20 @@ def pairings(test: Tensor, lefts: Sequence[Bound | Diagonals], block: Tensor, mi
         parts = [(x + x.mH) / 2 if mark else x for mark, x in zip(marks, paired.unbind(-3), strict=True)]
         paired = torch.stack(parts, -3)
     return paired if mixer is None else mixer[..., None, :, :] @ paired
+
+
+def _tabulate_lefts(lefts: list[Any], block: Tensor) -> kernels.Table | None:
+    """None if one of them is trained. The table of operators alone is kept with the first."""
+    is_kept = all(type(x) is Bound and not x.has_halos for x in lefts)
+    if is_kept and (table := lefts[0].tables.get(key := tuple(lefts[1:]))) is not None:
+        return table
+    summands = [(x, None, 1.0) for x in lefts]
+    if torch.is_grad_enabled() and _is_trained(summands):
+        return None
+    table = kernels.tabulate(summands, block, block.shape[-1])
+    if is_kept and table is not None:  # The operators themselves hold the data, and a cycle would keep it alive.
+        lefts[0].tables[key] = table._replace(held=[])
+    return table
 
 
 def _stack_layers(parts: list[Tensor]) -> Tensor:

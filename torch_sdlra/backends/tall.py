@@ -47,7 +47,7 @@ def _add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor | N
 
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
-    if block.numel() < _FEW_ENTRIES:
+    if small.ndim == 1 or block.numel() < _FEW_ENTRIES:
         return block @ small
     if (result := _add_times(None, block, small)) is not None:
         return result
@@ -120,9 +120,10 @@ def join(*blocks: Tensor) -> Tensor:
 
 def row_products(a: Tensor, b: Tensor) -> Tensor:
     """Each column of ``a`` times each of ``b``, entry by entry."""
-    what = f"the entrywise product of the ranks {a.shape[-1]} and {b.shape[-1]}"
-    require_memory(2 * a.numel() * b.shape[-1], a.dtype, a.device, what, "Truncate its factors, or use Pointwise.")
-    return (a[..., :, None] * b[..., None, :]).flatten(-2)
+    if is_large(entries := a.numel() * b.shape[-1]):
+        what = f"the entrywise product of the ranks {a.shape[-1]} and {b.shape[-1]}"
+        require_memory(2 * entries, a.dtype, a.device, what, "Truncate its factors, or use Pointwise.")
+    return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

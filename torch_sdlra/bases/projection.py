@@ -16,6 +16,8 @@ from ..backends.rows import Rows
 from ..operators import Operator
 from ..support.control.streams import Shared, share
 
+_MOST_TABULATED = 2**15
+
 
 class Side(Protocol):
     """One side of a state: 0 for the rows and 1 for the columns."""
@@ -125,6 +127,13 @@ class Projection:
     def restrict_diagonals(self, diagonals: Tensor) -> Tensor:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
         return self._restrict_all([Diagonals(diagonals)])
+
+    def bind_diagonals(self) -> Callable[[Tensor], Tensor]:
+        """`restrict_diagonals` with each matrix flattened, for many calls. On a small basis it is one product."""
+        if self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
+            return lambda diagonals: self.restrict_diagonals(diagonals).flatten(-2)
+        table = self.remember("row products", lambda: tall.row_products(self.dual.conj(), self.vectors))
+        return lambda diagonals: diagonals @ table
 
     def apply(self, operator: Operator, block: Tensor) -> Tensor:
         """Return ``operator`` · ``block`` for a tall block on this side."""

@@ -15,12 +15,13 @@ from torch import Tensor
 from ..backends import kernels, tall
 from ..backends.maps import Bound, Diagonals, Matrices, Summand
 from ..backends.placement import transfer
-from ..backends.products import ProductSum, Step
+from ..backends.products import ProductSum
 from ..backends.rows import Rows
+from ..backends.stages import Step
 from ..bases.basis import Basis
 from ..fields.terms import Schedule, Weight, fitted
 from ..operators import Operator
-from ..support.control.clock import clamp_time
+from ..support.internals import is_traced
 
 Window = tuple[float, float]
 
@@ -64,6 +65,21 @@ class FixedTerm:
         return self.value if isinstance(self.value, list) else tall.private(self.value)
 
 
+@dataclass
+class CoefficientTerm:
+    """Products whose coefficients change. ``find(t, Z)`` gives them as one tensor, whose last dimensions are ``shape``.
+
+    ``arrange`` makes the products of that tensor by views alone. So the kernels can be bound once to a buffer.
+    """
+
+    find: Callable[[float, Tensor], Tensor]
+    arrange: Callable[[Tensor], list[Product]]
+    shape: tuple[int, ...]
+
+    def __call__(self, t: float, block: Tensor) -> list[Product]:
+        return self.arrange(self.find(t, block))
+
+
 class LocalEquation:
     """Ż = Σ products + Σ terms, for a tall block Z whose rows are shared as ``rows`` says, or for a small core.
 
@@ -78,6 +94,9 @@ class LocalEquation:
         window: the first and the last time at which the terms may be called.
     """
 
+    evaluations = 0
+    _sum: ProductSum | None = None
+
     def __init__(
         self,
         products: Iterable[Product] = (),
@@ -91,9 +110,6 @@ class LocalEquation:
     ) -> None:
         self.products, self.terms, self.rows = list(products), list(terms), rows
         self.frozen, self.moving, self.large, self.window = frozen, moving, large, window
-        self.evaluations = 0
-        self._sum: ProductSum | None = None
-        self._scheduled = [product for product in self.products if product.schedule is not None]
 
     @classmethod
     def of(cls, function: Callable[..., Tensor], rows: Rows | None = None) -> LocalEquation:
@@ -123,7 +139,7 @@ class LocalEquation:
     @property
     def is_scheduled(self) -> bool:
         """Whether the part that `Exponential` treats exactly depends on time."""
-        return bool(self._scheduled)
+        return any(product.schedule is not None for product in self.products)
 
     def as_products(self) -> LocalEquation:
         """The same equation with as much as possible of its linear part in ``products``."""
@@ -133,46 +149,62 @@ class LocalEquation:
         return self.rows or Rows.whole(block.shape[-2])
 
     def __call__(self, t: float, block: Tensor) -> Tensor:
-        return (self._sum or self._bind(block))(block, *self._evaluate_parts(t, block))
+        products, summands, total = self._find_parts(t, block)
+        return products(block, summands, total)
 
-    def _take_stages(self, step: Step, times: Sequence[float], block: Tensor) -> Tensor:
-        """Give the ``step`` its slopes at these ``times``, the first at ``block``. Return the argument after them."""
-        products = self._sum or self._bind(block)
-        if products.is_constant and not self._scheduled and not self._functions:
+    def _take_stages(self, step: Step, times: Sequence[float]) -> None:
+        """Give the ``step`` its slopes at these ``times``."""
+        products = self._sum or self._bind(step.start)
+        if not (self._functions or self._scheduled or self._buffers) and step.take_constant_stages(products):
             self.evaluations += len(times)
-            return products.take_stages(step, block, len(times))
-        for t in times:
-            block = products.take_stages(step, block, 1, *self._evaluate_parts(t, block))
-        return block
+        else:
+            step.take_stages(self._find_parts, times)
 
-    def _bind(self, block: Tensor) -> ProductSum:
+    def _bind(self, block: Tensor, has_buffers: bool = True) -> ProductSum:
         """Join all that is the same at each evaluation."""
-        products, offset = [x for x in self.products if x.schedule is None], None
+        products: list[Product] = []
+        self._scheduled: list[Product] = []
         self._functions: list[Function] = []
+        self._buffers: list[tuple[CoefficientTerm, Tensor]] = []
+        offset, one_sided = None, 0
+        for product in self.products:
+            (products if product.schedule is None else self._scheduled).append(product)
+            one_sided += product.left is None and product.schedule is None
+        if one_sided > 1:
+            products = [Product(None, right_only_sum(products, block)), *(x for x in products if x.left is not None)]
         for term in self.terms:
-            if type(term) is not FixedTerm:
+            if type(term) is CoefficientTerm and has_buffers and block.ndim <= 3 and kernels.suits(block):
+                self._buffers.append((term, buffer := block.new_empty(*block.shape[:-2], *term.shape)))
+                products += term.arrange(buffer)
+            elif type(term) is not FixedTerm:
                 self._functions.append(term)
             elif isinstance(term.value, list):
                 products += term.value
             else:
                 offset = term.value if offset is None else offset + term.value
-        if sum(x.left is None for x in products) > 1:
-            products = [Product(None, right_only_sum(products, block)), *(x for x in products if x.left is not None)]
         self._sum = ProductSum([self._summand(x, block) for x in products], block, offset)
-        return self._sum
+        return self._bind(block, has_buffers=False) if self._buffers and self._sum.is_trained else self._sum
 
-    def _evaluate_parts(self, t: float, block: Tensor) -> tuple[list[Summand], Tensor | None]:
-        """The products that change from one evaluation to the next, and the sum of the other terms that do."""
-        self.evaluations += 1
-        t, total = clamp_time(t, *self.window), None
-        summands = [self._summand(product.at(t), block) for product in self._scheduled]
+    def _find_parts(self, t: float, block: Tensor) -> tuple[ProductSum, list[Summand], Tensor | None]:
+        """The bound sum, the products that change from one evaluation to the next, and the other terms that do."""
+        products, (first, last), total = self._sum or self._bind(block), self.window, None
+        t = first if t < first else last if t > last else t
+        if self._buffers and (block.requires_grad or block.shape != products.like.shape or is_traced()):
+            products = self._bind(block, has_buffers=False)
+        summands = [self._summand(product.at(t), block) for product in self._scheduled] if self._scheduled else []
+        for coefficients, buffer in self._buffers:
+            if (value := coefficients.find(t, block)).requires_grad:  # A derivative needs each value to stay as it is.
+                self._bind(block, has_buffers=False)
+                return self._find_parts(t, block)
+            buffer.copy_(value)
         for term in self._functions:
-            value = term(t, block)
-            if type(value) is list:
-                summands += map(self._summand, value, repeat(block))
+            found = term(t, block)
+            if type(found) is list:
+                summands += map(self._summand, found, repeat(block))
             else:
-                total = value if total is None else tall.add_scaled(total, value)  # type: ignore[arg-type]
-        return summands, total  # type: ignore[return-value]
+                total = found if total is None else tall.add_scaled(total, found)  # type: ignore[arg-type]
+        self.evaluations += 1
+        return products, summands, total  # type: ignore[return-value]
 
     def _summand(self, product: Product, block: Tensor) -> Summand:
         left, right, weight, _ = product
@@ -285,6 +317,8 @@ def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
 
 
 def _scale_term(term: Function, weight: Weight) -> Function:
+    if type(term) is CoefficientTerm and not isinstance(weight, Tensor):
+        return CoefficientTerm(term.find, lambda x: [y.times(weight) for y in term.arrange(x)], term.shape)
     if type(term) is not FixedTerm:
         return partial(_scaled_term, term, weight)
     if isinstance(term.value, list):

@@ -65,15 +65,14 @@ class SelfConsistent(Field):
 
     def _respond(self, t: Any, moment: Tensor, rows: Rows) -> Tensor:
         modules: Any = self._modules
-        values = call_user(
-            modules.get("response") or self.response, as_time(t), moment if self.several else moment[..., 0], rows
-        )
+        moment = moment if self.several or moment.ndim == 1 else moment[..., 0]
+        values = call_user(modules.get("response") or self.response, as_time(t), moment, rows)
         expected = (len(modules["operators"]._modules), rows.count)
         if not isinstance(values, Tensor) or values.shape[-2:] != expected:
             raise ValueError(
                 f"response must return a tensor with the last dimensions {expected}: one vector an operator"
             )
-        return values if (values.dtype, values.device) == (moment.dtype, moment.device) else cast(values, moment)
+        return values if values.dtype is moment.dtype and values.is_cpu and moment.is_cpu else cast(values, moment)
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
         values = self._respond(t, A @ cast(self._column(), A), Rows.whole(A.shape[-2]))

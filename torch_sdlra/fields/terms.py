@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import scipy.sparse.linalg
+import scipy
 from torch import Tensor, nn
 
 from ..backends.placement import cast, complex_on_real
@@ -42,8 +42,9 @@ def as_mode_operator(value: Any, name: str) -> ModeOperator:
     """Convert a matrix, a vector, an operator or a function of t."""
     if isinstance(value, Varying):
         return value
-    function = callable(value) and not isinstance(value, Operator | scipy.sparse.linalg.LinearOperator)
-    return Varying(value, name) if function else as_operator(value, name)
+    if isinstance(value, Operator) or not callable(value):  # This spares the import of SciPy.
+        return as_operator(value, name)
+    return as_operator(value, name) if isinstance(value, scipy.sparse.linalg.LinearOperator) else Varying(value, name)
 
 
 class Term(NamedTuple):

@@ -85,6 +85,8 @@ class Integrator(Settings):
         y, (first, second) = as_state(y, name), self.sketching.choices
         check_pairing(field, y, name)
         checks.check_dtype(y.dtype, name)
+        if any(device.type == "mps" for device in (y.device, *(self._devices or ()))):
+            raise ValueError(f"{name} would run on mps, which lacks the float64 of error control; use cpu or cuda")
         features = {
             self._method: True,
             "conserve=": self._functionals is not None,

@@ -7,16 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations.local import Product
+from ..backends import tall
+from ..diagnostics.schedule import is_due
+from ..equations.local import LocalEquation
 from ..fields import Field
 from ..fields.terms import fitted
 from ..formats import Site, StepInterval, Sweep, format_of
-from ..substeps import diagnosis
+from ..substeps import RungeKutta, diagnosis
 from ..support import linalg
 from ..support.control.reads import read
 from ..support.errors import Breakdown
 from .base import Integrator
 
+_FEW_EVALUATIONS = 20
 _USE_BUG = (
     "KSL runs its S substep backward in time, which is unstable for a stiff dissipative field. "
     "Use BUG(substeps=Exponential()), or IMEX() with the stiff terms in Implicit or Relaxation."
@@ -66,13 +69,22 @@ class KSL(Integrator):
         core = sweep.tensor(site)
         with span.plan.phase(site.name):
             equation = sweep.equation(site).scaled(-1.0)
-            _refuse_amplification(equation.as_products().products, core, span)
+            # An adaptive explicit solver needs many evaluations to amplify anything, so it is checked more seldom.
+            is_checked = type(self.substeps) is not RungeKutta or is_due(span.number)
+            if is_checked:
+                _refuse_amplification(equation, core, span)
+            counts = span.plan.stats.counts
+            before = counts["evaluations"]
             try:
-                return span.plan.solve(self.substeps, equation, core, span)
+                result = span.plan.solve(self.substeps, equation, core, span)
             except Breakdown as failure:
+                _refuse_amplification(equation, core, span)
                 mode = diagnosis.fastest_mode(equation.masked(span.active), core, span.middle)
                 failure.dissipative = mode.growth > 0.5 and mode.stable_steps(span) > 1
                 raise
+            if not is_checked and counts["evaluations"] > before + _FEW_EVALUATIONS:
+                _refuse_amplification(equation, core, span)
+            return result
 
     def advice(self, failure: Breakdown) -> str:
         return (f" {_USE_BUG}" if failure.dissipative else "") + super().advice(failure)
@@ -81,17 +93,18 @@ class KSL(Integrator):
         return {"order": self.order} | super().settings()
 
 
-def _refuse_amplification(products: list[Product], core: Tensor, span: StepInterval) -> None:
-    """Fail if the one-sided ``products`` would amplify errors by half the digits. An exact solver would not notice."""
-    smalls = []
-    for product in products:
+def _refuse_amplification(equation: LocalEquation, core: Tensor, span: StepInterval) -> None:
+    """Fail if the one-sided products would amplify errors by half the digits. An exact solver would not notice."""
+    pairs = []
+    for product in equation.as_products().products:
         left, right, weight, _ = product.at(span.middle)
         small = right if left is None else left if right is None else None
         if isinstance(small, Tensor):
-            smalls.append((small * fitted(weight, small)).detach())
-    if not smalls:
-        return
+            pairs.append((small.detach(), weight) if not isinstance(weight, Tensor) else (_times(small, weight), 1.0))
     limit = -0.5 * math.log(torch.finfo(core.dtype).eps)
+    if not pairs or (core.is_cpu and span.length * sum(max(tall.norms(x)) * abs(w) for x, w in pairs) <= limit):
+        return
+    smalls = [_times(*pair) for pair in pairs]
     bound = sum(torch.linalg.matrix_norm(x + x.mH) for x in smalls) * span.length / 2  # It exceeds every exponent.
     if torch.as_tensor(bound <= limit).all():
         return
@@ -101,3 +114,7 @@ def _refuse_amplification(products: list[Product], core: Tensor, span: StepInter
     exponents = exponents if span.active is None else exponents * read(span.active)[0]
     if (exponents > limit).any():
         raise Breakdown(f"it would amplify errors by exp({exponents.max():.3g})", _USE_BUG, exponents > limit)
+
+
+def _times(small: Tensor, weight: Any) -> Tensor:
+    return (small * fitted(weight, small)).detach()

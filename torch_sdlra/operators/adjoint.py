@@ -1,8 +1,10 @@
 """The adjoint of an operator that is being trained."""
 
+from __future__ import annotations
+
 from typing import Any
 
-import scipy.sparse
+import scipy
 from torch import Tensor
 
 from ..backends.pieces import Primitive

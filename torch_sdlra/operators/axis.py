@@ -1,10 +1,12 @@
 """An operator along one axis of a flattened grid."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import scipy.sparse
+import scipy
 from torch import Tensor
 
 from ..backends.pieces import Primitive, Scale

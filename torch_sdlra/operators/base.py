@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor, nn
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import scipy.sparse.linalg
+import scipy
 import torch
 
 from ..support import checks
@@ -17,7 +17,7 @@ def as_operator(value: Any, name: str) -> Operator:
     """An operator as it is, a vector as a `Diagonal`, and a dense or sparse matrix as such."""
     if isinstance(value, Operator):
         return value
-    if isinstance(value, scipy.sparse.linalg.LinearOperator):
+    if callable(value) and isinstance(value, scipy.sparse.linalg.LinearOperator):
         return Foreign(value)
     if callable(value):
         raise TypeError(f"{name} is a function; only Linear takes a function of t for an operator")

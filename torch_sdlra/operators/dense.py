@@ -1,9 +1,11 @@
 """A dense matrix as an operator."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 

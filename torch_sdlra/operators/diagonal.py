@@ -1,8 +1,10 @@
 """A diagonal matrix as an operator."""
 
+from __future__ import annotations
+
 from typing import Any
 
-import scipy.sparse
+import scipy
 from torch import Tensor
 
 from ..backends import tall

@@ -1,10 +1,12 @@
 """The weights of finite differences, and their closure at walls."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 
 def find_weights(order: int, accuracy: int, side: int) -> list[float]:

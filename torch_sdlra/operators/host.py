@@ -1,10 +1,12 @@
 """Linear maps that SciPy applies on the CPU, with their gradient."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 import torch
 from torch import Tensor
 

@@ -1,12 +1,14 @@
 """A periodic finite-difference stencil."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 

@@ -1,6 +1,5 @@
 """The subsampled randomized Hadamard transform."""
 
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -10,7 +9,7 @@ from .base import Sketch
 
 _RADIX = 16
 _PANEL = _RADIX**2
-_FACTOR = tuple(map(tuple, scipy.linalg.hadamard(_RADIX).tolist()))
+_FACTOR = tuple(tuple((-1) ** (i & j).bit_count() for j in range(_RADIX)) for i in range(_RADIX))
 
 
 class SRHTSketch(Sketch):

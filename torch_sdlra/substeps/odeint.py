@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import torch
-import torchdiffeq
 from torch import Tensor
 
 from ..backends import tall
@@ -110,6 +109,8 @@ class Odeint(InnerSolver):
         elif "FixedGridODESolver" in families and self.steps > 1 and "step_size" not in self.options:
             grid = torch.linspace(0, span.length, self.steps + 1, dtype=times.dtype, device=times.device)
             options = {"grid_constructor": lambda *_: grid}
+        import torchdiffeq  # With SciPy's integrators, it takes a fifth of a second to import.
+
         try:
             return torchdiffeq.odeint(
                 function,

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..backends.products import StageRule, Step
+from ..backends import tall
+from ..backends.stages import StageRule, Step
 from ..equations.local import LocalEquation
 from ..equations.tableau import Tableau
 from ..formats import StepInterval
@@ -49,15 +50,6 @@ _FOURTH_ORDER = EmbeddedRule.of(
 )
 
 
-class Attempt(NamedTuple):
-    """A step's result, its first and last slopes, and for each member the norms that its rule measures."""
-
-    result: Tensor
-    first: Tensor
-    last: Tensor
-    norms: list[list[float]]
-
-
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
@@ -77,11 +69,12 @@ class RungeKutta(InnerSolver):
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         f, rtol, length = equation.masked(span.active), self.rtol or checks.default_rtol(block.dtype), span.length
         rule = _THIRD_ORDER if f.large else _FOURTH_ORDER
-        result, slope, _, norms = _attempt(rule, f, span.start, length, block, None)
+        step, norms = _attempt(rule, f, span.start, length, block, None)
         ratios = _find_error_ratios(norms, rule.error_weight * length, length, rtol)
         if max(ratios) <= 1:
-            return result
-        del result
+            return step.argument
+        slope = tall.private(step.slope(0))
+        del step
         if f.large:  # The error of the 3/8 rule follows from this one if the Taylor terms fall geometrically.
             ratios = [x * own[1] / max(own[3], sys.float_info.min) / 6 for x, own in zip(ratios, norms, strict=True)]
         if not all(2.5 * x <= _MOST_PLANNED**4 for x in ratios):
@@ -89,7 +82,8 @@ class RungeKutta(InnerSolver):
         count = max(1, math.ceil((2.5 * max(ratios)) ** 0.25))
         h, z, first = length / count, block, slope
         for done in range(count):
-            z, _, first, norms = _attempt(_FOURTH_ORDER, f, span.start + done * h, h, z, first)
+            step, norms = _attempt(_FOURTH_ORDER, f, span.start + done * h, h, z, first)
+            z, first = step.argument, step.slope(4)
             if max(_find_error_ratios(norms, h / 24, length, rtol)) > 1:
                 return self._control_steps(f, block, span, h / 2, slope)
         return z
@@ -101,12 +95,12 @@ class RungeKutta(InnerSolver):
         for _ in range(self.max_steps):
             last = h >= (end - t) * (1 - 1e-9)
             h = end - t if last else min(h, (end - t) / 2)
-            result, _, following, norms = _attempt(_FOURTH_ORDER, f, t, h, z, slope)
+            step, norms = _attempt(_FOURTH_ORDER, f, t, h, z, slope)
             errors = _find_error_ratios(norms, h / 24, length, rtol)
             if (worst := max(errors)) <= 1:
                 if last:
-                    return result
-                t, z, slope = t + h, result, following
+                    return step.argument
+                t, z, slope = t + h, step.argument, step.slope(4)
             else:
                 if worst == math.inf and (failure := diagnosis.non_finite(slope, f)):
                     raise diagnosis.explain(f, block, span, failure, self.max_steps / 4)
@@ -131,9 +125,10 @@ def _find_error_ratios(norms: list[list[float]], weight: float, length: float, r
     ]
 
 
-def _attempt(rule: EmbeddedRule, f: LocalEquation, t: float, h: float, z: Tensor, first: Tensor | None) -> Attempt:
-    """One step of ``rule`` from ``z``, whose ``first`` slope may be known."""
-    step = Step(rule.stages, h, z, f._find_metric(z))
-    argument = z if first is None else step.add_slope(first, z)
-    result = f._take_stages(step, [t + node * h for node in rule.nodes[len(step.slopes) :]], argument)
-    return Attempt(result, step.slopes[0], step.slopes[-1], step.measure(f.rows))
+def _attempt(
+    rule: EmbeddedRule, f: LocalEquation, t: float, h: float, z: Tensor, first: Tensor | None
+) -> tuple[Step, list[list[float]]]:
+    """One step of ``rule`` from ``z``, whose ``first`` slope may be known, and the norms that it measures."""
+    step = Step(rule.stages, h, z, f._find_metric(z), first)
+    f._take_stages(step, [t + node * h for node in (rule.nodes if first is None else rule.nodes[1:])])
+    return step, step.measure(f.rows)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor, nn
 
@@ -25,7 +25,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """The one conversion: from a tensor, an array, a SciPy sparse array or nested lists. All integers become int64."""
     if isinstance(value, Tensor):
         return value if is_inexact(value) or value.dtype == torch.int64 else _widened(value)
-    if scipy.sparse.issparse(value):
+    if not isinstance(value, np.ndarray | list | tuple | float | int) and scipy.sparse.issparse(value):
         entries = value.tocoo()
         if entries.ndim == 1:
             return as_tensor(value.astype(_native(entries.data, name).dtype).toarray(), name)

@@ -4,13 +4,14 @@ PyTorch calls LAPACK's divide-and-conquer routines, which now and then do not co
 singular values. The slower QR iteration then takes over.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse.linalg
+import scipy
 import torch
 from torch import Tensor
 

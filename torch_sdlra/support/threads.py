@@ -1,16 +1,17 @@
 """Keep NumPy's and SciPy's threads from competing with PyTorch's."""
 
 import functools
+import importlib
 from contextlib import AbstractContextManager
 from typing import Any
 
-import scipy.linalg.cython_lapack  # noqa: F401  # SciPy's BLAS must be loaded before it is looked for.
 import threadpoolctl
 
 
 @functools.cache
 def _find_libraries() -> Any:
     """The wheels of NumPy and SciPy bring their own OpenBLAS. PyTorch's BLAS keeps its threads."""
+    importlib.import_module("scipy.linalg")  # Its BLAS must be loaded before it is looked for.
     return threadpoolctl.ThreadpoolController().select(prefix="libscipy_openblas")
 
 

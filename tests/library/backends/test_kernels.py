@@ -112,8 +112,9 @@ def take_stages(case, z):
     metric = None, case.make(case.rank, case.rank).detach().triu() if case.seed % 3 else None
     equation._find_metric = lambda _: metric
     rule = (runge_kutta._THIRD_ORDER, runge_kutta._FOURTH_ORDER)[case.width % 2]
-    found = runge_kutta._attempt(rule, equation, 0.3, 1e-3, z, None)
-    return [*found[:3], torch.tensor(found.norms, dtype=case.dtype.to_real())]
+    first = case.make(case.m, case.rank) if case.seed % 5 < 2 else None
+    step, norms = runge_kutta._attempt(rule, equation, 0.3, 1e-3, z, first)
+    return [step.argument, *map(step.slope, range(rule.stages.slopes)), torch.tensor(norms, dtype=case.dtype.to_real())]
 
 
 def pair_images(case, z):

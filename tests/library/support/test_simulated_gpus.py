@@ -59,10 +59,11 @@ def test_the_simulation_sees_a_missing_wait_and_mixed_devices():
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize(("name", "most"), [("lie", 5), ("strang", 9), ("bug", 5)])
+@pytest.mark.parametrize(("name", "most"), [("lie", 6), ("strang", 10), ("bug", 6)])
 @pytest.mark.parametrize("weight", [1.0, lambda t: 1 + float(t)])
 @pytest.mark.parametrize("make", [AllenCahn, FokkerPlanck, Schrodinger, TwoStream, LandauDamping])
 def test_a_step_waits_for_its_gpu_once_a_substep_and_once_a_basis_update(name, most, weight, make):
+    """And once more, for the singular values of the result."""
     problem, counts = make(), []
     y0, dt = final(problem.field, problem.initial_state(3), 10 * problem.dt, problem.dt, sd.BUG()), problem.dt / 100
 

@@ -6,22 +6,24 @@ Every size is an argument, so one compilation for each precision serves all rank
 from .calls import (
     Update,
     add_table,
+    bind_stages,
     combine,
     divide,
     find_row_forms,
     fold,
     measure,
     pair_images,
-    take_stages,
     update_basis,
 )
 from .loader import kernel_calls
-from .tables import Table, is_plain, laid_out, suits, tabulate
+from .tables import EMPTY, Table, is_plain, laid_out, suits, tabulate
 
 __all__ = [
+    "EMPTY",
     "Table",
     "Update",
     "add_table",
+    "bind_stages",
     "combine",
     "divide",
     "find_row_forms",
@@ -33,6 +35,5 @@ __all__ = [
     "pair_images",
     "suits",
     "tabulate",
-    "take_stages",
     "update_basis",
 ]

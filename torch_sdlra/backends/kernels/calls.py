@@ -1,9 +1,8 @@
 """The kernels on tensors. To them a complex block is a real one of twice the width, and a batch is one long block."""
 
 import math
-from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,28 +20,26 @@ _FORMS = {
     torch.complex64: (_SINGLE, 2),
     torch.complex128: (_DOUBLE, 2),
 }
-_ONE_SLOPE = np.zeros((1, 2))
+_ONE_SLOPE, _NO_SQUARES = np.zeros((1, 2)), np.zeros((0, 0))
 
 
-def take_stages(
-    table: Table, block: Tensor, width: int, addresses: list[int], rule: np.ndarray, first: int, last: int, h: float
-) -> np.ndarray:
-    """See `sums.take_stages`. The stages take blocks like ``block``, and give slopes of ``width`` columns."""
-    (like, unit), (m, r) = _FORMS[block.dtype], block.shape[-2:]
-    entries, places = block.numel(), array("q", addresses).tobytes()
-    work, sizes = (
-        entries * unit * (width * unit * table.layers + 8),
-        (entries // (m * r), m, r * unit, width * unit, unit),
-    )
-    return loader.run("sums.take_stages", work, table.terms, table.pieces, places, rule, first, last, h, *sizes, like)
+def bind_stages(
+    table: Table, block: Tensor, width: int, places: np.ndarray, rule: np.ndarray, h: float, squares: np.ndarray
+) -> tuple[Any, tuple[Any, ...]]:
+    """`sums.take_stages`, and its arguments from ``places`` on. It takes blocks like ``block`` to ``width`` columns."""
+    (like, unit), shape, entries = _FORMS[block.dtype], block.shape, block.numel()
+    kernel, workers = loader.bind("sums.take_stages", entries * unit * (width * unit * table.layers + 8))
+    m, r = shape[-2], shape[-1]
+    return kernel, (places, rule, h, squares, entries // (m * r), m, r * unit, width * unit, unit, like, workers)
 
 
 def add_table(table: Table, block: Tensor, shape: Sequence[int], total: Tensor | None, overwrites: bool) -> Tensor:
     """``total`` plus the sum that the ``table`` describes. If it ``overwrites``, a large total takes the result."""
     block, total = laid_out(block), None if total is None else laid_out(total)
     out = total if total is not None and overwrites and buffers.is_large(total.numel()) else buffers.empty(shape, block)
-    addresses = [0 if total is None else total.data_ptr(), 0, 0, 0, block.data_ptr(), out.data_ptr(), 0]
-    take_stages(table, block, shape[-1], addresses, _ONE_SLOPE, 0, 1, 0.0)
+    places = np.array((0 if total is None else total.data_ptr(), 0, 0, 0, block.data_ptr(), out.data_ptr(), 0))
+    kernel, rest = bind_stages(table, block, shape[-1], places, _ONE_SLOPE, 0.0, _NO_SQUARES)
+    kernel(table.terms, table.pieces, 0, 1, *rest)
     return out
 
 
@@ -50,8 +47,9 @@ def combine(weights: Sequence[float], blocks: Sequence[Tensor]) -> Tensor:
     """Σ weight · block, as the argument that follows a stage whose slopes are all known."""
     (start, *others), count = map(laid_out, blocks), len(blocks) - 1
     out, rule = buffers.empty(start.shape, start), np.tile(np.array(weights, float), (count, 1))
-    addresses = [0, 0, 0, start.data_ptr(), *(k for x in others for k in (0, x.data_ptr(), out.data_ptr()))]
-    take_stages(EMPTY, start, start.shape[-1], addresses, rule, count - 1, count, 1.0)
+    places = np.array((0, 0, 0, start.data_ptr(), *(k for x in others for k in (0, x.data_ptr(), out.data_ptr()))))
+    kernel, rest = bind_stages(EMPTY, start, start.shape[-1], places, rule, 1.0, _NO_SQUARES)
+    kernel(b"", b"", count - 1, count, *rest)
     return out
 
 
@@ -62,8 +60,8 @@ def pair_images(table: Table, test: Tensor, block: Tensor, mixer: Tensor | None 
     second, mixer = first if test is block else laid_out(test), None if mixer is None else laid_out(mixer)
     out, members = block.new_empty((*batch, table.layers, s, r)), math.prod(batch)
     places = first.data_ptr(), second.data_ptr(), 0 if mixer is None else mixer.data_ptr(), out.data_ptr()
-    work, sizes = members * m * r * s * unit * unit * table.layers, (members, m, r * unit, s * unit, unit)
-    loader.run("sums.pair_images", work, table.terms, table.pieces, *places, *sizes, like)
+    kernel, workers = loader.bind("sums.pair_images", members * m * r * s * unit * unit * table.layers)
+    kernel(table.terms, table.pieces, *places, members, m, r * unit, s * unit, unit, like, workers)
     return out
 
 
@@ -106,9 +104,10 @@ def update_basis(
             sketched.shape[-2],
         )
     places = source.data_ptr(), place, basis.data_ptr(), smalls.data_ptr()
-    settings = members, m, width, size, unit, floor, columnwise, pivots, polishes, like
-    ranks, *bounds = loader.run("factors.update_basis", 2 * m * (width * unit) ** 2, *places, *settings)
-    ranks = ranks.tolist()
+    (kernel, workers), report = loader.bind("factors.update_basis", 2 * m * (width * unit) ** 2), np.empty(members + 3)
+    kernel(*places, members, m, width, size, unit, floor, columnwise, pivots, polishes, report, like, workers)
+    found = report.tolist()
+    ranks, bounds = list(map(int, found[:-3])), found[-3:]
     if members > 1 or not 0 <= (rank := ranks[0]) < width:
         gram, cholesky, inverse, coefficients = smalls.unbind()
         return Update(basis, coefficients, gram, cholesky, inverse, ranks, *bounds)
@@ -122,23 +121,27 @@ def divide(block: Tensor, upper: Tensor, out: Tensor) -> Tensor:
     """``block @ upper⁻¹`` by substitution, into a contiguous ``out``. The diagonal of ``upper`` is real."""
     (like, unit), (m, width), block, upper = _FORMS[block.dtype], block.shape, laid_out(block), laid_out(upper)
     places = block.data_ptr(), upper.data_ptr(), out.data_ptr()
-    loader.run("factors.divide", m * (width * unit) ** 2, *places, m, width, unit, like)
+    kernel, workers = loader.bind("factors.divide", m * (width * unit) ** 2)
+    kernel(*places, m, width, unit, like, workers)
     return out
 
 
 def measure(block: Tensor) -> np.ndarray:
     """The Frobenius norm of each matrix of a batch, as a vector."""
     (like, unit), (*batch, m, r), block = _FORMS[block.dtype], block.shape, laid_out(block)
-    return loader.run("reductions.measure", None, block.data_ptr(), math.prod(batch), m * r * unit, like)
+    norms = np.empty(math.prod(batch))
+    loader.bind("reductions.measure", 0)[0](block.data_ptr(), m * r * unit, norms, like)
+    return norms
 
 
 def fold(block: Tensor, signs: Tensor, shifts: Tensor, start: int, panel: int) -> Tensor:
     """See `reductions.fold`, for a real block."""
     block, signs, (*batch, m, r) = laid_out(block), laid_out(signs), block.shape
     out, table, size = block.new_empty((*batch, panel, r)), shifts.contiguous().numpy(), block.element_size()
+    kernel, workers = loader.bind("reductions.fold", 8 * m * r)
     for k in range(math.prod(batch)):
         places = block.data_ptr() + k * m * r * size, signs.data_ptr(), table, out.data_ptr() + k * panel * r * size
-        loader.run("reductions.fold", 8 * m * r, *places, start, m, r, panel, _FORMS[block.dtype][0])
+        kernel(*places, start, m, r, panel, _FORMS[block.dtype][0], workers)
     return out
 
 
@@ -148,5 +151,5 @@ def find_row_forms(left: Tensor, smalls: Tensor, right: Tensor) -> Tensor:
     smalls = torch.cat([smalls, -1j * smalls]) if unit == 2 else smalls  # The real, and then the imaginary parts.
     tensors: Sequence[Tensor] = [*map(laid_out, (left, smalls, right)), left.real.new_empty(len(smalls), m)]
     places = (x.data_ptr() for x in tensors)
-    loader.run("reductions.find_row_forms", None, *places, len(smalls), m, r * unit, s * unit, unit, like)
+    loader.bind("reductions.find_row_forms", 0)[0](*places, len(smalls), m, r * unit, s * unit, unit, like)
     return torch.complex(*tensors[-1].chunk(2)) if unit == 2 else tensors[-1]

@@ -31,7 +31,7 @@ from .tiles import (
 from .vectors import address_of, at, fma, keep, length, load, pointer, store, total, zeros
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = ""
+HELPERS = "c26330a49295"
 
 _CHUNK = 48  # The rows that are divided together: three registers of the widest kind.
 # The columns that the sketch reports as null may truly be this many times as large as the floor.
@@ -249,16 +249,18 @@ def update_basis(
     columnwise: bool,
     pivots: bool,
     polishes: bool,
+    report: Any,
     like: Any,
     workers: int,
-) -> Any:
+) -> None:
     """Factor each block as P R from its sketch of ``size`` rows, and describe the Gram matrix G of P.
 
     ``smalls`` ``(4, members, width, width)`` receive G, its Cholesky factor, its inverse, and R. A single block of a
     lower rank has smaller results at the same addresses. In a batch, a member has zeros beyond its rank, and no G.
     Without ``sketched``, the block itself is described, and ``smalls`` need no room for R.
 
-    Returns the ranks, or −1 where the sketch has failed; the largest bound on ‖G‖ and the least; and that on cond(G).
+    ``report`` receives the ranks, or −1 where the sketch has failed. They are followed by the largest bound on ‖G‖, the
+    least, and that on cond(G).
     """
     r = width * unit
     ld, square = pad(r), width * r
@@ -266,7 +268,7 @@ def update_basis(
     memory = np.empty(6 * r * ld + 2 * SLACK, like.dtype)
     gram, triangle = begin(scratch), begin(memory)
     upper, work = at(triangle, r * ld), at(triangle, 2 * r * ld)
-    order, scales, ranks = np.empty(width, np.int64), np.empty(width, like.dtype), np.empty(members, np.int64)
+    order, scales = np.empty(width, np.int64), np.empty(width, like.dtype)
     largest, least, condition = 0.0, math.inf, 0.0
     for member in range(members):
         source = address_of(at(pointer(block, like), member * m * r))
@@ -277,7 +279,7 @@ def update_basis(
         if sketched:
             own = at(pointer(sketched, like), member * size * r)
             rank = _find_triangle(own, (size, width, unit), floor, (columnwise, pivots), order, scales, upper)
-        ranks[member], kept = rank, rank * unit
+        report[member], kept = rank, rank * unit
         if rank < 0:
             continue
         if sketched:
@@ -292,7 +294,7 @@ def update_basis(
         _pass_block((source, target, division, m, r, kept, stride, unit, 1, workers), order, scales, scratch)
         for j in range(kept, r):  # A sketch can miss a direction, so the block itself must confirm the rank.
             if not gram[j * ld + j] <= (_DISTORTION * floor) ** 2 * (rank > 0):
-                ranks[member] = -1
+                report[member] = -1
         norm, inverse_norm = _describe(gram, kept, ld, unit, work, outs)
         if polishes and stride == kept and norm * inverse_norm < 1e4:
             _write_triangle(outs[1], rank, kept, unit, unit, triangle)
@@ -308,7 +310,7 @@ def update_basis(
             largest, least = max(largest, norm), min(least, norm)
             condition = max(condition, norm * inverse_norm) if norm * inverse_norm < math.inf else math.inf
     keep(memory)
-    return ranks, largest, least, condition
+    report[members], report[members + 1], report[members + 2] = largest, least, condition
 
 
 @entry

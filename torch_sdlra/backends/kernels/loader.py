@@ -1,5 +1,6 @@
 """Loading the kernels at their first use, and running them on PyTorch's threads."""
 
+import functools
 import importlib
 import os
 import threading
@@ -34,19 +35,20 @@ class Loader:
             self._kernels[name] = getattr(importlib.import_module(f"{__package__}.{module}"), function)
         return self._kernels[name]
 
-    def run(self, name: str, work: int | None, *arguments: Any) -> Any:
-        """Call a kernel. Given its ``work``, the number of its threads is its last argument."""
+    def bind(self, name: str, work: int) -> tuple[Any, int]:
+        """A kernel, and the number of threads that this much ``work`` deserves, which is its last argument."""
         kernel = self._kernels.get(name) or self._load(name)
         self.calls += 1
-        if work is None:
-            return kernel(*arguments)
         if work < THREADED_WORK or (workers := min(torch.get_num_threads(), self._most_workers)) == 1:
-            return kernel(*arguments, 1)
+            return kernel, 1
+        return functools.partial(self._run_threaded, kernel, workers), workers
+
+    def _run_threaded(self, kernel: Any, workers: int, *arguments: Any) -> None:
         with self._lock:  # Numba's own pool of threads ends the process if two callers enter it.
             before = self._numba.get_num_threads()
             self._numba.set_num_threads(workers)
             try:
-                return kernel(*arguments, workers)
+                kernel(*arguments)
             finally:
                 self._numba.set_num_threads(before)
 

@@ -25,16 +25,16 @@ from .tiles import (
 from .vectors import at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = ""
+HELPERS = "c26330a49295"
 
 _RUN, _FORM_ROWS = 4096, 96
 
 
 @entry
-def measure(block: int, members: int, count: int, like: Any) -> Any:
+def measure(block: int, count: int, norms: Any, like: Any) -> None:
     """The norm of each run of ``count`` numbers in double precision, safe from overflow and underflow."""
-    norms, floor = np.empty(members), 1e-280 if like.itemsize == 8 else 1e-28
-    for member in range(members):
+    floor = 1e-280 if like.itemsize == 8 else 1e-28
+    for member in range(len(norms)):
         x, squares, peak = at(pointer(block, like), member * count), 0.0, 1.0
         for k in range(0, count, _RUN):  # Short sums keep their digits in single precision.
             squares += dot(min(_RUN, count - k), at(x, k), at(x, k))
@@ -45,7 +45,6 @@ def measure(block: int, members: int, count: int, like: Any) -> Any:
             for k in range(count if peak else 0):
                 squares += (x[k] / peak) ** 2
         norms[member] = peak * math.sqrt(squares)
-    return norms
 
 
 @compiled

@@ -11,7 +11,7 @@ from .tiles import SLACK, allocating, begin, clear, compiled, dot, embed, entry,
 from .vectors import address_of, at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = ""
+HELPERS = "c26330a49295"
 
 # A panel and a chunk should stay within the second-level cache of any processor, and a slab within the third.
 _PANEL_BYTES, _CHUNK_BYTES, _SLAB_BYTES = 2**16, 2**15, 2**21
@@ -155,11 +155,12 @@ def _measure_in_bases(blocks: Any, shape: Any, unit: int, left: int, right: int,
 def take_stages(
     term_table: bytes,
     piece_table: bytes,
-    addresses: bytes,
-    rule: Any,
     first: int,
     last: int,
+    places: Any,
+    rule: Any,
     h: float,
+    squares: Any,
     members: int,
     m: int,
     r: int,
@@ -167,14 +168,14 @@ def take_stages(
     unit: int,
     like: Any,
     workers: int,
-) -> Any:
-    """The stages ``first:last`` of a Runge–Kutta ``rule``, as `products.take_stages` defines them.
+) -> None:
+    """The stages ``first:last`` of a Runge–Kutta ``rule``, as `stages.Step` defines them.
 
-    ``addresses`` lists a block to add to each slope, the two triangular factors of the norm, and the start. It goes on
-    with the argument, the slope and the next argument of each stage. A stage without an argument has its slope already.
-    Returns the squared norms of the rule's measured combinations, if the last stage is among those taken.
+    ``places`` lists the addresses of a block to add to each slope, the two triangular factors of the norm, and the
+    start. It goes on with the argument, the slope and the next argument of each stage. A stage without an argument has
+    its slope already. The last stage adds the squared norms of the rule's measured combinations to ``squares``.
     """
-    terms, places = np.frombuffer(term_table, TERM), np.frombuffer(addresses, np.int64)
+    terms = np.frombuffer(term_table, TERM)
     shape, count, entries = (members, m, r, s, workers), rule.shape[1] - 1, members * m * s
     jobs, axes, taps, slots, smalls, scratch = _plan(
         terms, np.frombuffer(piece_table, PIECE), shape, False, False, like
@@ -205,7 +206,7 @@ def take_stages(
         sweep(jobs, axes[:used], taps[:used], sums[skipped:rows], factors[skipped:rows], scratch, partial)
         if stage < count - 1:
             clear(pointer(partial.ctypes.data, partial), partial.size)
-    squares, offset = np.zeros((members, measured)), 1 if places[3 * last + 3] else 0
+    offset = 1 if places[3 * last + 3] else 0
     if places[2] and measured:
         _measure_in_bases(stored, (members, m, s), unit, places[1], places[2], squares)
     else:
@@ -214,7 +215,6 @@ def take_stages(
                 for k in range(measured):
                     squares[member, k] += partial[member, part, offset + k]
     keep(smalls)
-    return squares
 
 
 @compiled

@@ -3,16 +3,15 @@
 They run on the CPU in double precision, one member of an ensemble at a time, and carry no gradient.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
-import scipy.sparse
+import scipy
 import torch
-from scipy.linalg import lapack
 from torch import Tensor
 
 from ...operators import Dense, Operator
@@ -110,7 +109,7 @@ class _FourierLefts(_DenseLefts):
 
 def dense_solver(matrix: np.ndarray) -> Solver | None:
     """None if ``matrix`` is singular."""
-    factorize, solve = lapack.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factorize, solve = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     factors, pivots, failed = factorize(matrix)
     return None if failed else lambda b, adjoint: solve(factors, pivots, b, 2 * adjoint)[0]
 

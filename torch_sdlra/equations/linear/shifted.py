@@ -1,11 +1,13 @@
 """Sparse direct solvers for the shifted systems of a rational approximation."""
 
+from __future__ import annotations
+
 import bisect
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ...support import linalg
 from ...support.errors import Breakdown

@@ -1,12 +1,12 @@
 """Direct solvers for the weighted sums of a few sparse matrices."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ...backends import buffers
 from ...support import linalg
@@ -25,7 +25,9 @@ class SparseSums:
         places = np.arange(size)
         if (reach := _bandwidth(parts, places)) > _WIDEST_BAND:  # A periodic stencil is narrow in another order.
             pattern = scipy.sparse.csr_array(sum(abs(x) for x in self.matrices))
-            self.order = reverse_cuthill_mckee(scipy.sparse.csr_matrix(pattern + pattern.T), symmetric_mode=True)
+            self.order = scipy.sparse.csgraph.reverse_cuthill_mckee(
+                scipy.sparse.csr_matrix(pattern + pattern.T), symmetric_mode=True
+            )
             reach = _bandwidth(parts, places := np.argsort(self.order))
         self.reach, self.bands = reach, None
         if reach <= _WIDEST_BAND and size > 2:
@@ -53,10 +55,10 @@ class SparseSums:
     def _factorize_band(self, band: np.ndarray) -> Solver | None:
         reach, transposed = self.reach, "C" if np.iscomplexobj(band) else "T"
         if reach == 1:
-            factorize, solve = lapack.get_lapack_funcs(("gttrf", "gttrs"), (band,))
+            factorize, solve = scipy.linalg.get_lapack_funcs(("gttrf", "gttrs"), (band,))
             *parts, failed = factorize(band[2, :-1], band[1], band[0, 1:], True, True, True)
             return None if failed else lambda b, adjoint: solve(*parts, b, transposed if adjoint else "N", True)[0]
-        factorize, solve = lapack.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        factorize, solve = scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
         factors, pivots, failed = factorize(np.vstack([np.zeros_like(band[:reach]), band]), reach, reach)
         return None if failed else lambda b, adjoint: solve(factors, reach, reach, b, pivots, 2 * adjoint)[0]
 

@@ -1,14 +1,17 @@
 """The terms that depend on products of a matrix with fixed blocks: `SelfConsistent`, `Closure` and `Quadratic`."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ...backends import tall
+from ...backends import buffers, tall
 from ...backends.maps import Diagonals, Matrices
 from ...backends.placement import cast, resident, transfer
 from ...backends.rows import Rows
 from ...bases.projection import Projection
-from ...equations.local import LocalEquation, Product
+from ...equations.local import CoefficientTerm, LocalEquation, Product
 from ...fields import Closure, Quadratic, SelfConsistent
 from ...operators import Operator
 from ...states.lowrank import LowRank
@@ -34,44 +37,62 @@ class SelfConsistentRestriction(Restriction):
             *(y.with_factors(e[..., None] * y.left, B.multiply(y.right, y.rows[1])) for e, B in pairs)
         )
 
-    def _weighted_sums(self, block: Tensor, weights: Tensor, right: Projection, left: Projection) -> Tensor:
+    def _sum_rows(self, block: Tensor, weights: Tensor, right: Projection, left: Projection) -> Tensor:
         """blockᵀ · weights, on the left device."""
+        if weights.ndim == 1:
+            return weights @ block
         return transfer(right.rows.sum(tall.inner(weights.conj(), block)), left.device).mT
+
+    def _fit_weights(self, left: Projection, right: Projection) -> Tensor:
+        """On a small matrix a single column is taken as a vector, which spares operations at each evaluation."""
+        weights = self._local_weights(right.rows, right.vectors)
+        is_plain = left.vectors.ndim == 2 and left.device == right.device and not right.rows.distributed
+        is_small = max(left.vectors.numel(), right.vectors.numel()) < buffers.TALL_ENTRIES
+        return weights[:, 0] if is_plain and is_small and not self.rule.several else weights
 
     def _frozen_right(self, left: Projection, right: Projection) -> tuple[Tensor, Tensor]:
         """Vᵀ · weights, and the restrictions of the operators to V, as they act from the right."""
-        smalls = torch.stack([right.restrict(operator) for operator in self.operators], -3)  # type: ignore[misc]
-        weights = self._local_weights(right.rows, right.vectors)
-        sums = right.remember(self.rule, lambda: self._weighted_sums(right.vectors, weights, right, left))
-        return sums, transfer(smalls, left.device).mT
 
-    def _left_smalls(self, t: float, left: Projection, coordinates: Tensor) -> Tensor:
-        return left.restrict_diagonals(self.respond(t, tall.times(left.vectors, coordinates), left.rows))
+        def stack() -> Tensor:
+            return transfer(torch.stack([right.restrict_on_right(x) for x in self.operators], -3), left.device)  # type: ignore[misc]
+
+        def add_up() -> Tensor:
+            return self._sum_rows(right.vectors, self._fit_weights(left, right), right, left)
+
+        return right.remember((self.rule, left.width), add_up), right.remember((self.rule, "operators"), stack)
+
+    def _restrict_response(self, left: Projection, read: Callable[[Tensor], Tensor], arrange: Any) -> LocalEquation:
+        """The term that ``arrange`` makes of the coordinates of diag(eₖ) · P, for the moment P · ``read(Z)``."""
+        respond, vectors, rows, restrict = self.respond, left.vectors, left.rows, left.bind_diagonals()
+        square = left.inverse_gram.shape[-2], left.width
+
+        def find(t: float, block: Tensor) -> Tensor:
+            return restrict(respond(t, tall.times(vectors, read(block)), rows))
+
+        shape = len(self.operators), square[0] * square[1]
+        return LocalEquation(terms=[CoefficientTerm(find, lambda x: arrange(x.unflatten(-1, square)), shape)])
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
-        if moving.side == 0:
-            sums, smalls = self._frozen_right(moving, frozen)
-
-            def k_equation(t: float, block: Tensor) -> list[Product]:
-                return [Product(Diagonals(self.respond(t, tall.times(block, sums), moving.rows)), smalls)]
-
-            return LocalEquation(terms=[k_equation], rows=moving.rows)
-
-        weights = self._local_weights(moving.rows, moving.vectors)
-
-        def l_equation(t: float, block: Tensor) -> list[Product]:
-            smalls = self._left_smalls(t, frozen, self._weighted_sums(block, weights, moving, frozen))
-            return list(map(Product, self.operators, transfer(smalls, moving.device).mT.unbind(-3)))
-
-        return LocalEquation(terms=[l_equation], rows=moving.rows)
+        if moving.side:
+            weights = self._fit_weights(frozen, moving)
+            equation = self._restrict_response(
+                frozen,
+                lambda block: self._sum_rows(block, weights, moving, frozen),
+                lambda x: list(map(Product, self.operators, transfer(x, moving.device).mT.unbind(-3))),
+            )
+            equation.rows = moving.rows
+            return equation
+        (sums, smalls), respond, rows = self._frozen_right(moving, frozen), self.respond, moving.rows
+        term = CoefficientTerm(
+            lambda t, block: respond(t, tall.times(block, sums), rows),
+            lambda x: [Product(Diagonals(x), smalls)],
+            (len(self.operators), rows.count),
+        )
+        return LocalEquation(terms=[term], rows=rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         sums, smalls = self._frozen_right(left, right)
-
-        def equation(t: float, core: Tensor) -> list[Product]:
-            return [Product(Matrices(self._left_smalls(t, left, core @ sums)), smalls)]
-
-        return LocalEquation(terms=[equation])
+        return self._restrict_response(left, lambda core: core @ sums, lambda x: [Product(Matrices(x), smalls)])
 
     def operators_on(self, side: int) -> list[Operator]:
         return self.operators if side else []

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ def as_time(t: float | Tensor) -> Tensor:
     """Return the time as a scalar tensor, as torchdiffeq passes it, so that both `math` and `torch` accept it."""
     if type(t) is not float and isinstance(t, Tensor):
         return t
-    time = torch.scalar_tensor(t, dtype=torch.float64, device="cpu")
+    time = torch.from_numpy(np.array(t, float))  # It takes a third of the time of `torch.tensor`.
     return time.as_subclass(_Withheld) if _withheld.get() else time
 
 

@@ -16,7 +16,8 @@ from .streams import branch
 
 Autocasts = list[tuple[str, torch.dtype]]
 # The autocast modes that `full_precision` has suspended, and whether it has suspended TF32.
-_suspended: ContextVar[tuple[Autocasts, bool]] = ContextVar("suspended modes", default=([], False))  # noqa: B039
+_NOTHING: tuple[Autocasts, bool] = [], False
+_suspended = ContextVar("suspended modes", default=_NOTHING)
 function_modes: ContextVar[tuple[Any, ...]] = ContextVar("function modes", default=())
 _UNCHANGED = nullcontext()
 F = TypeVar("F", bound=Callable[..., Any])
@@ -141,6 +142,8 @@ def call_user(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a user's function. In the first step of a run, it is also tested for randomness."""
     if (check := active_check.get()) is not None and _may_be_random(getattr(function, "_forwards_to", function)):
         return check.call(function, arguments, _call_in_users_modes)
+    if _suspended.get() is _NOTHING and branch.get() is None:
+        return function(*arguments)
     return _call_in_users_modes(function, arguments)
 
 
