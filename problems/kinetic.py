@@ -16,6 +16,7 @@ __all__ = ["ElectricField", "Maxwellian"]
 _FEW_ENTRIES, _NEW_ROWS, _MOST_ROUNDS = 2**13, 24, 12
 
 
+@sd.pure
 class Maxwellian(nn.Module):
     """ρ (2πT)^(−d/2) exp(−|v − u|² / 2T) from its moments, for `Relaxation` and `Closure`. Pass them its ``weights``.
 

@@ -14,6 +14,7 @@ from .phase_space import MATRIX_POINTS, Hartley
 _SHORT_AXIS = 32  # If no axis is longer, a matrix product for each takes less time than the FFT.
 
 
+@sd.pure
 class ElectricField(nn.Module):
     """Solves ∇·E = 1 − ρ by FFT, for a curl-free E of zero mean: ρ ``(..., m)`` to E ``(..., d, m)``.
 
@@ -65,6 +66,8 @@ class ElectricField(nn.Module):
     def forward(self, t: Any, density: Tensor, rows: sd.Rows) -> Tensor:
         if (matrix := self._buffers["matrix"]) is not None and not rows.distributed:
             matrix = matrix if matrix.device == density.device else self._table("matrix", density)
+            if density.ndim == len(self.grid) == 1:
+                return density.unsqueeze(0).mm(matrix)
             return (density @ matrix).view(*density.shape[:-1], -1, rows.total)
         if rows.processes > 2 or (rows.distributed and len(self.grid) == 1):
             slabs = density.unflatten(-1, (-1, *self.grid[1:]))

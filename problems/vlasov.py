@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -97,7 +98,7 @@ class VlasovPoisson(Problem):
 
     @staticmethod
     def _coordinates(axes: list[Tensor], index: Tensor) -> Tensor:
-        places = torch.unravel_index(index.cpu(), [len(axis) for axis in axes])
+        places = np.unravel_index(index.numpy(force=True), [len(axis) for axis in axes])  # PyTorch's imports SymPy.
         return torch.stack([axis[place] for axis, place in zip(axes, places, strict=True)], -1)
 
     def initial_entries(self, i: Tensor, j: Tensor) -> Tensor:

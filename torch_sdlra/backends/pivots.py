@@ -1,5 +1,6 @@
 """The choice of rows on which to interpolate."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +16,10 @@ def pivot_rows(block: Tensor, rows: Rows) -> Tensor:
     then among processes, finds them in one pass and two collectives.
     """
     block, width = block.detach(), block.shape[-1]
-    numbers = rows.indices(block.device).expand(block.shape[:-1])
     length = max(4 * width, _PANEL_ENTRIES // width)
+    if rows.total <= length and not rows.distributed:
+        return _find_pivots(block)
+    numbers = rows.indices(block.device).expand(block.shape[:-1])
     winners = [_winners(*pair) for pair in zip(block.split(length, -2), numbers.split(length, -1), strict=True)]
     block, numbers = _winners(torch.cat([x for x, _ in winners], -2), torch.cat([i for _, i in winners], -1))
     if rows.distributed:
@@ -28,12 +31,16 @@ def pivot_rows(block: Tensor, rows: Rows) -> Tensor:
 
 
 def _winners(block: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
+    order = _find_pivots(block)
+    return block.take_along_dim(order[..., None], -2), numbers.gather(-1, order)
+
+
+def _find_pivots(block: Tensor) -> Tensor:
     swaps = torch.linalg.lu_factor_ex(block).pivots
     chosen = []
-    for member in (swaps - 1).reshape(-1, swaps.shape[-1]).tolist():
+    for member in swaps.reshape(-1, swaps.shape[-1]).tolist():
         moved: dict[int, int] = {}
-        for position, other in enumerate(member):
+        for position, other in enumerate(x - 1 for x in member):
             moved[position], moved[other] = moved.get(other, other), moved.get(position, position)
         chosen.append([moved[position] for position in range(len(member))])
-    order = torch.tensor(chosen, device=block.device).view(swaps.shape)
-    return block.take_along_dim(order[..., None], -2), numbers.gather(-1, order)
+    return torch.from_numpy(np.array(chosen).reshape(swaps.shape)).to(block.device)

@@ -37,6 +37,7 @@ class ProductSum:
             is_applied = type(left) is Bound and (left.pieces is None or left.has_halos)
             (self._applied if is_applied else self._fixed).append(summand)
         self.is_constant, self.is_trained = not self._applied, _is_trained(self._fixed)
+        self.is_zero = not summands and offset is None
         self._table: Any = False
 
     def complete(self, block: Tensor, more: Sequence[Summand], total: Tensor | None) -> tuple[list[Summand], Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -47,9 +48,10 @@ class Rows:
         vars(self).update(total=self.bounds[-1], start=start, stop=stop, count=stop - start)
         vars(self).update(distributed=len(self.bounds) > 2)
 
-    @classmethod
-    def whole(cls, total: int) -> Rows:
-        return cls((0, total))
+    @staticmethod
+    @functools.lru_cache(maxsize=256)
+    def whole(total: int) -> Rows:
+        return Rows((0, total))
 
     @classmethod
     def split(cls, total: int, granule: int = 1, group: Any = None) -> Rows:
@@ -125,6 +127,8 @@ class Rows:
 
     def select(self, block: Tensor, indices: Tensor) -> Tensor:
         """The rows with the global numbers ``indices`` ``(..., k)``, on every process."""
+        if indices.ndim == 1 and not self.distributed:
+            return block.index_select(-2, indices.to(block.device))
         local = (indices.to(block.device) - self.start)[..., None]
         local = local.expand(*block.shape[:-2], -1, block.shape[-1])
         picked = block.gather(-2, local.clamp(0, self.count - 1))

@@ -19,6 +19,8 @@ from .rows import Rows
 _PANEL, _WIDEST = 2048, 256
 # The entries of a block, and the multiplications of a product, below which PyTorch's call is the faster.
 _FEW_ENTRIES, _KERNEL_WORK = 2**11, 2**15
+# `multiply` gives its kernel the products with so many multiplications, and with a side above this length.
+_TINY_WORK, _SMALL_WORK, _SERIAL_SIDE = 2**10, 2**20, 16
 Scalar = float | complex
 
 
@@ -34,6 +36,14 @@ def _rewards_kernel(block: Tensor, other: Tensor) -> bool:
     return block.numel() * columns >= _KERNEL_WORK and max(width, columns) <= _WIDEST and block.is_contiguous()
 
 
+def _is_small(block: Tensor, other: Tensor) -> bool:
+    """Whether their product is one for `multiply`."""
+    entries = block.numel()
+    return entries < _FEW_ENTRIES or (
+        block.ndim == 2 and entries * other.shape[-1] <= _SMALL_WORK and block.is_floating_point()
+    )
+
+
 def _add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor | None:
     """`add_times` by the kernels, or None if they do not take it."""
     shape = *block.shape[:-1], small.shape[-1]
@@ -45,10 +55,21 @@ def _add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor | N
     return None if table is None else kernels.add_table(table, block, shape, total, overwrites=True)
 
 
+def multiply(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b`` for small matrices. PyTorch's BLAS shares their product among threads, which doubles its time."""
+    if a.ndim == b.ndim == 2:
+        (m, depth), (rows, n) = a.shape, b.shape
+        is_worthy = _TINY_WORK < m * depth * n <= _SMALL_WORK and m > 1 < n and depth == rows <= _WIDEST
+        is_worthy = is_worthy and (m > _SERIAL_SIDE or depth > _SERIAL_SIDE or n > _SERIAL_SIDE)
+        if is_worthy and (product := kernels.multiply_small(a, b, m, depth, n)) is not None:
+            return product
+    return a.matmul(b)
+
+
 def times(block: Tensor, small: Tensor) -> Tensor:
     """``block @ small``."""
-    if small.ndim == 1 or block.numel() < _FEW_ENTRIES:
-        return block @ small
+    if small.ndim == 1 or _is_small(block, small):
+        return multiply(block, small)
     if (result := _add_times(None, block, small)) is not None:
         return result
     out = None if small.ndim > 2 else buffers.output((*block.shape[:-1], small.shape[-1]), block, small)
@@ -66,10 +87,16 @@ def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = No
     return torch.linalg.solve_triangular(upper, block, upper=True, left=False, out=out)
 
 
+def invert_triangular(upper: Tensor) -> Tensor:
+    return solve_triangular_right(identity(upper.shape[-1], upper), upper)
+
+
 def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
     """``total + block @ small``. May overwrite ``total``."""
     if total is None:
         return times(block, small)
+    if total.numel() < buffers.TALL_ENTRIES and _is_small(block, small):
+        return total + multiply(block, small)
     if block.numel() >= _FEW_ENTRIES and (result := _add_times(total, block, small)) is not None:
         return result
     if not total.ndim == block.ndim == small.ndim == 2:
@@ -113,9 +140,10 @@ def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
 def join(*blocks: Tensor) -> Tensor:
     """The blocks side by side, broadcast to one batch shape."""
     shapes = {block.shape[:-1] for block in blocks}
-    shape = shapes.pop() if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
-    out = buffers.output((*shape, sum(block.shape[-1] for block in blocks)), *blocks)
-    return torch.cat([block.expand(*shape, -1) for block in blocks], -1, out=out)
+    if len(shapes) > 1:
+        return join(*(block.expand(*np.broadcast_shapes(*shapes), -1) for block in blocks))
+    out = buffers.output((*shapes.pop(), sum([block.shape[-1] for block in blocks])), *blocks)
+    return torch.cat(blocks, -1, out=out)
 
 
 def row_products(a: Tensor, b: Tensor) -> Tensor:
@@ -129,8 +157,8 @@ def row_products(a: Tensor, b: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``aᴴ b`` over the local rows."""
     m = a.shape[-2]
-    if a.numel() < _FEW_ENTRIES > b.numel():
-        return a.mH @ b
+    if a.numel() < _FEW_ENTRIES > b.numel() or (m <= _WIDEST and _is_small(a, b)):
+        return multiply(a.mH, b)
     if _rewards_kernel(b, a) and a.is_contiguous() and a.shape[:-1] == b.shape[:-1]:
         if kernels.suits(b, a):
             return kernels.pair_images(kernels.tabulate([_IDENTITY], b, b.shape[-1]), a, b).squeeze(-3)  # type: ignore[arg-type]
@@ -188,6 +216,11 @@ def find_reciprocals(block: Tensor, rows: Rows | None = None) -> Tensor | float:
         return 1 / lengths(block, rows)
     (norm,) = norms(block, rows)
     return 1.0 if norm < torch.finfo(block.dtype).tiny else 1 / norm
+
+
+def for_members(values: list[float], like: Tensor) -> Tensor | float:
+    """One number for each member of ``like``, in a form that multiplies it."""
+    return values[0] if like.ndim == 2 else like.real.new_tensor(values).view(*like.shape[:-2], 1, 1)
 
 
 def peaks(block: Tensor, rows: Rows | None = None, dim: tuple[int, ...] = (-2, -1)) -> Tensor:
@@ -251,7 +284,7 @@ def left_times(matrix: Tensor, block: Tensor) -> Tensor:
     if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
         return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
     if block.numel() < buffers.LARGE_ENTRIES or matrix.ndim > 2:
-        return matrix @ block
+        return multiply(matrix, block)
     stacked = block.reshape(-1, *block.shape[-2:])
     out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
     if len(stacked) == 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ from .metric import Metric
 from .projection import Projection
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Space:
     """One side of the factorization (0: rows, 1: columns), and how bases are made on it.
 
@@ -74,7 +75,7 @@ class Space:
         basis = Basis(self.scale_by_metric(vectors), self)
         if conditioning.acceptable(basis._gram):
             return basis, coefficients
-        inverse = torch.linalg.solve_triangular(basis.gram_cholesky, tall.identity(basis.width, vectors), upper=True)
+        inverse = tall.invert_triangular(basis.gram_cholesky)
         return Basis(tall.times(basis.vectors, inverse), self), basis.gram_cholesky @ coefficients
 
     def span(self, *blocks: Tensor, follows_last: bool = False) -> Basis:
@@ -84,8 +85,8 @@ class Space:
         basis needs that where a substep has left a direction as it was.
         """
         yielding = sum(block.shape[-1] for block in blocks[:-1]) if follows_last else 0
-        blocks = tuple(self.scale_by_metric(block, 0.5) for block in blocks)
-        joined = tall.join(*(tall.scaled(block, tall.find_reciprocals(block, self.rows)) for block in blocks))
+        scaled = [self.scale_by_metric(block, 0.5) for block in blocks]
+        joined = tall.join(*[tall.scaled(block, tall.find_reciprocals(block, self.rows)) for block in scaled])
         if joined.shape[-1] > self.rows.total:
             return self.factor(joined)[0]
         factors = factorize(joined, self.rows, self.sketch, self.method, pads=False)
@@ -117,8 +118,8 @@ class Basis(Projection):
         gram: what is known of PᴴP.
     """
 
-    # The core and the right basis of the last state whose singular values were read, and those values.
-    spectrum: tuple[Tensor, Basis, list[list[float]]] | None = None
+    # The core and the right basis of the last state that was measured, and what was found.
+    measured: tuple[Tensor, Basis, Any] | None = None
 
     def __init__(self, vectors: Tensor, space: Space, gram: Gram | None = None) -> None:
         test: Tensor | None = vectors
@@ -174,6 +175,8 @@ class Basis(Projection):
 
     def with_space(self, space: Space) -> Basis:
         """The same vectors with the sketch of ``space``."""
+        if space.sketch is self.space.sketch and space.operators is self.space.operators:
+            return self
         if space.oblique and space.sketch is not self.space.sketch:
             return Basis(self.vectors, space, self._gram)
         other = type(self).__new__(type(self))

@@ -1,14 +1,22 @@
 """The working form of a matrix: two bases and a core."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..backends import tall
+from ..backends import kernels, tall
 from ..backends.placement import transfer
 from ..support import linalg
 from .basis import Basis, Space
+
+
+class Measures(NamedTuple):
+    """For each member, its norm and roughly its last singular value over its first. NaN unless it is finite."""
+
+    norms: list[float]
+    ratios: list[float]
 
 
 class MatrixFactors(NamedTuple):
@@ -65,7 +73,7 @@ class MatrixFactors(NamedTuple):
     def core_in(self, left: Basis, right: Basis) -> Tensor:
         """The core of the projection of Y onto other bases."""
         second = transfer(right.coordinates(self.right.vectors), self.core.device)
-        return left.coordinates(self.left.vectors) @ self.core @ second.mT
+        return tall.multiply(tall.multiply(left.coordinates(self.left.vectors), self.core), second.mT)
 
     def expressed_in(self, left: Basis, right: Basis) -> "MatrixFactors":
         return MatrixFactors(left, self.core_in(left, right), right)
@@ -74,13 +82,20 @@ class MatrixFactors(NamedTuple):
         """The same Y, with more directions of zero weight on each side."""
         return self.expressed_in(self.left.widened(left), self.right.widened(right))
 
-    def read_singular_values(self) -> list[list[float]]:
-        """Those of each member, on the host. All checks of a state share this one read. They are NaN unless finite."""
-        if (known := self.left.spectrum) is None or known[0] is not self.core or known[1] is not self.right:
-            core = self.euclidean_core().detach()
-            known = self.left.spectrum = self.core, self.right, linalg.read_singular_values(core)
+    def measure(self) -> Measures:
+        """All checks of a state share this one read."""
+        left, core, right = self
+        if (known := left.measured) is None or known[0] is not core or known[1] is not right:
+            first, second = left.gram_cholesky, right.gram_cholesky
+            if kernels.is_plain(core) and second.is_cpu and first.shape[:-2] == core.shape[:-2] == second.shape[:-2]:
+                found = kernels.measure_core(first, core, second)
+            else:
+                spectra = linalg.read_singular_values(self.euclidean_core().detach())
+                found = [math.hypot(*x) for x in spectra], [x[-1] / (x[0] or 1) for x in spectra]
+            known = left.measured = core, right, Measures(*found)
         return known[2]
 
     def euclidean_core(self) -> Tensor:
         """The core in orthonormal bases, which has the norm and the singular values of Y."""
-        return self.left.gram_cholesky @ self.core @ transfer(self.right.gram_cholesky, self.core.device).mT
+        second = transfer(self.right.gram_cholesky, self.core.device)
+        return tall.multiply(tall.multiply(self.left.gram_cholesky, self.core), second.mT)

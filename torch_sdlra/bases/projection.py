@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import partial
 from typing import Protocol, Self
 
 import torch
@@ -86,7 +87,7 @@ class Projection:
 
     def coordinates(self, block: Tensor) -> Tensor:
         """Map ``(..., m, k)`` to ``(..., r, k)``, in one pass and one reduction."""
-        return self.inverse_gram @ self._pair(block)
+        return tall.multiply(self.inverse_gram, self._pair(block))
 
     def _pair(self, block: Tensor) -> Tensor:
         return self.rows.sum(tall.inner(self.test, block))
@@ -102,14 +103,12 @@ class Projection:
 
     def restrict_on_right(self, operator: Operator | None) -> Tensor | None:
         """The transpose of `restrict`, by which ``operator`` acts from the right."""
-        if (known := self._find(key := ("transposed", operator))) is not None:
-            return known
         small = self.restrict(operator)
-        return None if small is None else self.remember(key, lambda: small.mT)
+        return None if small is None else small.mT
 
     def precompute(self, operators: Iterable[Operator]) -> None:
         """Prepare calls of `restrict`, which then share one pass over the vectors, and one reduction."""
-        if not (missing := [x for x in dict.fromkeys(operators) if self._find(x) is None]):
+        if not (missing := [x for x in dict.fromkeys(operators) if x not in self._cache and self._find(x) is None]):
             return
         bound = [self.operators.get(x, self.vectors, self.rows) for x in missing]
         if self._test is None:
@@ -128,12 +127,18 @@ class Projection:
         """The coordinates of diag(dₖ) · P for diagonals ``(..., k, m)``, as ``(..., k, r, r)``."""
         return self._restrict_all([Diagonals(diagonals)])
 
-    def bind_diagonals(self) -> Callable[[Tensor], Tensor]:
-        """`restrict_diagonals` with each matrix flattened, for many calls. On a small basis it is one product."""
+    def restrict_diagonals_often(self, diagonals: Tensor) -> Tensor:
+        """`restrict_diagonals` for many calls. On a small basis it is one product with a table."""
         if self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
-            return lambda diagonals: self.restrict_diagonals(diagonals).flatten(-2)
+            return self.restrict_diagonals(diagonals)
         table = self.remember("row products", lambda: tall.row_products(self.dual.conj(), self.vectors))
-        return lambda diagonals: diagonals @ table
+        return (diagonals @ table).unflatten(-1, (-1, self.width))
+
+    def bind_coordinates(self) -> Callable[[Tensor], Tensor]:
+        """`coordinates` for many calls. On a small basis it is one product."""
+        if self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
+            return self.coordinates
+        return partial(tall.multiply, self.dual.mH)
 
     def apply(self, operator: Operator, block: Tensor) -> Tensor:
         """Return ``operator`` · ``block`` for a tall block on this side."""

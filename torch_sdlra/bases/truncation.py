@@ -1,7 +1,10 @@
 """Rank truncation, in the norm of the state's inner product."""
 
+import itertools
+import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,23 +15,30 @@ from ..backends.rows import Rows
 from ..orthogonalize.gradient import weakest_differentiable
 from ..support import linalg
 from ..support.autodiff.first_order import zero_with_gradient
+from ..support.control.reads import read
 from .basis import Basis, Space
 from .factors import MatrixFactors
 
-# From the singular values that may be cut, the norm of Y and the rank that is kept in any case, to the rank.
-RankRule = Callable[[Tensor, Tensor, int], int]
+# From the `measure_tails` of the singular values that may be cut, and the rank that is kept in any case, to the rank.
+RankRule = Callable[[list[float], int], int]
 
 
-def rank_for(values: Tensor, norm: Tensor, tol: float) -> int:
-    """The fewest of ``values`` ``(..., k)`` that leave a tail of at most ``tol · norm`` in every member."""
-    relative = values / torch.where(norm == 0, 1, norm)[..., None]
-    return int((relative.square().flip(-1).cumsum(-1) > tol**2).sum(-1).max())
+def measure_tails(values: np.ndarray, norms: list[float] | None = None) -> list[float]:
+    """For each rank from 0 to k, the norm of the singular ``values`` ``(..., k)`` beyond it, in the worst member.
+
+    It is relative to the ``norms`` of the members, which by default are those of the values.
+    """
+    members = []
+    for k, own in enumerate(values.reshape(-1, values.shape[-1]).tolist()):
+        tails = list(itertools.accumulate(reversed(own), math.hypot, initial=0.0))
+        norm = (tails[-1] if norms is None else norms[k]) or 1.0
+        members.append([x / norm for x in reversed(tails)])
+    return list(map(max, *members)) if members[1:] else members[0]
 
 
-def measure_tail(values: Tensor, norm: Tensor, rank: int) -> Tensor:
-    """The norm of the ``values`` beyond ``rank``, relative to ``norm``; the largest among the members."""
-    relative = values[..., rank:] / torch.where(norm == 0, 1, norm)[..., None]
-    return torch.linalg.vector_norm(relative, dim=-1).max()
+def rank_for(tails: list[float], tol: float) -> int:
+    """The least rank whose tail is at most ``tol``."""
+    return sum(x > tol for x in tails)
 
 
 def truncate(y: MatrixFactors, rule: RankRule, kept: Tensor | None = None) -> MatrixFactors:
@@ -38,23 +48,24 @@ def truncate(y: MatrixFactors, rule: RankRule, kept: Tensor | None = None) -> Ma
     Keeping v in the right basis would do that too, but less accurately: v is seldom a direction that Y needs.
     """
     core = y.euclidean_core()
-    norm = tall.safe_norm(core.detach())[..., 0, 0]
     if kept is None:
-        left, right, _ = truncated_svd(core, lambda values: max(1, rule(values, norm, 0)))
+        left, right, _ = truncated_svd(core, lambda values: max(1, rule(measure_tails(values), 0)))
     else:
         products = y.right.rows.sum(tall.inner(kept, y.right.vectors))
         products = torch.linalg.solve_triangular(y.right.gram_cholesky, products, upper=True, left=False)
         moments = core @ transfer(products, core.device).mT
-        _, left, free = truncated_svd(moments.mH, lambda values: rank_for(values, norm, torch.finfo(core.dtype).eps))
+        norms, eps = tall.norms(core), torch.finfo(core.dtype).eps
+        _, left, free = truncated_svd(moments.mH, lambda values: rank_for(measure_tails(values, norms), eps))
         count = left.shape[-1]
         if free.shape[-1]:
             least, most = int(count == 0), core.shape[-1] - count
             chosen = truncated_svd(
-                free.mH @ core, lambda values: max(least, min(most, rule(values, norm, count) - count))
+                free.mH @ core, lambda values: max(least, min(most, rule(measure_tails(values, norms), count) - count))
             )[0]
             left = torch.cat([left, free @ chosen], -1)
         right = Space(1, Rows.whole(core.shape[-1])).factor(core.mH @ left)[0].vectors
-    return MatrixFactors(_rotated(y.left, left), left.mH @ core @ right, _rotated(y.right, right.conj()))
+    core = tall.multiply(tall.multiply(left.mH, core), right)
+    return MatrixFactors(_rotated(y.left, left), core, _rotated(y.right, right.conj()))
 
 
 def orthonormal(y: MatrixFactors) -> MatrixFactors:
@@ -64,18 +75,18 @@ def orthonormal(y: MatrixFactors) -> MatrixFactors:
 
 
 def _rotated(basis: Basis, rotation: Tensor) -> Basis:
-    mix = torch.linalg.solve_triangular(basis.gram_cholesky, transfer(rotation, basis.device), upper=True)
+    mix = tall.multiply(tall.invert_triangular(basis.gram_cholesky), transfer(rotation, basis.device))
     return Basis(tall.times(basis.vectors, mix), basis.space)
 
 
-def truncated_svd(matrix: Tensor, choose: Callable[[Tensor], int]) -> tuple[Tensor, Tensor, Tensor]:
+def truncated_svd(matrix: Tensor, choose: Callable[[np.ndarray], int]) -> tuple[Tensor, Tensor, Tensor]:
     """The leading left singular vectors, the leading right ones, and the remaining right ones.
 
-    Their gradient is that of the subspaces. It needs a gap only at the cut, where the gradient of an SVD
-    needs one between all singular values.
+    ``choose`` gets the singular values on the host, and returns the rank. The gradient is that of the subspaces. It
+    needs a gap only at the cut, where the gradient of an SVD needs one between all singular values.
     """
     left, values, right = linalg.svd(matrix.detach())
-    right, rank = right.mH, choose(values)
+    right, rank = right.mH, choose(*read(values))
     if needs_grad(matrix) and rank:
         (m, n), size = matrix.shape[-2:], max(matrix.shape[-2:])
         peak = tall.peaks(values, dim=(-1,))

@@ -17,13 +17,14 @@ from ..backends.maps import Bound, Diagonals, Matrices, Summand
 from ..backends.placement import transfer
 from ..backends.products import ProductSum
 from ..backends.rows import Rows
-from ..backends.stages import Step
+from ..backends.stages import Coupling, Powers, Step
 from ..bases.basis import Basis
 from ..fields.terms import Schedule, Weight, fitted
 from ..operators import Operator
 from ..support.internals import is_traced
 
 Window = tuple[float, float]
+_FEW_ENTRIES = 2**11  # On a block this small, the kernel takes another product faster than two are joined.
 
 
 class Product(NamedTuple):
@@ -69,15 +70,28 @@ class FixedTerm:
 class CoefficientTerm:
     """Products whose coefficients change. ``find(t, Z)`` gives them as one tensor, whose last dimensions are ``shape``.
 
-    ``arrange`` makes the products of that tensor by views alone. So the kernels can be bound once to a buffer.
+    ``arrange`` makes the products of that tensor by views alone, so the kernels can be bound once to a buffer. They
+    find the coefficients too, if a ``coupling`` describes them.
     """
 
     find: Callable[[float, Tensor], Tensor]
     arrange: Callable[[Tensor], list[Product]]
     shape: tuple[int, ...]
+    coupling: Coupling | None = None
 
     def __call__(self, t: float, block: Tensor) -> list[Product]:
         return self.arrange(self.find(t, block))
+
+
+@dataclass
+class PolynomialTerm:
+    """A ``function`` that the kernels can evaluate themselves, as ``powers``."""
+
+    function: Function
+    powers: Powers
+
+    def __call__(self, t: float, block: Tensor) -> Tensor | list[Product]:
+        return self.function(t, block)
 
 
 class LocalEquation:
@@ -149,16 +163,32 @@ class LocalEquation:
         return self.rows or Rows.whole(block.shape[-2])
 
     def __call__(self, t: float, block: Tensor) -> Tensor:
+        self._prepare(block)
         products, summands, total = self._find_parts(t, block)
-        return products(block, summands, total)
+        return total if products.is_zero and total is not None and not summands else products(block, summands, total)
 
     def _take_stages(self, step: Step, times: Sequence[float]) -> None:
         """Give the ``step`` its slopes at these ``times``."""
-        products = self._sum or self._bind(step.start)
-        if not (self._functions or self._scheduled or self._buffers) and step.take_constant_stages(products):
-            self.evaluations += len(times)
-        else:
-            step.take_stages(self._find_parts, times)
+        products = self._prepare(step.start)
+        taken, (first, last), changing = 0, self.window, (*self._scheduled, *self._functions, *self._buffers)
+        if not changing:
+            taken = len(times) * step.take_constant_stages(products)
+        elif len(changing) == 1 and step.start.ndim == 2:
+            if type(term := changing[0]) is PolynomialTerm:
+                taken = len(times) * step.take_constant_stages(products, term.powers)
+            elif self._buffers and (coupling := self._buffers[0][0].coupling) is not None:
+                inside = [first if t < first else last if t > last else t for t in times]
+                taken = step.take_coupled_stages(products, coupling, self._buffers[0][1], inside)
+        self.evaluations += taken
+        if taken < len(times):
+            step.take_stages(self._find_parts, times[taken:])
+
+    def _prepare(self, block: Tensor) -> ProductSum:
+        """The bound sum for blocks like this one."""
+        if self._sum is None:
+            return self._bind(block)
+        is_unfit = self._buffers and (block.shape != self._sum.like.shape or is_traced())
+        return self._bind(block, has_buffers=False) if is_unfit else self._sum
 
     def _bind(self, block: Tensor, has_buffers: bool = True) -> ProductSum:
         """Join all that is the same at each evaluation."""
@@ -170,7 +200,7 @@ class LocalEquation:
         for product in self.products:
             (products if product.schedule is None else self._scheduled).append(product)
             one_sided += product.left is None and product.schedule is None
-        if one_sided > 1:
+        if one_sided > 1 and (block.numel() > _FEW_ENTRIES or not kernels.suits(block)):
             products = [Product(None, right_only_sum(products, block)), *(x for x in products if x.left is not None)]
         for term in self.terms:
             if type(term) is CoefficientTerm and has_buffers and block.ndim <= 3 and kernels.suits(block):
@@ -187,10 +217,10 @@ class LocalEquation:
 
     def _find_parts(self, t: float, block: Tensor) -> tuple[ProductSum, list[Summand], Tensor | None]:
         """The bound sum, the products that change from one evaluation to the next, and the other terms that do."""
-        products, (first, last), total = self._sum or self._bind(block), self.window, None
+        (first, last), total = self.window, None
         t = first if t < first else last if t > last else t
-        if self._buffers and (block.requires_grad or block.shape != products.like.shape or is_traced()):
-            products = self._bind(block, has_buffers=False)
+        if self._buffers and block.requires_grad:
+            self._bind(block, has_buffers=False)
         summands = [self._summand(product.at(t), block) for product in self._scheduled] if self._scheduled else []
         for coefficients, buffer in self._buffers:
             if (value := coefficients.find(t, block)).requires_grad:  # A derivative needs each value to stay as it is.
@@ -204,7 +234,7 @@ class LocalEquation:
             else:
                 total = found if total is None else tall.add_scaled(total, found)  # type: ignore[arg-type]
         self.evaluations += 1
-        return products, summands, total  # type: ignore[return-value]
+        return self._sum, summands, total  # type: ignore[return-value]
 
     def _summand(self, product: Product, block: Tensor) -> Summand:
         left, right, weight, _ = product
@@ -318,7 +348,12 @@ def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
 
 def _scale_term(term: Function, weight: Weight) -> Function:
     if type(term) is CoefficientTerm and not isinstance(weight, Tensor):
-        return CoefficientTerm(term.find, lambda x: [y.times(weight) for y in term.arrange(x)], term.shape)
+        return CoefficientTerm(
+            term.find, lambda x: [y.times(weight) for y in term.arrange(x)], term.shape, term.coupling
+        )
+    if type(term) is PolynomialTerm and type(weight) is float:
+        powers = term.powers._replace(coefficients=[x * weight for x in term.powers.coefficients])
+        return PolynomialTerm(partial(_scaled_term, term.function, weight), powers)
     if type(term) is not FixedTerm:
         return partial(_scaled_term, term, weight)
     if isinstance(term.value, list):

@@ -152,7 +152,7 @@ class PartPlan:
 
     def advance(self, field: Any, y: W, span: StepInterval, predicts: bool = True) -> W:
         """The step itself. `Dependent` terms are held at its middle, which a second-order method first ``predicts``."""
-        span = span._replace(plan=self)
+        span = span if span.plan is self else span._replace(plan=self)
         if self._is_dependent:
             whole, start, half = field, to_public(y), span.halves()[0]
             middle = functools.cache(lambda: to_public(self.advance(whole, y, half, predicts=False)))

@@ -6,14 +6,16 @@ import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
+from torch import Tensor
 
+from ..backends import buffers, kernels
 from ..diagnostics import coupling
 from ..diagnostics.stability import StabilityMonitor
 from ..fields import System
-from ..formats import StepInterval, Working, to_public
+from ..formats import StepInterval, Working, format_of, to_public
 from ..operators import Operator
 from ..support.autodiff.first_order import has_derivative
 from ..support.autodiff.nudges import Nudges
@@ -35,6 +37,29 @@ W = TypeVar("W", bound=Working)
 _UNCHECKED = nullcontext()
 
 
+class _LastResult(NamedTuple):
+    """A small matrix that `step` has returned, with its working form. The next call most often gets it back."""
+
+    state: Any
+    working: Any
+    copies: list[Tensor]
+
+    @classmethod
+    def of(cls, state: Any, working: Any) -> _LastResult | None:
+        parts = working.parts()
+        if not (format_of(working).is_matrix and kernels.suits(*parts)) or any(state.metrics) or state.distributed:
+            return None
+        is_small = parts[0].numel() + parts[2].numel() < buffers.LARGE_ENTRIES
+        return cls(state, working, list(map(Tensor.clone, state._buffers.values()))) if is_small else None
+
+    def stands_for(self, y: Any) -> bool:
+        """Whether ``y`` is that state, and nothing has changed it."""
+        if y is not self.state or len(parts := list(y._buffers.values())) != 3:
+            return False
+        is_shared = parts[0] is self.working.left.vectors and kernels.suits(self.copies[0], *parts)
+        return is_shared and all(map(torch.equal, parts, self.copies))
+
+
 class StepPlan(PartPlan):
     """The plan of a whole state. It owns the statistics, the sketches, the branches and the monitors."""
 
@@ -46,6 +71,7 @@ class StepPlan(PartPlan):
         self._may_have_changed = False
         self._zeros: list[ZeroParameter] | None = None
         self._nudging: Nudging | None = None
+        self._last: _LastResult | None = None
 
     def serves(self, integrator: Settings) -> bool:
         """Whether it was made for ``integrator`` with the settings that it has now."""
@@ -59,7 +85,7 @@ class StepPlan(PartPlan):
     def _bind(self, field: Any) -> bool:
         """`use`, which here also sees writes to ``.data``. Return whether all derived from the field was dropped."""
         is_new = self.use(field)
-        if not (self._snapshot.has_same_values() and self._is_reusable()):
+        if not (self._snapshot.has_same_values() and self._is_reusable):
             self.forget()
             return True
         return is_new
@@ -77,6 +103,9 @@ class StepPlan(PartPlan):
     def forget(self) -> None:
         super().forget()
         self._zeros = None
+        # A backward pass may free the graph of the field, and a user's operator may hold data that it does not list.
+        hidden = any(isinstance(x, Operator) and x not in self._constant for x in self._snapshot.modules)
+        self._is_reusable = not hidden and not any(map(has_derivative, self._snapshot.tensors))
 
     def begin(self, y: Any, name: str, number: int) -> Any:
         """`canonicalize` for the start of a run, whose trained factors may be zero."""
@@ -156,20 +185,19 @@ class StepPlan(PartPlan):
 
     def step_alone(self, field: Any, y: Any, span: StepInterval) -> Any:
         """`step` between public states, after user code that may have changed the field and ``y`` by any means."""
-
         if not math.isclose(span.start, self._last_end):
             self.restart()
+        last, self._last = self._last, None
         with assume_unchanged():
-            self._bind(field)
-            self.check(field, y, "y")
-            result = self.step(field, self.begin(y, "y", span.number), span)
-        self._last_end = span.end
-        return to_public(result)
-
-    def _is_reusable(self) -> bool:
-        """False if the field has a graph that a backward pass may have freed, or operators with unlisted data."""
-        hidden = any(isinstance(x, Operator) and x not in self._constant for x in self._snapshot.modules)
-        return not hidden and not any(has_derivative(x) for x in self._snapshot.tensors)
+            if self._bind(field) or last is None or not last.stands_for(y):
+                self.check(field, y, "y")
+                start = self.begin(y, "y", span.number)
+            else:
+                start = last.working
+                start.forget()
+            result = to_public(end := self.step(field, start, span))
+        self._last_end, self._last = span.end, _LastResult.of(result, end)
+        return result
 
 
 def _may_nudge() -> bool:

@@ -27,14 +27,9 @@ class Stats:
         """Time a ``with`` block, and give its name to a failure within it."""
         return _Phase(self, name)
 
-    def spend(self, name: str, seconds: float) -> None:
-        with self._lock:
-            self.seconds[name] = self.seconds.get(name, 0.0) + seconds
-
     def count(self, name: str, amount: Any = 1) -> None:
-        """``amount`` may be a tensor, which is read only when the count is."""
         with self._lock:
-            self.counts[name] = self.counts[name] + amount
+            self.counts[name] += amount
 
     @contextmanager
     def apart(self) -> Iterator[tuple[Counter[str], dict[str, float]]]:
@@ -55,6 +50,8 @@ class _Phase:
         self.start = time.perf_counter()
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: TracebackType | None) -> None:
+        stats, name = self.stats, self.name
         if isinstance(error, Breakdown):
-            error.substep = self.name
-        self.stats.spend(self.name, time.perf_counter() - self.start)
+            error.substep = name
+        with stats._lock:
+            stats.seconds[name] = stats.seconds.get(name, 0.0) + time.perf_counter() - self.start

@@ -63,19 +63,25 @@ class SelfConsistent(Field):
     def _column(self) -> Tensor:
         return self.weights if self.weights.ndim == 2 else self.weights[:, None]
 
-    def _respond(self, t: Any, moment: Tensor, rows: Rows) -> Tensor:
+    def _bind_response(self, rows: Rows) -> Callable[[Any, Tensor], Tensor]:
+        """The checked response to a time and to moments ``(..., m, j)`` of the ``rows``, or to a single ``(m,)``."""
         modules: Any = self._modules
-        moment = moment if self.several or moment.ndim == 1 else moment[..., 0]
-        values = call_user(modules.get("response") or self.response, as_time(t), moment, rows)
-        expected = (len(modules["operators"]._modules), rows.count)
-        if not isinstance(values, Tensor) or values.shape[-2:] != expected:
-            raise ValueError(
-                f"response must return a tensor with the last dimensions {expected}: one vector an operator"
-            )
-        return values if values.dtype is moment.dtype and values.is_cpu and moment.is_cpu else cast(values, moment)
+        response, several = modules.get("response") or self.response, self.several
+        expected = len(modules["operators"]._modules), rows.count
+
+        def respond(t: Any, moment: Tensor) -> Tensor:
+            moment = moment if several or moment.ndim == 1 else moment[..., 0]
+            values = call_user(response, as_time(t), moment, rows)
+            if not isinstance(values, Tensor) or (values.shape != expected and values.shape[-2:] != expected):
+                raise ValueError(
+                    f"response must return a tensor with the last dimensions {expected}: one vector an operator"
+                )
+            return values if values.dtype is moment.dtype and values.is_cpu and moment.is_cpu else cast(values, moment)
+
+        return respond
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
-        values = self._respond(t, A @ cast(self._column(), A), Rows.whole(A.shape[-2]))
+        values = self._bind_response(Rows.whole(A.shape[-2]))(t, A @ cast(self._column(), A))
         parts = [e[..., None] * B(A.mT).mT for e, B in zip(values.unbind(-2), self._operators, strict=True)]
         return sum(parts[1:], parts[0])
 

@@ -40,7 +40,7 @@ class System(nn.Module):
         self.rules = nn.ModuleList(NamedRule(rule, name) for name, rule in rules.items())
 
     def _ask(self, name: str, t: float, y: Mapping[str, Any]) -> Any:
-        rule: Any = self.rules[self.names.index(name)].rule
+        rule: Any = self._modules["rules"]._modules[str(self.names.index(name))].rule  # type: ignore[union-attr]
         if isinstance(rule, Field):
             return rule
         try:
@@ -62,7 +62,10 @@ class System(nn.Module):
         return as_field(value)
 
     def slope(self, name: str, t: float, y: Mapping[str, Any]) -> Tensor:
-        value, own, call = self._ask(name, t, y), y[name], f"the rule of {name!r}"
+        value, own = self._ask(name, t, y), y[name]
+        if type(value) is Tensor and (value.shape, value.dtype, value.device) == (own.shape, own.dtype, own.device):
+            return value
+        call = f"the rule of {name!r}"
         if callable(value):
             raise TypeError(f"{call} returned {type(value).__name__}; for a tensor it must return the slope")
         value = checks.as_tensor(value, call) if not isinstance(value, float | int) else own.new_tensor(value)

@@ -67,9 +67,9 @@ def _largest_ratio(y: TreeTensor) -> Tensor:
 def _of_matrix(field: Any, t: float, y: MatrixFactors, public: Any) -> Tensor:
     """From the product with a few random vectors."""
     probes = y.right.space.scale_by_metric(noise(y.right.rows, _PROBES, y.right.vectors))
-    probes = probes.expand(*y.right.vectors.shape[:-2], -1, -1)
-    size = tall.safe_norm(y.euclidean_core())
-    image = tall.scaled(perpendicular_times(matrix_field(field, public, t), t, y, 0, probes), 1 / size)
+    probes, sizes = probes.expand(*y.right.vectors.shape[:-2], -1, -1), y.measure().norms
+    image = perpendicular_times(matrix_field(field, public, t).two_sided, t, y, 0, probes)
+    image = tall.scaled(image, tall.for_members([1 / x if x else 0.0 for x in sizes], image))
     return (y.left.space.gram(image).diagonal(dim1=-2, dim2=-1).real.sum(-1) / _PROBES).sqrt()
 
 

@@ -17,29 +17,32 @@ class TensorColumn:
 
     def __init__(self, y: SystemState) -> None:
         self.tensors, self._batch = {name: x for name, x in y.items() if isinstance(x, Tensor)}, y.batch
-        members = torch.Size(self._batch).numel()
+        self._is_distributed, members = y.distributed, torch.Size(self._batch).numel()
         self.sizes = [x.numel() * (1 + x.is_complex()) // members for x in self.tensors.values()]
 
     def join(self, values: Iterable[Tensor]) -> Tensor:
-        parts = [x.reshape(*self._batch, -1, 1) for x in values]
-        return torch.cat([tall.as_real(x).reshape(*self._batch, -1, 1) if x.is_complex() else x for x in parts], -2)
+        parts = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in values]
+        return torch.cat(
+            [x if x.ndim == len(self._batch) + 1 else x.reshape(*self._batch, -1) for x in parts], -1
+        ).unsqueeze(-1)
 
     def of(self, y: Mapping[str, Any]) -> Tensor:
-        return self.join(y[name] for name in self.tensors)
+        return self.join([y[name] for name in self.tensors])
 
     def split(self, column: Tensor) -> dict[str, Tensor]:
-        def restore(part: Tensor, like: Tensor) -> Tensor:
-            part = tall.as_complex(part.reshape(*self._batch, -1, 2).clone()) if like.is_complex() else part
-            return part.reshape(like.shape)
-
-        parts = zip(self.tensors.items(), column.split(self.sizes, -2), strict=True)
-        return {name: restore(part, like) for (name, like), part in parts}
+        found = {}
+        for (name, like), part in zip(
+            self.tensors.items(), column.squeeze(-1).split_with_sizes(self.sizes, -1), strict=True
+        ):
+            part = tall.as_complex(part.clone()) if like.is_complex() else part
+            found[name] = part if part.shape == like.shape else part.reshape(like.shape)
+        return found
 
     def slope(self, system: System, y: SystemState, t: float, column: Tensor) -> Tensor:
         """That of the tensors in ``column``, beside the low-rank unknowns of ``y``."""
         now = SystemState(y | self.split(column))
-        slopes = self.join(system.slope(name, t, now) for name in self.tensors)
-        return _agreed(slopes, y.partition[0]) if y.distributed else slopes
+        slopes = self.join([system.slope(name, t, now) for name in self.tensors])
+        return _agreed(slopes, y.partition[0]) if self._is_distributed else slopes
 
 
 def _agreed(slopes: Tensor, rows: Rows) -> Tensor:

@@ -2,8 +2,6 @@
 
 from typing import Any, ClassVar
 
-from torch import Tensor
-
 from ..bases import truncation
 from ..bases.factors import MatrixFactors
 from ..equations.tableau import Tableau
@@ -14,9 +12,9 @@ from .base import Integrator
 
 class Truncating(Integrator):
     def _truncate(self, y: MatrixFactors, rank: int, span: StepInterval) -> MatrixFactors:
-        def rule(values: Tensor, norm: Tensor, _: int) -> int:
-            span.plan.stats.count("discarded", truncation.measure_tail(values, norm, rank))
-            return min(rank, values.shape[-1])
+        def rule(tails: list[float], _: int) -> int:
+            span.plan.stats.count("discarded", tails[kept := min(rank, len(tails) - 1)])
+            return kept
 
         with span.plan.phase("truncation"):
             return truncation.truncate(y, rule)

@@ -117,7 +117,7 @@ class Operator(ExactConstants):
         """The product with a vector, a matrix or a batch of matrices."""
         block = checks.as_tensor(block, "block")
         if block.ndim == 1:
-            return self(block[:, None])[..., 0]
+            return self.forward(block.unsqueeze(-1)).squeeze(-1)
         block = checks.as_matrix(block, "block")
         if block.shape[-2] != self.size:
             raise ValueError(f"block has {block.shape[-2]} rows; this operator takes {self.size}")

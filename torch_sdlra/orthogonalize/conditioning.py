@@ -12,21 +12,26 @@ from ..support import linalg
 # K = P R holds to ε·‖P‖·‖R‖, so a P larger than this has lost digits that no second pass restores.
 LARGEST_NORM = 100.0
 _LIMIT = 50.0
-WIDEST_FUSED = 256  # Beyond this width, the kernel's work on small matrices is slower than LAPACK's.
+WIDEST_FUSED = 192  # Beyond this width, the kernel's work on small matrices is slower than LAPACK's.
 
 
 class Gram(NamedTuple):
-    """G = PᴴP. What the kernel has found in the same call follows: U with UᴴU = G, G⁻¹, and that P is `acceptable`."""
+    """G = PᴴP. What the kernel has found in the same call follows: U with UᴴU = G, G⁻¹, and `acceptable`."""
 
     matrix: Tensor
     cholesky: Tensor | None = None
     inverse: Tensor | None = None
-    is_proven: bool = False
+    verdict: bool | None = None
 
     @classmethod
     def of_update(cls, update: kernels.Update) -> "Gram":
-        is_moderate = update.gram.shape[-1] / LARGEST_NORM**4 < update.least and update.largest <= LARGEST_NORM**2
-        return cls(update.gram, update.cholesky, update.inverse, is_moderate and update.condition <= _LIMIT**2)
+        """The kernel's bound on the condition is at most the real width times too large."""
+        width, condition = update.gram.shape[-1], update.condition
+        is_proven = (
+            width / LARGEST_NORM**4 < update.least and update.largest <= LARGEST_NORM**2 and condition <= _LIMIT**2
+        )
+        verdict = True if is_proven else False if condition > 2 * width * _LIMIT**2 else None
+        return cls(update.gram, update.cholesky, update.inverse, verdict)
 
 
 def find_gram(basis: Tensor, rows: Rows) -> Gram:
@@ -56,7 +61,9 @@ def is_plainly_acceptable(gram: Tensor) -> Tensor:
 
 def acceptable(gram: Gram) -> bool:
     """Whether the basis P with this Gram matrix has a moderate norm and cond(P) ≤ 50, in all of a batch."""
-    if gram.is_proven or is_plainly_acceptable(gram.matrix):
+    if gram.verdict is not None:
+        return gram.verdict
+    if is_plainly_acceptable(gram.matrix):
         return True
     largest, smallest = _squared_extremes(gram.matrix)
     moderate = (largest.max() >= 1 / LARGEST_NORM**4) & (largest.max() <= LARGEST_NORM**2)

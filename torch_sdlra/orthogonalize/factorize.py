@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..backends import buffers, kernels, tall
 from ..backends.rows import Rows
@@ -19,7 +18,7 @@ from .cholqr2 import cholqr2
 from .conditioning import Gram
 from .gram_schmidt import gram_schmidt
 from .householder import householder
-from .padding import NullColumns, find_null_columns, negligible
+from .padding import fill_null_columns, find_null_columns, negligible
 from .rcholqr import rcholqr
 from .rgs import rgs
 from .triangular import Pending
@@ -106,22 +105,23 @@ def _factorize_in_kernel(
     Without a sketch, the block is its own, and a Cholesky step then makes the basis orthonormal.
     """
 
-    def update(block: Tensor, columnwise: bool, pivots: bool, out: Tensor | None) -> kernels.Update:
-        sketched = block if sketch is None else sketch.embed(block)
-        return kernels.update_basis(block, sketched, negligible(block.dtype), columnwise, pivots, sketch is None, out)
+    def update(block: Tensor, columnwise: bool, pivots: bool, narrows: bool) -> kernels.Update:
+        sketched, floor = block if sketch is None else sketch.embed(block), negligible(block.dtype)
+        return kernels.update_basis(block, sketched, floor, columnwise, pivots, sketch is None, narrows, out)
 
-    found, width = update(block, columnwise, not is_triangular, out), block.shape[-1]
+    narrows, width = not pads and block.ndim == 2, block.shape[-1]
+    found = update(block, columnwise, not is_triangular, narrows)
     least, most = min(found.ranks), max(found.ranks)
-    if least == width or (not pads and len(found.ranks) == 1 and least > 0):
+    if least == width or (narrows and least > 0):
         gram = Gram.of_update(found)
         return Factors(found.basis, found.coefficients, gram) if _is_verified(found, gram) else None
     if least < 0 or is_triangular:
         return None
-    width = width if pads else max(1, most)
-    ranks = torch.tensor(found.ranks, device="cpu").view(*block.shape[:-2], 1, 1)
-    missing, null = width - found.basis.shape[-1], torch.arange(width, device="cpu") >= ranks
-    basis, back = pad(found.basis, (0, missing)), pad(found.coefficients, (0, 0, 0, missing))
-    found = update(NullColumns(basis, back, null).padded(rows, 0), True, False, out)
+    basis, back, width = found.basis, found.coefficients, width if pads else max(1, most)
+    if not pads:
+        basis, back = basis[..., :width], back[..., :width, :]
+    filled, null = fill_null_columns(basis, found.ranks, rows)
+    found = update(filled, True, False, False)
     if min(found.ranks) < width or not _is_verified(found, gram := Gram.of_update(found)):
         return None
     return Factors(found.basis, found.coefficients @ back, gram, found.coefficients * null)
@@ -171,8 +171,9 @@ def _full_rank_factors(
     if not null.null.any():
         # A direction just above the noise is safe to keep; one far below it was missed by the algorithm.
         return Factors(form_basis(out), upper) if (ratio > floor / 8).all() else None
+    ranks = (~null.null).sum(-1).flatten().tolist()
     for attempt in range(_PADDING_ATTEMPTS):
-        upper, form_basis = algorithm(null.padded(rows, attempt))
+        upper, form_basis = algorithm(fill_null_columns(null.rotated, ranks, rows, attempt)[0])
         if _condition_below(upper, 1 / (8 * floor), columnwise=True):
             return Factors(form_basis(out), upper @ null.back, None, upper * null.null)
     return None

@@ -71,13 +71,24 @@ class NullColumns(NamedTuple):
     back: Tensor
     null: Tensor
 
-    def padded(self, rows: Rows, attempt: int) -> Tensor:
-        """``rotated`` with fixed directions in its null columns."""
-        place = self.null.cumsum(-1) * self.null
-        count = max(1, int(place.max()))
-        selector = place == torch.arange(1, count + 1, device=place.device)[:, None]
-        pads = directions(rows, count, self.rotated, attempt)
-        return tall.add_times(tall.private(self.rotated), pads, selector.to(pads.dtype))
+
+def fill_null_columns(block: Tensor, ranks: list[int], rows: Rows, attempt: int = 0) -> tuple[Tensor, Tensor]:
+    """``block`` with fixed directions in its zero columns, which follow its members' ``ranks``; and their mask."""
+    width, batch = block.shape[-1], block.shape[:-2]
+    count = max(1, width - min(ranks))
+    selector, null = (
+        _select_columns(tuple(ranks), count, width, block.dtype, block.device)
+        .view(*batch, -1, width)
+        .split_with_sizes((count, 1), -2)
+    )
+    return tall.add_times(tall.private(block), directions(rows, count, block, attempt), selector), null
+
+
+@constant_table
+def _select_columns(ranks: tuple[int, ...], count: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """For each member, ``count`` rows that each mark a column beyond its rank, and a row that marks them all."""
+    places = np.arange(width) - np.array(ranks)[:, None, None]
+    return torch.from_numpy(np.concatenate([places == np.arange(count)[:, None], places >= 0], 1)).to(device, dtype)
 
 
 def find_null_columns(block: Tensor, upper: Tensor, rows: Rows, columnwise: bool) -> tuple[NullColumns, Tensor]:

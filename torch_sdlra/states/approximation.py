@@ -11,6 +11,7 @@ from ..backends import draws, tall
 from ..backends.pivots import pivot_rows
 from ..backends.rows import Rows
 from ..bases.basis import Space
+from ..bases.truncation import truncated_svd
 from ..support.memory import require_memory
 from .formula import Formula
 
@@ -33,9 +34,11 @@ def from_dense(matrix: Tensor, rank: int, seed: int, spaces: tuple[Space, Space]
         if any(space.metric for space in spaces):  # Weights may magnify what an unweighted range drops as noise.
             small = tall.identity(min(m, n), matrix)
             return (matrix, small, small) if m > n else (small, small, matrix.mH)
-        left = _range(matrix) if m > n else tall.identity(m, matrix)
-        right = _range(matrix.mH) if n > m else tall.identity(n, matrix)
-        return left, left.mH @ matrix @ right, right
+        outer = _range(matrix if m > n else matrix.mH) if m != n else None
+        square = matrix if outer is None else outer.mH @ matrix if m > n else matrix @ outer
+        left, right, _ = truncated_svd(square, lambda _: rank)
+        core = left.mH @ square @ right
+        return (outer @ left if m > n else left), core, (outer @ right if n > m else right)  # type: ignore[operator]
     test = spaces[1].scale_by_metric(draws.normal((seed,), Rows.whole(n), matrix.dtype, width).to(matrix.device), 0.5)
     for _ in range(_SUBSPACE_ITERATIONS + 1):
         first = spaces[0].factor(matrix @ test)[0]

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..backends import tall
+from ..backends import kernels, tall
+from ..backends.placement import cast, transfer
 from ..backends.rows import Rows
 from ..bases import truncation
 from ..bases.basis import Space
@@ -28,7 +29,7 @@ from .base import State
 
 Partition = tuple[Rows, Rows]
 
-_MOST_CROSS_RANK = 512
+_MOST_CROSS_RANK, _FEW_ENTRIES = 512, 2**13
 
 
 class LowRank(State):
@@ -55,6 +56,7 @@ class LowRank(State):
     left: Tensor
     core: Tensor
     right: Tensor
+    partition: Partition
     _format, _modes = "matrix", 2
 
     def __init__(
@@ -73,7 +75,7 @@ class LowRank(State):
                 self._buffers[name] = factor
             else:
                 checks.register(self, name, factor)
-        self.partition = partition or (Rows.whole(left.shape[-2]), Rows.whole(right.shape[-2]))
+        vars(self)["partition"] = partition or (Rows.whole(left.shape[-2]), Rows.whole(right.shape[-2]))
 
     def _weigh(self, metrics: Metrics) -> None:
         for side, metric in zip(("left", "right"), metrics, strict=True):
@@ -83,7 +85,8 @@ class LowRank(State):
 
     @property
     def metrics(self) -> Metrics:
-        held = self._buffers
+        if "left_weights" not in (held := self._buffers) and "right_weights" not in held:
+            return None, None
         left, right = (
             None if (values := held.get(f"{side}_weights")) is None else Metric(values, held[f"{side}_pattern"])
             for side in ("left", "right")
@@ -177,7 +180,8 @@ class LowRank(State):
 
     def _fitted(self, rank: int) -> LowRank:
         """`truncate`, with padding in place of directions that are rounding noise, and so rough and stiff."""
-        return self.truncate(rank, tol=negligible(self.dtype) / 4).truncate(rank)
+        y = self.truncate(rank, tol=negligible(self.dtype) / 4)
+        return y if y.rank == rank else y.truncate(rank)
 
     @classmethod
     def stack(cls, members: Sequence[LowRank]) -> LowRank:
@@ -265,8 +269,8 @@ class LowRank(State):
         instead = "Work with the factors: .entries(i, j), .norm(), .inner(other), .distance(other) or y @ vectors."
         what = f"the dense {' × '.join(map(str, self.shape))} matrix"
         require_memory(self.shape.numel(), self.dtype, self.device, what, instead)
-        y = self.gather()
-        return y.left @ y.core @ y.right.mH
+        y = self.gather() if self.distributed else self
+        return tall.multiply(tall.multiply(y.left, y.core), transfer(y.right, y.device).mH)
 
     def factored(self) -> MatrixFactors:
         return MatrixFactors.adopt(*self.factors(), _spaces(self.partition, self.metrics))
@@ -274,6 +278,13 @@ class LowRank(State):
     @precise
     def norm(self) -> Tensor:
         """The Frobenius norm, in O((m + n) r²)."""
+        left, core, right = self.factors()
+        is_small = max(left.numel(), right.numel()) <= _FEW_ENTRIES and kernels.suits(core, left, right)
+        if is_small and not self.distributed and not any(self.metrics):
+            # Householder's triangular factors need no verification, and no basis.
+            first, second = (torch.linalg.qr(x, mode="r").R for x in (left, right))
+            if tall.is_finite(small := first @ core @ second.mH):
+                return tall.safe_norms(small).to(core.dtype.to_real())
         return tall.safe_norm(self.factored().euclidean_core())[..., 0, 0]
 
     @precise
@@ -295,9 +306,8 @@ class LowRank(State):
             require_memory(entries, self.dtype, self.device, f"a state of rank {limit}", "Choose a lower rank.")
         y = self.factored()
 
-        def rule(values: Tensor, norm: Tensor, _: int) -> int:
-            wanted = values.shape[-1] if tolerance is None else truncation.rank_for(values, norm, tolerance)
-            return min(limit, wanted)
+        def rule(tails: list[float], _: int) -> int:
+            return min(limit, len(tails) - 1 if tolerance is None else truncation.rank_for(tails, tolerance))
 
         y = truncation.truncate(y, rule)
         if rank is not None and tolerance is None and y.rank < limit:
@@ -345,28 +355,35 @@ class LowRank(State):
 
     def sample(self, size: int = 256) -> Tensor:
         """At most ``size`` × ``size`` evenly spaced entries: a picture of the matrix."""
-        i, j = (torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in self.shape[-2:])
+        if max(shape := self.shape[-2:]) <= size:
+            return self.dense()
+        i, j = (torch.linspace(0, n - 1, min(n, size), dtype=torch.float64).round().long() for n in shape)
         return self.entries(i[:, None], j[None, :])
 
     @precise
     def __matmul__(self, block: Any) -> Tensor:
         """Y·block, for a vector or a tall block."""
         block = checks.strided(checks.as_data(block, "block"))
-        if block.ndim == 1:
-            return (self @ block[:, None])[..., 0]
-        if block.ndim == 0 or block.shape[-2] != self.right.shape[-2]:
-            raise ValueError(f"block has shape {tuple(block.shape)}; it must have {self.right.shape[-2]} rows")
-        if block.is_complex() and not self.dtype.is_complex:
+        core, right = self.core, self.right
+        if block.ndim == 0 or block.shape[max(0, block.ndim - 2)] != right.shape[-2]:
+            raise ValueError(f"block has shape {tuple(block.shape)}; it must have {right.shape[-2]} rows")
+        if block.is_complex() and not core.is_complex():
             return torch.complex(self @ block.real, self @ block.imag)
-        products = self.partition[1].sum(tall.inner(self.right, block.to(self.right)))
-        return self.left @ (self.core @ products.to(self.device))
+        if block.ndim == 1 and (core.ndim > 2 or right.ndim > 2):
+            return (self @ block[:, None])[..., 0]
+        block = cast(block, right)
+        products = self.partition[1].sum(right.mH @ block if block.ndim == 1 else tall.inner(right, block))
+        return self.left @ (core @ transfer(products, core.device))
 
     def __add__(self, other: LowRank) -> LowRank:
         self._check_compatible(other)
-        pad, (rows, columns) = nn.functional.pad, self.core.shape[-2:]
-        core = pad(self.core, (0, other.core.shape[-1], 0, other.core.shape[-2])) + pad(
-            other.core, (columns, 0, rows, 0)
-        )
+        first, second, pad = self.core, other.core, torch.constant_pad_nd
+        if first.ndim == second.ndim == 2:
+            core = torch.block_diag(first, second)
+        else:
+            core = pad(first, (0, second.shape[-1], 0, second.shape[-2])) + pad(
+                second, (first.shape[-1], 0, first.shape[-2], 0)
+            )
         right = tall.join(self.right, other.right.to(self.right.device))
         return LowRank.unchecked(
             tall.join(self.left, other.left), core, right, self.partition, _shared(self.metrics, other.metrics)

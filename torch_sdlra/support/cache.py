@@ -130,8 +130,7 @@ def _identity(tensor: Tensor) -> object:
     if known is not None and known.marks == marks:
         if scope is not None and known.scope is scope:
             return known
-        same = (known.value == tensor.detach()).all()
-        if not has_values(same) or same:
+        if is_faked() or torch.equal(known.value, tensor):
             known.scope = scope
             return known
     copy = _Copy(tensor, marks)

@@ -1,5 +1,6 @@
 """Conversion and validation of what users pass in."""
 
+import cmath
 import functools
 import math
 import numbers
@@ -24,7 +25,7 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 def as_tensor(value: Any, name: str) -> Tensor:
     """The one conversion: from a tensor, an array, a SciPy sparse array or nested lists. All integers become int64."""
     if isinstance(value, Tensor):
-        return value if is_inexact(value) or value.dtype == torch.int64 else _widened(value)
+        return value if value.dtype in DTYPES or is_inexact(value) or value.dtype == torch.int64 else _widened(value)
     if not isinstance(value, np.ndarray | list | tuple | float | int) and scipy.sparse.issparse(value):
         entries = value.tocoo()
         if entries.ndim == 1:
@@ -89,6 +90,8 @@ def _native(value: Any, name: str) -> np.ndarray:
 
 def as_data(value: Any, name: str) -> Tensor:
     """`as_tensor`, for numbers to compute with. Integers become float64."""
+    if isinstance(value, Tensor) and value.dtype in DTYPES:
+        return value
     tensor = as_tensor(value, name)
     return tensor if is_inexact(tensor) else tensor.double()
 
@@ -171,7 +174,7 @@ def check_finite(tensor: Tensor, name: str) -> None:
     if is_transformed(tensor):
         require_readable()
     # A finite sum proves it in one pass, with no temporary.
-    if not tensor.sum().isfinite() and not torch.isfinite(tensor).all():
+    if not cmath.isfinite(tensor.sum().item()) and not torch.isfinite(tensor).all():
         raise NotFinite(f"{name} holds NaN or infinite values; replace them with finite ones")
 
 
@@ -194,6 +197,8 @@ def integer(value: Any, name: str, least: int = 1) -> int:
 
 
 def real(value: Any, name: str) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
         warn(f"{name} is taken as a plain number and gets no gradient; pass {name}.item() to say so", UserWarning)
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:

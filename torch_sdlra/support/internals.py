@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 from torch.nn.parallel import distributed
 from torch.utils.data._utils.collate import default_collate_fn_map
 
@@ -26,7 +27,7 @@ def in_forward_mode() -> bool:
 
 def is_traced() -> bool:
     """Whether forward mode, `torch.func` or `torch.compile` follows each operation."""
-    return forward_ad._current_level >= 0 or torch.compiler.is_dynamo_compiling() or in_transform()
+    return forward_ad._current_level >= 0 or is_dynamo_compiling() or in_transform()
 
 
 def is_faked() -> bool:

@@ -17,8 +17,10 @@ from torch import Tensor
 
 from .control.reads import read
 from .errors import Breakdown, TooLargeError
+from .internals import is_traced
 
 Array = np.ndarray
+_MOST_SERIAL = 64
 
 
 def _each(function: Callable[[Array], Sequence[Array]], matrix: Tensor) -> list[Tensor]:
@@ -33,11 +35,18 @@ def _each(function: Callable[[Array], Sequence[Array]], matrix: Tensor) -> list[
     return [torch.from_numpy(stack).to(matrix.device) for stack in stacks]
 
 
+def _is_small(matrix: Tensor) -> bool:
+    """Whether NumPy is the faster. PyTorch's LAPACK starts threads even for a small matrix, and they then spin."""
+    return matrix.is_cpu and type(matrix) is Tensor and max(matrix.shape[-2:]) <= _MOST_SERIAL and not is_traced()
+
+
 def svd(matrix: Tensor, full_matrices: bool = True) -> Sequence[Tensor]:
     """U, the singular values and Vᴴ of a detached matrix."""
     try:
+        if _is_small(matrix) and np.isfinite(array := matrix.numpy(force=True)).all():
+            return tuple(map(torch.from_numpy, np.linalg.svd(array, full_matrices)))
         return torch.linalg.svd(matrix, full_matrices)
-    except torch.linalg.LinAlgError:
+    except (torch.linalg.LinAlgError, np.linalg.LinAlgError):
         return _each(lambda x: scipy.linalg.svd(x, full_matrices, lapack_driver="gesvd"), matrix)
 
 

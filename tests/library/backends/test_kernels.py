@@ -19,7 +19,8 @@ from tests.helpers import F64, INTEGRATORS, error, everything_large, final, rand
 from torch_sdlra.backends import pieces, products, tall
 from torch_sdlra.backends.kernels import loader, sums
 from torch_sdlra.backends.maps import Bound, Diagonals, Matrices
-from torch_sdlra.bases.basis import Space
+from torch_sdlra.bases.basis import Basis, Space
+from torch_sdlra.bases.factors import MatrixFactors
 from torch_sdlra.equations.local import LocalEquation, Product
 from torch_sdlra.substeps import runge_kutta
 from torch_sdlra.support.checks import DTYPES
@@ -117,6 +118,32 @@ def take_stages(case, z):
     return [step.argument, *map(step.slope, range(rule.stages.slopes)), torch.tensor(norms, dtype=case.dtype.to_real())]
 
 
+def take_coupled_stages(case, z):
+    """The three substeps of a polynomial or of a term with a response, which the kernel takes for one real matrix."""
+    n, rank = case.width + 2, min(case.rank, case.m, case.width + 2)
+    weights, operators = (
+        randn(n, dtype=case.dtype),
+        [sd.Dense(randn(n, n, seed=k, dtype=case.dtype)) for k in range(2)],
+    )
+    term = sd.SelfConsistent(lambda t, x, rows: torch.stack([x.sin() + t, x.roll(1, -1)], -2), weights / 9, operators)
+    term = sd.Polynomial([0, 0, 2, -1, 0.5][: 4 + case.width % 2]) if case.seed % 3 == 0 else term
+    left, right = (
+        Basis(
+            torch.linalg.qr(randn(*case.batch, size, rank, seed=k, dtype=case.dtype)).Q.contiguous() * 2,
+            Space(k, sd.Rows.whole(size)),
+        )
+        for k, size in enumerate((case.m, n))
+    )
+    blocks = z[..., :rank], z[..., :rank, :rank], case.make(n, rank)
+    equations = term.restrict_factor(left, right), term.restrict_core(left, right), term.restrict_factor(right, left)
+    first = [x * 2 if case.seed % 2 else None for x in blocks]
+    steps = [
+        runge_kutta._attempt(runge_kutta._FOURTH_ORDER, f, 0.3, 1e-3, x / 9, k)[0]
+        for f, x, k in zip(equations, blocks, first, strict=True)
+    ]
+    return [z * 1, *(x for step in steps for x in (step.argument, step.slope(4)))]
+
+
 def pair_images(case, z):
     lefts, test = [*case.lefts, Diagonals(case.make(2, case.m))], case.make(case.m, case.width)
     paired = [products.pairings(test, lefts, z, case.make(case.width, case.width)), tall.inner(test, z)]
@@ -137,6 +164,21 @@ def update_basis(case, z):
     for found, expected in ((basis.gram, gram), (cholesky.mH @ cholesky, gram), (basis.inverse_gram @ gram, unit)):
         assert (found - expected).norm() <= 3000 * torch.finfo(case.dtype).eps * expected.norm()
     return [basis.vectors @ coefficients]
+
+
+def measure_core(case, z):
+    """The ratio is only an estimate, so it must lie within the factor that the test for null directions allows."""
+    left, right = (
+        Basis(randn(*case.batch, 90, n, seed=k, dtype=case.dtype) / 9, Space(k, sd.Rows.whole(90)))
+        for k, n in enumerate((min(case.m, 30), case.rank))
+    )
+    y = MatrixFactors(left, z[..., :30, :], right)
+    norms, ratios = (torch.tensor(x, dtype=case.dtype.to_real()) for x in y.measure())
+    if case.flaw in ("none", "deficient"):
+        values, floor = torch.linalg.svdvals(y.euclidean_core()), 30 * torch.finfo(case.dtype).eps
+        expected = (values[..., -1] / values[..., 0]).nan_to_num().flatten()
+        assert (expected / 2 - floor <= ratios).all() and (ratios <= 30 * expected + floor).all()
+    return [norms + 0 * z.real.sum()]
 
 
 def divide(case, z):
@@ -164,7 +206,10 @@ CASES = st.builds(
 )
 
 
-@pytest.mark.parametrize("operation", [add_products, take_stages, pair_images, update_basis, divide, reduce])
+@pytest.mark.parametrize(
+    "operation",
+    [add_products, take_stages, take_coupled_stages, pair_images, update_basis, measure_core, divide, reduce],
+)
 @settings(max_examples=120)
 @given(case=CASES)
 @example(case=Case([48, 20, 36], 11, 6, F64, kinds=("fourier", "second", "dense", "stencil")))  # Many tiles.

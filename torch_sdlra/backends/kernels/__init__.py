@@ -4,6 +4,7 @@ Every size is an argument, so one compilation for each precision serves all rank
 """
 
 from .calls import (
+    NO_LINK,
     Update,
     add_table,
     bind_stages,
@@ -12,14 +13,20 @@ from .calls import (
     find_row_forms,
     fold,
     measure,
+    measure_core,
+    multiply_small,
     pair_images,
     update_basis,
 )
 from .loader import kernel_calls
+from .records import COUPLING, POWERS
 from .tables import EMPTY, Table, is_plain, laid_out, suits, tabulate
 
 __all__ = [
+    "COUPLING",
     "EMPTY",
+    "NO_LINK",
+    "POWERS",
     "Table",
     "Update",
     "add_table",
@@ -32,6 +39,8 @@ __all__ = [
     "kernel_calls",
     "laid_out",
     "measure",
+    "measure_core",
+    "multiply_small",
     "pair_images",
     "suits",
     "tabulate",

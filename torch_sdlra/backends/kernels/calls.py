@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import buffers
 from .loader import loader
-from .tables import EMPTY, Table, laid_out
+from .tables import EMPTY, Table, laid_out, suits
 
 # For each dtype: an array that selects the kernels of its precision, and the real numbers in an entry.
 _SINGLE, _DOUBLE = np.zeros(0, np.float32), np.zeros(0)
@@ -20,7 +20,7 @@ _FORMS = {
     torch.complex64: (_SINGLE, 2),
     torch.complex128: (_DOUBLE, 2),
 }
-_ONE_SLOPE, _NO_SQUARES = np.zeros((1, 2)), np.zeros((0, 0))
+_ONE_SLOPE, _NO_SQUARES, NO_LINK = np.zeros((1, 2)), np.zeros((0, 0)), np.zeros(1, np.int64)
 
 
 def bind_stages(
@@ -39,7 +39,21 @@ def add_table(table: Table, block: Tensor, shape: Sequence[int], total: Tensor |
     out = total if total is not None and overwrites and buffers.is_large(total.numel()) else buffers.empty(shape, block)
     places = np.array((0 if total is None else total.data_ptr(), 0, 0, 0, block.data_ptr(), out.data_ptr(), 0))
     kernel, rest = bind_stages(table, block, shape[-1], places, _ONE_SLOPE, 0.0, _NO_SQUARES)
-    kernel(table.terms, table.pieces, 0, 1, *rest)
+    kernel(table.terms, table.pieces, 0, 1, NO_LINK, *rest)
+    return out
+
+
+def multiply_small(a: Tensor, b: Tensor, m: int, depth: int, n: int) -> Tensor | None:
+    """``a @ b`` for matrices of m × depth and depth × n. None unless they are real, and suit the kernels."""
+    if (
+        ((dtype := a.dtype) is not torch.float64 and dtype is not torch.float32)
+        or not suits(a, b)
+        or a.is_neg()
+        or b.is_neg()
+    ):
+        return None
+    out, kernel = a.new_empty(m, n), loader.bind("sums.multiply_small", 0)[0]
+    kernel(a.data_ptr(), *a.stride(), b.data_ptr(), *b.stride(), out.data_ptr(), m, depth, n, _FORMS[dtype][0])
     return out
 
 
@@ -49,7 +63,7 @@ def combine(weights: Sequence[float], blocks: Sequence[Tensor]) -> Tensor:
     out, rule = buffers.empty(start.shape, start), np.tile(np.array(weights, float), (count, 1))
     places = np.array((0, 0, 0, start.data_ptr(), *(k for x in others for k in (0, x.data_ptr(), out.data_ptr()))))
     kernel, rest = bind_stages(EMPTY, start, start.shape[-1], places, rule, 1.0, _NO_SQUARES)
-    kernel(b"", b"", count - 1, count, *rest)
+    kernel(b"", b"", count - 1, count, NO_LINK, *rest)
     return out
 
 
@@ -58,7 +72,7 @@ def pair_images(table: Table, test: Tensor, block: Tensor, mixer: Tensor | None 
     (like, unit), (*batch, m, r), s = _FORMS[block.dtype], block.shape, test.shape[-1]
     first = laid_out(block)
     second, mixer = first if test is block else laid_out(test), None if mixer is None else laid_out(mixer)
-    out, members = block.new_empty((*batch, table.layers, s, r)), math.prod(batch)
+    out, members = block.new_empty(*batch, table.layers, s, r), math.prod(batch)
     places = first.data_ptr(), second.data_ptr(), 0 if mixer is None else mixer.data_ptr(), out.data_ptr()
     kernel, workers = loader.bind("sums.pair_images", members * m * r * s * unit * unit * table.layers)
     kernel(table.terms, table.pieces, *places, members, m, r * unit, s * unit, unit, like, workers)
@@ -90,31 +104,41 @@ def update_basis(
     columnwise: bool = False,
     pivots: bool = True,
     polishes: bool = False,
+    narrows: bool = False,
     out: Tensor | None = None,
 ) -> Update:
     """See `factors.update_basis`. Without ``sketched`` the basis is ``block``, and the coefficients are void."""
     (like, unit), (*batch, m, width) = _FORMS[block.dtype], block.shape
-    source, members, smalls = laid_out(block), math.prod(batch), block.new_empty((4, *batch, width, width))
+    source, members, smalls = laid_out(block), math.prod(batch), block.new_empty(4, *batch, width, width)
     basis, place, size = block, 0, 0
     if sketched is not None:
         sketched = source if sketched is block else laid_out(sketched)
-        basis, place, size = (
-            buffers.empty(block.shape, block) if out is None else out,
-            sketched.data_ptr(),
-            sketched.shape[-2],
-        )
+        basis = buffers.empty((*batch, m, width), block) if out is None else out
+        place, size = sketched.data_ptr(), sketched.shape[-2]
     places = source.data_ptr(), place, basis.data_ptr(), smalls.data_ptr()
     (kernel, workers), report = loader.bind("factors.update_basis", 2 * m * (width * unit) ** 2), np.empty(members + 3)
-    kernel(*places, members, m, width, size, unit, floor, columnwise, pivots, polishes, report, like, workers)
+    kernel(*places, members, m, width, size, unit, floor, columnwise, pivots, polishes, narrows, report, like, workers)
     found = report.tolist()
     ranks, bounds = list(map(int, found[:-3])), found[-3:]
-    if members > 1 or not 0 <= (rank := ranks[0]) < width:
+    if not narrows or not 0 < (rank := ranks[0]) < width:
         gram, cholesky, inverse, coefficients = smalls.unbind()
         return Update(basis, coefficients, gram, cholesky, inverse, ranks, *bounds)
     ones = [1] * len(batch)
     gram, cholesky, inverse = smalls.as_strided((3, *ones, rank, rank), (width * width, *ones, rank, 1)).unbind()
     basis = basis.as_strided((*ones, m, rank), (*ones, rank, 1))
     return Update(basis, smalls[3, ..., :rank, :], gram, cholesky, inverse, ranks, *bounds)
+
+
+def measure_core(left: Tensor, core: Tensor, right: Tensor) -> Any:
+    """The two rows of `factors.measure_core`, for triangular factors with the batch of the ``core``."""
+    (like, unit), (*batch, m, n), held = (
+        _FORMS[core.dtype],
+        core.shape,
+        (laid_out(left), laid_out(core), laid_out(right)),
+    )
+    report = np.empty((2, math.prod(batch)))
+    loader.bind("factors.measure_core", 0)[0](*map(Tensor.data_ptr, held), m, n, unit, report, like)
+    return report.tolist()
 
 
 def divide(block: Tensor, upper: Tensor, out: Tensor) -> Tensor:

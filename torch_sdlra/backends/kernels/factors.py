@@ -31,7 +31,7 @@ from .tiles import (
 from .vectors import address_of, at, fma, keep, length, load, pointer, store, total, zeros
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "c26330a49295"
+HELPERS = "a1a2e4b312c6"
 
 _CHUNK = 48  # The rows that are divided together: three registers of the widest kind.
 # The columns that the sketch reports as null may truly be this many times as large as the floor.
@@ -72,7 +72,8 @@ def _find_triangle(sketched: Any, shape: Any, floor: float, modes: Any, order: A
         order[j], squares[j], peak = j, largest, max(peak, largest)
     for j in range(width):
         column, largest = at(columns, j * count), squares[j] if columnwise else peak
-        scales[j] = math.ldexp(1.0, -math.frexp(largest)[1])  # A power of two changes no digit.
+        # A power of two changes no digit. It must not overflow itself.
+        scales[j] = math.ldexp(1.0, min(-math.frexp(largest)[1], 1000 if like.itemsize == 8 else 120))
         scale(count, scales[j], column, column, False)
         squares[j] = dot(count, column, column)
         if not squares[j] < math.inf:
@@ -249,14 +250,15 @@ def update_basis(
     columnwise: bool,
     pivots: bool,
     polishes: bool,
+    narrows: bool,
     report: Any,
     like: Any,
     workers: int,
 ) -> None:
     """Factor each block as P R from its sketch of ``size`` rows, and describe the Gram matrix G of P.
 
-    ``smalls`` ``(4, members, width, width)`` receive G, its Cholesky factor, its inverse, and R. A single block of a
-    lower rank has smaller results at the same addresses. In a batch, a member has zeros beyond its rank, and no G.
+    ``smalls`` ``(4, members, width, width)`` receive G, its Cholesky factor, its inverse, and R. If it ``narrows``, a
+    block of lower rank has smaller results at the same addresses. Otherwise it has zeros beyond its rank, and no G.
     Without ``sketched``, the block itself is described, and ``smalls`` need no room for R.
 
     ``report`` receives the ranks, or −1 where the sketch has failed. They are followed by the largest bound on ‖G‖, the
@@ -290,7 +292,7 @@ def update_basis(
                     coefficients[i * r + column * unit + j % unit] = (
                         upper[i * r + j] / scales[column] if i < rank else 0
                     )
-        stride, division = kept if members == 1 else r, address_of(triangle) if sketched else 0
+        stride, division = kept if narrows and kept else r, address_of(triangle) if sketched else 0
         _pass_block((source, target, division, m, r, kept, stride, unit, 1, workers), order, scales, scratch)
         for j in range(kept, r):  # A sketch can miss a direction, so the block itself must confirm the rank.
             if not gram[j * ld + j] <= (_DISTORTION * floor) ** 2 * (rank > 0):
@@ -322,4 +324,28 @@ def divide(source: int, upper: int, target: int, m: int, width: int, unit: int, 
     _write_triangle(pointer(upper, like), width, r, unit, unit, begin(memory))
     job = source, target, address_of(begin(memory)), m, r, r, r, unit, 0 * unit, workers
     _pass_block(job, np.arange(width), np.ones(width, like.dtype), scratch)
+    keep(memory)
+
+
+@entry
+def measure_core(left: int, core: int, right: int, m: int, n: int, unit: int, report: Any, like: Any) -> None:
+    """For each member, the norm of left · core · rightᵀ and the ratio of its last pivot to its first, as two rows."""
+    ld, count = pad(n * unit), min(m, n)
+    memory = np.empty((n * unit + (1 + unit) * m + n + 1) * ld + 2 * SLACK, like.dtype)
+    small = begin(memory)
+    image, embedded, upper = (
+        at(small, n * unit * ld),
+        at(small, (n * unit + m) * ld),
+        at(small, (n * unit + (1 + unit) * m) * ld),
+    )
+    order, scales, r = np.empty(n, np.int64), np.empty(n, like.dtype), n * unit
+    for member in range(report.shape[1]):
+        embed(at(pointer(right, like), member * n * r), (n, n, unit, r), unit, 1.0, 0.0, small, ld)
+        multiply(m, ld, r, at(pointer(core, like), member * m * r), r, small, ld, image, ld)
+        embed(image, (m, n, ld, unit), unit, 1.0, 0.0, embedded, ld)
+        multiply(m, r, m * unit, at(pointer(left, like), member * m * m * unit), m * unit, embedded, ld, image, r)
+        rank = _find_triangle(image, (m, n, unit), 0.0, (False, True), order, scales, upper)
+        scale(m * r, scales[0], image, image, False)
+        report[0, member] = math.nan if rank < 0 else math.sqrt(dot(m * r, image, image)) / np.float64(scales[0])
+        report[1, member] = math.nan if rank < 0 else upper[(count - 1) * (r + unit)] / upper[0] * (rank >= count)
     keep(memory)

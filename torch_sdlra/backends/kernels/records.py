@@ -8,6 +8,7 @@ import struct
 import numpy as np
 
 SHIFT, SCALE, SPARSE, MATRIX = range(4)
+COUPLING, POWERS = 1, 2  # The last entry of a link.
 
 
 def _define(names: str) -> tuple[np.dtype, struct.Struct]:

@@ -25,7 +25,7 @@ from .tiles import (
 from .vectors import at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "c26330a49295"
+HELPERS = "a1a2e4b312c6"
 
 _RUN, _FORM_ROWS = 4096, 96
 

@@ -5,13 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from .records import JOB, MATRIX, PIECE, SCALE, SHIFT, SLOT, TERM
+from .links import apply_powers, find_moment, restrict_response
+from .records import COUPLING, JOB, MATRIX, PIECE, POWERS, SCALE, SHIFT, SLOT, TERM
 from .sweeps import sweep
-from .tiles import SLACK, allocating, begin, clear, compiled, dot, embed, entry, join_parts, multiply, pad, scale
+from .tiles import (
+    SET,
+    SLACK,
+    allocating,
+    begin,
+    clear,
+    compiled,
+    dot,
+    embed,
+    entry,
+    join_parts,
+    multiply,
+    pad,
+    product,
+    scale,
+)
 from .vectors import address_of, at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "c26330a49295"
+HELPERS = "a1a2e4b312c6"
 
 # A panel and a chunk should stay within the second-level cache of any processor, and a slab within the third.
 _PANEL_BYTES, _CHUNK_BYTES, _SLAB_BYTES = 2**16, 2**15, 2**21
@@ -157,6 +173,7 @@ def take_stages(
     piece_table: bytes,
     first: int,
     last: int,
+    link: Any,
     places: Any,
     rule: Any,
     h: float,
@@ -174,7 +191,11 @@ def take_stages(
     ``places`` lists the addresses of a block to add to each slope, the two triangular factors of the norm, and the
     start. It goes on with the argument, the slope and the next argument of each stage. A stage without an argument has
     its slope already. The last stage adds the squared norms of the rule's measured combinations to ``squares``.
+
+    A ``link`` describes `stages.Powers`; or a `stages.Coupling`, whose coefficients come first, and whose moment last.
     """
+    if link[-1] == COUPLING and first < last:
+        restrict_response(link, like)
     terms = np.frombuffer(term_table, TERM)
     shape, count, entries = (members, m, r, s, workers), rule.shape[1] - 1, members * m * s
     jobs, axes, taps, slots, smalls, scratch = _plan(
@@ -183,14 +204,16 @@ def take_stages(
     job, total, measured = jobs[0], places[0], len(rule) - count if last == count else 0
     _write_smalls(job, terms, slots, unit, begin(smalls))
     sums, factors = np.empty((1 + measured, count + 3), np.int64), np.empty((1 + measured, count + 1), like.dtype)
-    partial, far = np.zeros((members, workers, SLACK)), job.far
+    partial, far, has_powers = np.zeros((members, workers, SLACK)), job.far, link[-1] == POWERS
     stored = np.empty(measured * entries + SLACK if places[2] else 0, like.dtype)
     for stage in range(first, last):
         job.block, job.other, following = places[4 + 3 * stage], places[5 + 3 * stage], places[6 + 3 * stage]
-        job.begun, job.far = total != 0, far if job.block else 0
+        job.begun, job.far = total != 0 or has_powers, far if job.block else 0
+        if job.block and has_powers:
+            apply_powers(link, pointer(job.block, like), pointer(job.other, like), m, s, like)
         if job.block and total and total != job.other:
-            scale(entries, 1.0, pointer(total, like), pointer(job.other, like), False)
-        elif job.block and not total and not len(slots):
+            scale(entries, 1.0, pointer(total, like), pointer(job.other, like), has_powers)
+        elif job.block and not job.begun and not len(slots):
             clear(pointer(job.other, like), entries)
         rows = 1 + measured * (stage == count - 1)
         for row in range(rows):
@@ -206,6 +229,8 @@ def take_stages(
         sweep(jobs, axes[:used], taps[:used], sums[skipped:rows], factors[skipped:rows], scratch, partial)
         if stage < count - 1:
             clear(pointer(partial.ctypes.data, partial), partial.size)
+    if link[-1] == COUPLING and last < count:
+        find_moment(link, last, pointer(places[4 + 3 * last], like), m, s, like)
     offset = 1 if places[3 * last + 3] else 0
     if places[2] and measured:
         _measure_in_bases(stored, (members, m, s), unit, places[1], places[2], squares)
@@ -215,6 +240,18 @@ def take_stages(
                 for k in range(measured):
                     squares[member, k] += partial[member, part, offset + k]
     keep(smalls)
+
+
+@entry
+def multiply_small(
+    a: int, a_row: int, a_step: int, b: int, b_row: int, b_step: int, out: int, m: int, depth: int, n: int, like: Any
+) -> None:
+    """A B on one thread, for real matrices with these strides between their rows and within them."""
+    ld = pad(n)
+    memory = np.empty((depth + 1) * ld + 3 * SLACK, like.dtype)
+    embed(pointer(b, like), (depth, n, b_row, b_step), 1, 1.0, 0.0, begin(memory), ld)
+    product(m, n, pointer(a, like), (a_row, depth, a_step, 1, 0), begin(memory), ld, pointer(out, like), n, SET)
+    keep(memory)
 
 
 @compiled

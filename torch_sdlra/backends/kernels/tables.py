@@ -23,11 +23,11 @@ def is_plain(block: Tensor) -> bool:
 
 def suits(block: Tensor, *others: Tensor) -> bool:
     """Whether the kernels take these tensors, which then have one dtype and no derivative."""
-    if not is_plain(block):
+    if not (loader.available and block.is_cpu and type(block) in _TYPES) or is_traced():
         return False
-    is_trained = block.requires_grad
+    is_trained, dtype = block.requires_grad, block.dtype
     for x in others:
-        if not (x.is_cpu and x.dtype is block.dtype and type(x) in _TYPES):
+        if not (x.is_cpu and x.dtype is dtype and type(x) in _TYPES):
             return False
         is_trained = is_trained or x.requires_grad
     return not (is_trained and torch.is_grad_enabled())
@@ -82,7 +82,12 @@ _IDENTITY = pack_piece(1.0, 0.0, SHIFT, 0, 0, 0, 0, 0, 1, 1, *[0] * 8)
 def _locate(x: Tensor, shape: tuple[int, ...], block: Tensor, held: list[Any]) -> tuple[int, ...] | None:
     """The address of ``x``, and its strides over the members of ``block`` and over its last dimensions, ``shape``."""
     given, count = x.shape, len(shape)
-    if not (x.is_cpu and type(x) in _TYPES) or given[-count:] != shape:
+    if not (x.is_cpu and type(x) in _TYPES):
+        return None
+    if given == shape and not (x.is_complex() or x.is_neg()):
+        held.append(x)
+        return x.data_ptr(), 0, *x.stride()
+    if given[-count:] != shape:
         return None
     if x.is_conj() or x.is_neg():
         x = x.resolve_conj().resolve_neg()

@@ -54,7 +54,7 @@ def _sum_series(problem: LinearProblem, block: Tensor, h: float) -> tuple[Tensor
     sizes = tall.norms(block, rows)
     for x, factor in forcing:
         sizes = [size + factor * norm for size, norm in zip(sizes, tall.norms(x, rows), strict=True)]
-    size = _for_members([max(x, torch.finfo(block.dtype).tiny) for x in sizes], block)
+    size = tall.for_members([max(x, torch.finfo(block.dtype).tiny) for x in sizes], block)
     unit, shift = block * (1 / size), None
     term = problem.operator(unit)
     if not forcing:  # A state's mean rate, such as its energy, needs no series.
@@ -80,8 +80,3 @@ def _sum_series(problem: LinearProblem, block: Tensor, h: float) -> tuple[Tensor
     if has_settled and (isinstance(growth, float) or tall.is_finite(growth)):
         return total * growth, None
     return block, number * max(ratios) if math.isfinite(sum(ratios)) else math.inf
-
-
-def _for_members(values: list[float], like: Tensor) -> Tensor | float:
-    """One number for each member of ``like``, in a form that multiplies it."""
-    return values[0] if like.ndim == 2 else like.real.new_tensor(values).view(*like.shape[:-2], 1, 1)

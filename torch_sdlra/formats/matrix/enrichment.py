@@ -4,12 +4,14 @@ The K and L substeps see only the tangent part of the field. What lies perpendic
 or by symmetry for good, unless the bases are given its directions beforehand.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...backends import tall
 from ...backends.buffers import needs_grad
 from ...backends.placement import transfer
+from ...backends.rows import Rows
 from ...bases.basis import Basis
 from ...bases.factors import MatrixFactors
 from ...bases.truncation import truncated_svd
@@ -21,6 +23,7 @@ from .field import MatrixField
 from .tangent import slope
 
 _MOST_PROBES = 16
+_ROUGHNESS = 30  # The factor by which `MatrixFactors.measure` may overrate the last singular value.
 # For each side, the coordinates of orthonormal directions in its basis, followed by zero columns.
 Directions = list[Tensor]
 
@@ -33,7 +36,7 @@ def find_active_directions(y: MatrixFactors) -> tuple[Directions, Tensor] | None
     if y.rank >= min(y.left.rows.total, y.right.rows.total):
         return None
     floor = negligible(y.core.dtype)
-    if all(values[-1] > floor * values[0] for values in y.read_singular_values()):
+    if all(ratio > _ROUGHNESS * floor for ratio in y.measure().ratios):
         return None
     core = y.euclidean_core()
     left, values, right = linalg.svd(core.detach(), full_matrices=False)
@@ -73,34 +76,41 @@ def normal_directions(
         small = (
             basis.coordinates(block) if in_use is None else _projector(basis, in_use[side]) @ basis.coordinates(block)
         )
-        return tall.add_times(tall.scaled(block, 1), basis.vectors, -small)
+        return tall.add_times(tall.private(block), basis.vectors, small.neg())
 
+    if not (field := field.two_sided).parts:
+        return None
     like, rows, eps = y.right.vectors, y.left.rows, torch.finfo(y.core.dtype).eps
     # The directions that one set of probes missed are orthogonal to that set, so each count of directions has its own.
     draw = y.rank if in_use is None else int((in_use[0] != 0).any(-2).sum(-1).max())
-    test = outside(
-        1, y.right.space.scale_by_metric(noise(y.right.rows, probes, like, draw)).expand(*like.shape[:-2], -1, -1)
-    )
+    test = y.right.space.scale_by_metric(noise(y.right.rows, probes, like, draw))
+    test = outside(1, test.expand(*like.shape[:-2], -1, -1) if like.ndim > 2 else test)
     image = slope(field, t, y, 0, y.right.space.weighted(test))
-    image = _finite(image, active)
-    rounding, image = 64 * eps * tall.lengths(image, rows), outside(0, image)
-    scale = tall.lengths(image, rows)
-    image = tall.scaled(image, 1 / scale)
-    gram = y.left.space.gram(image)
-    values = linalg.svdvals(gram.detach()).sqrt()[..., None, :]
-    least = torch.maximum(rate * probes**0.5 * tall.safe_norm(y.euclidean_core().detach()), rounding) / scale
-    # The Gram matrix blurs directions that are much weaker than the first. A later search finds them.
-    found = (values > least) & (values > eps**0.2 * values[..., :1])
-    if not (width := min(int(found.sum(-1).max()), most or probes)):
+    image = _finite(image, active, rows)
+    sizes = zip(y.measure().norms, tall.norms(image, rows), strict=True)
+    least, image = [max(rate * probes**0.5 * norm, 64 * eps * size) for norm, size in sizes], outside(0, image)
+    scales = tall.norms(image, rows)
+    if y.left.space.metric is None and not any(map(float.__gt__, scales, least)):
         return None
+    scales = [x if x >= torch.finfo(like.dtype).tiny else 1.0 for x in scales]
+    image = tall.scaled(image, tall.for_members([1 / x for x in scales], image))
+    gram = y.left.space.gram(image)
+    values = np.sqrt(linalg.read_singular_values(gram.detach())) * np.array(scales)[:, None]
+    # The Gram matrix blurs directions that are much weaker than the first. A later search finds them.
+    is_found = (values > np.array(least)[:, None]) & (values > eps**0.2 * values[:, :1])
+    if not (width := min(int(is_found.sum(-1).max()), most or probes)):
+        return None
+    found = torch.from_numpy(is_found).view(*gram.shape[:-2], 1, -1).to(gram.device)
     left = tall.times(image, truncated_svd(gram, lambda _: width)[0] * found[..., :width])
     left = _orthonormal(y.left, outside(0, left))
-    right = outside(1, _finite(slope(field, t, y, 1, y.left.space.weighted(left)), active))
+    right = outside(1, _finite(slope(field, t, y, 1, y.left.space.weighted(left)), active, y.right.rows))
     return [left, _orthonormal(y.right, outside(1, right * transfer(found[..., :width], right.device)))]
 
 
-def _finite(block: Tensor, active: Tensor | None) -> Tensor:
+def _finite(block: Tensor, active: Tensor | None, rows: Rows | None = None) -> Tensor:
     """A field that fails here fails again in the step, which can say why."""
+    if active is None and block.is_cpu and tall.is_finite(block, rows):
+        return block
     good = torch.isfinite(block)
     return torch.where(good if active is None else good & transfer(active, block.device)[..., None, None], block, 0)
 
@@ -116,7 +126,7 @@ def _orthonormal(basis: Basis, block: Tensor) -> Tensor:
     squares = gram.diagonal(dim1=-2, dim2=-1).real.detach()
     shift = torch.where(squares == 0, 1, 16 * torch.finfo(squares.dtype).eps * squares)
     upper = torch.linalg.cholesky_ex(gram + shift.diag_embed(), upper=True).L
-    return tall.times(block, torch.linalg.solve_triangular(upper, tall.identity(upper.shape[-1], upper), upper=True))
+    return tall.times(block, tall.invert_triangular(upper))
 
 
 def enrich_basis(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -33,6 +33,11 @@ class MatrixField(Restriction):
         self.parts = [(x, None if x.rule is None else restriction_of(x.rule), x.varying) for x in terms]
         self.has_low_rank_value = all(rule is None or rule.has_low_rank_value for _, rule, _ in self.parts)
         self._operators = [self.operators_on(side) for side in (0, 1)]
+
+    @cached_property
+    def two_sided(self) -> MatrixField:
+        """Without the terms that act on at most one side, whose values lie in the tangent space."""
+        return MatrixField([term for term, rule, _ in self.parts if rule is not None or len(term.before) == 2])
 
     @classmethod
     def of(cls, field: Field) -> MatrixField:

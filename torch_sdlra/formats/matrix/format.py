@@ -36,9 +36,10 @@ def matrix_field(field: Any, y: Any, t: float) -> MatrixField:
 
 def check_fit(field: Field, y: LowRank, name: str, placed: bool) -> None:
     """Check shapes, dtypes and, unless the integrator has ``placed`` the data itself, devices."""
+    shape = y.partition[0].total, y.partition[1].total
     for module in field.modules():
         if isinstance(module, Field):
-            module.check((y.partition[0].total, y.partition[1].total))
+            module.check(shape)
         check_data(module, y, name, placed)
     MatrixField.of(field).check(y)
 
@@ -61,17 +62,18 @@ class MatrixFormat(Format[MatrixFactors]):
         left, core, right = y.factors()
         first, second = plan.devices or (core.device, core.device)
         left, core, right = transfer(left, first), transfer(core, first), transfer(right, second)
-        checks.check_finite(core, name)
-        spaces = [plan.space(k, y.partition[k], x, number, y.metrics[k]) for k, x in enumerate((left, right))]
+        metrics = y.metrics
+        spaces = [plan.space(k, y.partition[k], x, number, metrics[k]) for k, x in enumerate((left, right))]
         try:
             state = MatrixFactors.adopt(left, core, right, (spaces[0], spaces[1]))
             if state.left.width != state.right.width:
-                state = truncation.truncate(state, lambda values, *_: values.shape[-1])
+                state = truncation.truncate(state, lambda tails, _: len(tails) - 1)
         except Breakdown:
-            checks.check_finite(left, name)
-            checks.check_finite(right, name)
+            for factor in left, core, right:
+                checks.check_finite(factor, name)
             raise
-        if not (state.core.isfinite().all()):
+        if checks.has_values(core) and not tall.is_finite(state.core):
+            checks.check_finite(core, name)
             raise ValueError(f"the product of {name}'s factors overflows {core.dtype}; rescale the problem")
         return state
 
@@ -118,8 +120,8 @@ class MatrixFormat(Format[MatrixFactors]):
         most: int,
     ) -> MatrixFactors:
         """The bases gain those of the last attempt, and the directions that the K and L substeps would not see."""
-        y = _widen(field, span, y, found if attempt else None, allowed, most)
-        return _with_sketches(span.plan, y, span)
+        wide = _widen(field, span, y, found if attempt else None, allowed, most)
+        return y if wide is y else _with_sketches(span.plan, wide, span)
 
     def outgrew(
         self, y: MatrixFactors, found: MatrixFactors, result: MatrixFactors, attempt: int, allowed: float
@@ -127,13 +129,13 @@ class MatrixFormat(Format[MatrixFactors]):
         """One step can only double the bases, so it is repeated if it has added directions of some weight."""
         if result.rank <= found.rank:
             return False
-        values = linalg.svdvals(result.euclidean_core().detach())
-        return bool((values[..., found.rank] > _MARGIN * allowed * tall.safe_norm(values, (-1,))[..., 0]).any())
+        spectra = linalg.read_singular_values(result.euclidean_core().detach())
+        return any(values[found.rank] > _MARGIN * allowed * math.hypot(*values) for values in spectra)
 
     def truncate(self, plan: Plan, y: MatrixFactors, allowed: float, limit: Callable[[int], int]) -> MatrixFactors:
-        def rule(values: Tensor, norm: Tensor, kept: int) -> int:
-            rank = limit(kept + truncation.rank_for(values, norm, allowed))
-            plan.stats.count("discarded", truncation.measure_tail(values, norm, max(0, rank - kept)))
+        def rule(tails: list[float], kept: int) -> int:
+            rank = limit(kept + truncation.rank_for(tails, allowed))
+            plan.stats.count("discarded", tails[max(0, rank - kept)])
             return rank
 
         with plan.phase("truncation"):
@@ -146,7 +148,7 @@ class MatrixFormat(Format[MatrixFactors]):
         return {"": linalg.svdvals(y.euclidean_core())}
 
     def norms(self, y: MatrixFactors) -> list[float]:
-        return [math.hypot(*values) for values in y.read_singular_values()]
+        return y.measure().norms
 
     def matrices(self, field: Field, y: MatrixFactors, t: float) -> list[tuple[MatrixField, MatrixFactors]]:
         return [(matrix_field(field, self.to_public(y), t), y)]

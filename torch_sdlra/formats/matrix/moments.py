@@ -10,6 +10,7 @@ from ...backends import buffers, tall
 from ...backends.maps import Diagonals, Matrices
 from ...backends.placement import cast, resident, transfer
 from ...backends.rows import Rows
+from ...backends.stages import Coupling
 from ...bases.projection import Projection
 from ...equations.local import CoefficientTerm, LocalEquation, Product
 from ...fields import Closure, Quadratic, SelfConsistent
@@ -19,80 +20,91 @@ from .restriction import FactoredRestriction, Restriction, restriction_of
 from .values import LowRankValue
 
 
+def _sum_rows(block: Tensor, weights: Tensor, right: Projection, left: Projection) -> Tensor:
+    """blockᵀ · weights, on the left device."""
+    return transfer(right.rows.sum(tall.inner(weights.conj(), block)), left.device).mT
+
+
 @restriction_of.register(SelfConsistent)
 class SelfConsistentRestriction(Restriction):
     rule: SelfConsistent
     has_low_rank_value = has_narrow_value = True
 
     def __init__(self, rule: SelfConsistent) -> None:
-        self.rule, self.operators, self.weights, self.respond = rule, rule._operators, rule._column(), rule._respond
+        self.rule, self.operators, self.weights = rule, rule._operators, rule._column()
 
     def _local_weights(self, rows: Rows, like: Tensor) -> Tensor:
         return resident(self.rule._resident, "weights", self.weights, rows, like, self.rule.weights)
 
     def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
-        vectors = self.respond(t, y.moments(self._local_weights(y.rows[1], y.right)), y.rows[0]).unbind(-2)
-        pairs = zip(vectors, self.operators, strict=True)
+        vectors = self.rule._bind_response(y.rows[0])(t, y.moments(self._local_weights(y.rows[1], y.right)))
+        pairs = zip(vectors.unbind(-2), self.operators, strict=True)
         return LowRankValue.joined(
             *(y.with_factors(e[..., None] * y.left, B.multiply(y.right, y.rows[1])) for e, B in pairs)
         )
 
-    def _sum_rows(self, block: Tensor, weights: Tensor, right: Projection, left: Projection) -> Tensor:
-        """blockᵀ · weights, on the left device."""
-        if weights.ndim == 1:
-            return weights @ block
-        return transfer(right.rows.sum(tall.inner(weights.conj(), block)), left.device).mT
+    def _bind(self, left: Projection, right: Projection) -> tuple[Callable[[float, Tensor], Tensor], Tensor, bool]:
+        """The response, the weights, and whether a `Coupling` serves: for one moment of one small real matrix."""
+        weights, P, V = self._local_weights(right.rows, right.vectors), left.vectors, right.vectors
+        is_whole = P.ndim == V.ndim == 2 and not (left.rows.distributed or right.rows.distributed)
+        is_small = max(P.numel(), V.numel()) < buffers.TALL_ENTRIES and P.is_cpu and P.is_floating_point()
+        return self.rule._bind_response(left.rows), weights, is_whole and is_small and not self.rule.several
 
-    def _fit_weights(self, left: Projection, right: Projection) -> Tensor:
-        """On a small matrix a single column is taken as a vector, which spares operations at each evaluation."""
-        weights = self._local_weights(right.rows, right.vectors)
-        is_plain = left.vectors.ndim == 2 and left.device == right.device and not right.rows.distributed
-        is_small = max(left.vectors.numel(), right.vectors.numel()) < buffers.TALL_ENTRIES
-        return weights[:, 0] if is_plain and is_small and not self.rule.several else weights
-
-    def _frozen_right(self, left: Projection, right: Projection) -> tuple[Tensor, Tensor]:
+    def _freeze_right(self, weights: Tensor, left: Projection, right: Projection) -> tuple[Tensor, Tensor]:
         """Vᵀ · weights, and the restrictions of the operators to V, as they act from the right."""
 
         def stack() -> Tensor:
-            return transfer(torch.stack([right.restrict_on_right(x) for x in self.operators], -3), left.device)  # type: ignore[misc]
+            smalls: Any = [right.restrict(x) for x in self.operators]
+            return transfer(torch.stack(smalls, -3) if smalls[1:] else smalls[0].unsqueeze(-3), left.device).mT
 
-        def add_up() -> Tensor:
-            return self._sum_rows(right.vectors, self._fit_weights(left, right), right, left)
+        sums = right.remember(self.rule, lambda: _sum_rows(right.vectors, weights, right, left))
+        return sums, right.remember((self.rule, "operators"), stack)
 
-        return right.remember((self.rule, left.width), add_up), right.remember((self.rule, "operators"), stack)
+    def _restrict_response(
+        self, left: Projection, respond: Any, read: Callable[[Tensor], Tensor], arrange: Any, coupling: Coupling | None
+    ) -> CoefficientTerm:
+        """The term that ``arrange`` makes of the coordinates of diag(eₖ) · P, for the moment P · ``read(Z)``.
 
-    def _restrict_response(self, left: Projection, read: Callable[[Tensor], Tensor], arrange: Any) -> LocalEquation:
-        """The term that ``arrange`` makes of the coordinates of diag(eₖ) · P, for the moment P · ``read(Z)``."""
-        respond, vectors, rows, restrict = self.respond, left.vectors, left.rows, left.bind_diagonals()
-        square = left.inverse_gram.shape[-2], left.width
+        The ``coupling`` tells the kernel the same as ``read``.
+        """
 
         def find(t: float, block: Tensor) -> Tensor:
-            return restrict(respond(t, tall.times(vectors, read(block)), rows))
+            return left.restrict_diagonals_often(respond(t, tall.times(left.vectors, read(block))))
 
-        shape = len(self.operators), square[0] * square[1]
-        return LocalEquation(terms=[CoefficientTerm(find, lambda x: arrange(x.unflatten(-1, square)), shape)])
+        shape = len(self.operators), left.inverse_gram.shape[-2], left.width
+        if coupling is None or shape[1] != shape[2]:
+            return CoefficientTerm(find, arrange, shape)
+        return CoefficientTerm(find, arrange, shape, Coupling(*coupling[:3], left.vectors, left.dual))
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
+        left, right = (frozen, moving) if moving.side else (moving, frozen)
+        respond, weights, is_simple = self._bind(left, right)
         if moving.side:
-            weights = self._fit_weights(frozen, moving)
-            equation = self._restrict_response(
-                frozen,
-                lambda block: self._sum_rows(block, weights, moving, frozen),
-                lambda x: list(map(Product, self.operators, transfer(x, moving.device).mT.unbind(-3))),
+            term = self._restrict_response(
+                left,
+                respond,
+                lambda block: _sum_rows(block, weights, right, left),
+                lambda x: list(map(Product, self.operators, transfer(x, right.device).mT.unbind(-3))),
+                Coupling(respond, weights, True) if is_simple else None,
             )
-            equation.rows = moving.rows
-            return equation
-        (sums, smalls), respond, rows = self._frozen_right(moving, frozen), self.respond, moving.rows
-        term = CoefficientTerm(
-            lambda t, block: respond(t, tall.times(block, sums), rows),
-            lambda x: [Product(Diagonals(x), smalls)],
-            (len(self.operators), rows.count),
-        )
-        return LocalEquation(terms=[term], rows=rows)
+        else:
+            sums, smalls = self._freeze_right(weights, left, right)
+            term = CoefficientTerm(
+                lambda t, block: respond(t, tall.times(block, sums)),
+                lambda x: [Product(Diagonals(x), smalls)],
+                (len(self.operators), left.rows.count),
+                Coupling(respond, sums) if is_simple else None,
+            )
+        return LocalEquation((), [term], moving.rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
-        sums, smalls = self._frozen_right(left, right)
-        return self._restrict_response(left, lambda core: core @ sums, lambda x: [Product(Matrices(x), smalls)])
+        respond, weights, is_simple = self._bind(left, right)
+        sums, smalls = self._freeze_right(weights, left, right)
+        coupling = Coupling(respond, sums) if is_simple else None
+        term = self._restrict_response(
+            left, respond, lambda x: x @ sums, lambda x: [Product(Matrices(x), smalls)], coupling
+        )
+        return LocalEquation((), [term])
 
     def operators_on(self, side: int) -> list[Operator]:
         return self.operators if side else []

@@ -59,7 +59,7 @@ def quadrature(function: Entrywise, block: Tensor, nodes: Tensor, weights: Tenso
     """``function(block @ nodes) @ weights``, a tile at a time."""
     count, batch = nodes.shape[-1], block.shape[:-2].numel()
     if batch * block.shape[-2] * count <= _TILE_ENTRIES:
-        return function(block @ nodes) @ weights
+        return tall.multiply(function(tall.multiply(block, nodes)), weights)
     width = min(count, 1024)
     tiles = list(zip(nodes.split(width, -1), weights.split(width, -2), strict=True))
 

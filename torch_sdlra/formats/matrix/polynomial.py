@@ -4,14 +4,15 @@ import functools
 import itertools
 import math
 from collections import Counter
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...backends import buffers, tall
+from ...backends import buffers, stages, tall
 from ...backends.placement import transfer
 from ...bases.projection import Projection
-from ...equations.local import LocalEquation
+from ...equations.local import Function, LocalEquation, PolynomialTerm
 from ...fields.polynomial import Powers
 from ...fields.terms import Weight, fitted
 from ...support.cache import constant_table
@@ -20,7 +21,7 @@ from .pointwise import exact_term
 from .restriction import Restriction, restriction_of
 from .values import LowRankValue
 
-_TILE_ENTRIES = 2**21
+_TILE_ENTRIES, _FEW_ENTRIES = 2**21, 2**16
 
 
 @restriction_of.register(Powers)
@@ -42,10 +43,29 @@ class PowersRestriction(Restriction):
         ]
         return LowRankValue.joined(*parts)
 
+    def _with_powers(
+        self, term: Function, first: Projection, second: Projection, is_core: bool = False
+    ) -> LocalEquation:
+        """The equation of ``term``. On one small real matrix, the kernels take the polynomial of all its entries."""
+        terms, P, V = self.rule.coefficients, first.vectors, second.vectors
+        is_whole = P.ndim == V.ndim == 2 and not (first.rows.distributed or second.rows.distributed)
+        is_plain = is_whole and P.is_floating_point() and first.origin is None and second.origin is None
+        is_cheap = P.shape[-2] * V.shape[-2] <= _FEW_ENTRIES and V.shape[-2] <= math.comb(
+            second.width + max(terms) - 1, max(terms)
+        )
+        if not (is_plain and is_cheap and min(terms) > 0 and all(type(x) is float for x in terms.values())):
+            return LocalEquation(terms=[term])
+        coefficients: Any = [terms.get(k, 0.0) for k in range(max(terms) + 1)]
+        return LocalEquation(
+            terms=[
+                PolynomialTerm(term, stages.Powers(coefficients, V, second.dual, *((P, first.dual) if is_core else ())))
+            ]
+        )
+
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         weights = {k: fitted(c, left.vectors) for k, c in self.rule.coefficients.items()}
         if max(left.width, right.width) ** (max(weights) + 1) > left.rows.total:
-            return super().core(left, right)
+            return self._with_powers(super().core(left, right).terms[0], left, right, is_core=True)
         # With many rows, contracting the core with both sides' tensors is cheaper than a pass over them.
         tensors = {k: (_tensor(left, k), transfer(_tensor(right, k), left.device)) for k in weights}
 
@@ -61,10 +81,12 @@ class PowersRestriction(Restriction):
         weights = {k: fitted(c, moving.vectors) for k, c in self.rule.coefficients.items()}
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
         if count >= frozen.rows.total and not frozen.rows.distributed and frozen.device == moving.device:
-            if len(weights) == 1:  # Its weight goes into the small factor, which saves a pass over the entries.
-                ((degree, weight),) = weights.items()
-                return LocalEquation(terms=[exact_term(lambda x: x.pow(degree), moving, frozen, weight)])
-            return LocalEquation(terms=[exact_term(functools.partial(_sum_of_powers, weights), moving, frozen)])
+            if len(weights) > 1:
+                return self._with_powers(
+                    exact_term(functools.partial(_sum_of_powers, weights), moving, frozen), moving, frozen
+                )
+            ((degree, weight),) = weights.items()  # It goes into the small factor, which saves a pass over the entries.
+            return self._with_powers(exact_term(lambda x: x.pow(degree), moving, frozen, weight), moving, frozen)
         what = f"a Polynomial of degree {max(weights)} at rank {frozen.width}"
         instead = "Use Pointwise(fn, samples)."
         require_memory(64 * count * frozen.width, moving.vectors.dtype, moving.device, what, instead)

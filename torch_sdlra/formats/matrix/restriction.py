@@ -42,16 +42,16 @@ class Restriction:
 
         def equation(t: float, block: Tensor) -> Tensor:
             block = transfer(block, home)
-            matrix = basis @ block.mT if moving.side else block @ basis.mT
+            matrix = tall.multiply(basis, block.mT) if moving.side else tall.multiply(block, basis.mT)
             value = checked_result(call_user(self.rule, as_time(t), matrix), matrix, "field(t, A)")
-            return transfer((value.mT if moving.side else value) @ dual, moving.device)
+            return transfer(tall.multiply(value.mT if moving.side else value, dual), moving.device)
 
         return LocalEquation(terms=[equation], rows=moving.rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         """The equation of S. By default it is the projection of that of K."""
-        equation = self.factor(left, right)
-        return LocalEquation(terms=[lambda t, core: left.coordinates(equation(t, tall.times(left.vectors, core)))])
+        equation, vectors, coordinates = self.factor(left, right), left.vectors, left.bind_coordinates()
+        return LocalEquation(terms=[lambda t, core: coordinates(equation(t, tall.times(vectors, core)))])
 
     def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         """F(t, Y) in factors, at a cost linear in m + n. It exists if ``has_low_rank_value``."""

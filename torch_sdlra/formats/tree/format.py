@@ -6,13 +6,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...backends import tall
 from ...backends.placement import transfer
 from ...bases.factors import MatrixFactors
-from ...bases.truncation import measure_tail
+from ...bases.truncation import measure_tails, rank_for
 from ...fields import Field, Linear, Pointwise
 from ...fields.base import lower
 from ...fields.members import field_of_member
@@ -23,6 +24,7 @@ from ...states.trees.isometries import bond_matrices, truncated
 from ...states.trees.members import members_of
 from ...states.trees.shapes import as_matrix
 from ...support import checks, linalg
+from ...support.control.reads import read
 from ..matrix.field import MatrixField
 from ..matrix.format import MATRIX, matrix_field
 from ..protocol import FORMATS, Format, Plan, StepInterval
@@ -31,7 +33,7 @@ from .canonical import CanonicalTree
 from .conservation import restore_values
 from .ensemble import TreeEnsemble, without_padding
 from .projection import ProjectedTerm, project_for_devices
-from .sweep import TreeSweep, needed_rank
+from .sweep import TreeSweep
 from .terms import TreeTerms
 from .weighted import WeightedTree
 
@@ -116,20 +118,21 @@ class TreeFormat(Format[CanonicalTree]):
         if all(x.shape[-1] < rank for x, rank in zip(result.nodes[1:], full, strict=True)):
             return False
         tolerance, bonds = _MARGIN * allowed / math.sqrt(len(full)), bond_matrices(y.topology, result.nodes)
-        return any(needed_rank(linalg.svdvals(x.detach()), tolerance) >= k for x, k in zip(bonds, full, strict=True))
+        spectra = read(*(linalg.svdvals(x.detach()) for x in bonds))
+        return any(rank_for(measure_tails(x), tolerance) >= k for x, k in zip(spectra, full, strict=True))
 
     def truncate(self, plan: Plan, y: CanonicalTree, allowed: float, limit: Callable[[int], int]) -> CanonicalTree:
         share, conserved = allowed / math.sqrt(len(y.nodes) - 1), plan.conserved_trees
-        tails = []
+        discarded = []
 
-        def rule(_: int, values: Tensor) -> int:
-            rank = limit(needed_rank(values, share))
-            tails.append(measure_tail(values, tall.safe_norm(values, (0,))[0], rank))
+        def rule(_: int, values: np.ndarray) -> int:
+            rank = limit(rank_for(tails := measure_tails(values), share))
+            discarded.append(tails[rank])
             return rank
 
         with plan.phase("truncation"):
             nodes = truncated(y.topology, y.nodes, rule)
-            plan.stats.count("discarded", torch.linalg.vector_norm(torch.stack(tails)))
+            plan.stats.count("discarded", math.hypot(*discarded))
             return y.rebuilt(restore_values(conserved, y.topology, y.nodes, nodes) if conserved else nodes)
 
     def projectable(self, terms: list[Term], y: CanonicalTree) -> list[Term]:

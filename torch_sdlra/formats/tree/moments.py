@@ -49,7 +49,7 @@ def _on_one_mode(column_operator: Any, shape: Sequence[int], columns: range) -> 
 
 def self_consistent_value(rule: SelfConsistent, t: float, y: TreeTensor, tol: float) -> TreeTensor:
     moments, rows, columns = _moments(y, rule._column(), tol)
-    pairs = zip(rule._respond(t, moments, Rows.whole(len(moments))), rule._operators, strict=True)
+    pairs = zip(rule._bind_response(Rows.whole(len(moments)))(t, moments), rule._operators, strict=True)
     parts = (_spread(x, y, rows, tol) * y.along(_on_one_mode(op, y.shape, columns)) for x, op in pairs)
     return functools.reduce(lambda total, part: (total + part).truncate(tol=tol), parts)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...backends import tall
 from ...backends.placement import transfer
-from ...bases.truncation import rank_for, truncated_svd
+from ...bases.truncation import measure_tails, rank_for, truncated_svd
 from ...equations.local import LocalEquation
 from ...states.trees.isometries import fold, isometry_of, mode_product, plain_space, unfold
 from ...support.memory import require_memory
@@ -26,10 +26,6 @@ from .projection import Isometry, ProjectedTerm
 
 # An augmented basis drops what lies this far below the error that the truncation will allow.
 _SURELY_DROPPED = 100
-
-
-def needed_rank(values: Tensor, tolerance: float) -> int:
-    return rank_for(values, tall.safe_norm(values, (0,))[0], tolerance)
 
 
 class TreeSweep(CentredTree):
@@ -231,7 +227,9 @@ class TreeSweep(CentredTree):
         with self.plan.phase("basis update"):
             isometry = isometry_of(self._space(start, upward=True).span(start, end))[0]
             small = tall.inner(isometry, tall.join(start, end))
-            return tall.times(isometry, truncated_svd(small, lambda x: max(1, needed_rank(x, tolerance)))[0])
+            return tall.times(
+                isometry, truncated_svd(small, lambda x: max(1, rank_for(measure_tails(x), tolerance)))[0]
+            )
 
     def _with_conserved(self, node: int, frame: Tensor) -> Tensor:
         """In frames that hold the functionals, the Galerkin step changes them as the field does."""

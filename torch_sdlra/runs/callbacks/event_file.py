@@ -1,12 +1,15 @@
 """Where a logger writes: to an event file of its own, or through the user's writer."""
 
+import io
 import itertools
 import os
 import re
 import time
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 _PREFIX = "events.out.tfevents."
 
@@ -20,12 +23,11 @@ class EventFile:
     """
 
     def __init__(self, folder: Path) -> None:
-        # TensorBoard takes a second to import.
+        # TensorBoard is slow to import, and most runs do without it.
         from tensorboard.compat.proto import event_pb2
         from tensorboard.summary.writer.record_writer import RecordWriter
-        from torch.utils.tensorboard import summary
 
-        self._events, self._summary = event_pb2, summary
+        self._events = event_pb2
         folder.mkdir(parents=True, exist_ok=True)
         stamps = (re.match(rf"{re.escape(_PREFIX)}(\d+)", path.name) for path in folder.iterdir())
         stamp = max([int(time.time()), *(int(found[1]) + 1 for found in stamps if found)])
@@ -41,15 +43,24 @@ class EventFile:
         self._records.write(self._events.Event(wall_time=time.time(), step=step, **content).SerializeToString())
         self._records.flush()  # A checkpoint written next must not be ahead of the curves.
 
-    def scalar(self, tag: str, value: float, step: int) -> None:
-        self._write(step, summary=self._summary.scalar(tag, value))
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        self._write(step, summary={"value": [{"tag": tag, "simple_value": x} for tag, x in values.items()]})
 
     def text(self, tag: str, text: str, step: int) -> None:
-        self._write(step, summary=self._summary.text(tag, text))
+        metadata = {"plugin_data": {"plugin_name": "text"}}
+        tensor = {"dtype": "DT_STRING", "string_val": [text.encode()], "tensor_shape": {"dim": [{"size": 1}]}}
+        self._write(step, summary={"value": [{"tag": f"{tag}/text_summary", "metadata": metadata, "tensor": tensor}]})
 
-    def image(self, tag: str, pixels: Any, step: int) -> None:
-        """``pixels`` is a height × width × 3 array of bytes."""
-        self._write(step, summary=self._summary.image(tag, pixels, dataformats="HWC"))
+    def image(self, tag: str, picture: Any, step: int) -> None:
+        """``picture`` is an image of Pillow's."""
+        picture.save(file := io.BytesIO(), "PNG", compress_level=1)
+        image = {
+            "height": picture.height,
+            "width": picture.width,
+            "colorspace": 3,
+            "encoded_image_string": file.getvalue(),
+        }
+        self._write(step, summary={"value": [{"tag": tag, "image": image}]})
 
     def close(self) -> None:
         self._records.close()
@@ -59,8 +70,14 @@ class BorrowedWriter:
     """An `EventFile` that writes through the user's `SummaryWriter`, and leaves it open."""
 
     def __init__(self, writer: Any) -> None:
-        self.scalar, self.text, self.close = writer.add_scalar, writer.add_text, writer.flush
-        self.image = partial(writer.add_image, dataformats="HWC")
+        self._writer, self.text, self.close = writer, writer.add_text, writer.flush
+
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        for tag, value in values.items():
+            self._writer.add_scalar(tag, value, step)
+
+    def image(self, tag: str, picture: Any, step: int) -> None:
+        self._writer.add_image(tag, np.array(picture.convert("RGB")), step, dataformats="HWC")
 
     def hide_from(self, step: int) -> None:
         """Nothing is hidden, since that would hit the user's own curves too."""

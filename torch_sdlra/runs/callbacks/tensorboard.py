@@ -1,9 +1,11 @@
 """Logging to TensorBoard."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -120,22 +122,24 @@ class TensorBoardLogger(Callback):
     def log(self, run: Run, scalars: Mapping[str, Any]) -> None:
         """Add scalars, by tag, at the run's present time."""
         if self._writer is not None:
-            for tag, value in scalars.items():
-                self._writer.scalar(tag, checks.as_data(value, tag).double().quantile(0.5).item(), self._step(run))
+            self._writer.scalars({tag: _find_median(value, tag) for tag, value in scalars.items()}, self._step(run))
 
     @torch.no_grad()
     def on_output(self, run: Run) -> None:
-        y = run.state
+        y, stats = run.state, run.stats
         observed = self._observe(y)
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
-        scalars |= self._drifts(observed) | self._error(run) | self._phases(run) | self._estimates(run, observed)
+        scalars |= (
+            self._drifts(observed) | self._error(run) | self._phases(stats) | self._estimates(run, stats, observed)
+        )
         scalars["rank/rank"] = y.rank
         for part, values in format_of(run.factored).spectra(run.factored).items():
-            scalars[f"rank/{part}smallest_over_largest"] = (values[..., -1] / values[..., 0]).nan_to_num()
-            scalars |= {f"singular_values/{part}{i + 1:03d}": x for i, x in enumerate(values.unbind(-1))}
+            listed = values.tolist() if values.ndim == 1 else values.unbind(-1)
+            scalars[f"rank/{part}smallest_over_largest"] = listed[-1] / (listed[0] + (listed[0] == 0))
+            scalars |= {f"singular_values/{part}{i + 1:03d}": x for i, x in enumerate(listed)}
         picture = None if self.picture is None else self.picture(y)
         self.log(run, scalars)
-        self._log_changes(run.stats.get("changes", []))
+        self._log_changes(stats.get("changes", []))
         if self._writer is not None and picture is not None:
             self._writer.image("solution", _coloured(picture), self._step(run))
 
@@ -143,7 +147,7 @@ class TensorBoardLogger(Callback):
         """Parareal's, whose horizontal axis is the iteration."""
         if self._writer is not None:
             for iteration, change in enumerate(changes[self._iterations :], self._iterations + 1):
-                self._writer.scalar("parareal/change", change, iteration)
+                self._writer.scalars({"parareal/change": change}, iteration)
         self._iterations = len(changes)
 
     def _drifts(self, observed: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -168,21 +172,16 @@ class TensorBoardLogger(Callback):
         size, error = y.map(lambda factor: factor * 0).distance(truth), y.distance(truth).cpu()
         return {"error/relative": error / torch.where(size == 0, 1, size).cpu()}
 
-    def _estimates(self, run: Run, observed: dict[str, Tensor]) -> dict[str, Any]:
-        stats = run.stats
+    def _estimates(self, run: Run, stats: dict[str, Any], observed: dict[str, Tensor]) -> dict[str, Any]:
         found = {f"rank/{name}": stats[name] for name in ("discarded", "residual") if stats[name]}
         found |= {f"error/{name.removesuffix('_error')}": value for name, value in run.estimate.items()}
         errors = {} if run.errors is None else run.errors.of_observables(self._observe, observed)
         return found | {f"estimated_error/{name}": value for name, value in errors.items()}
 
-    def _phases(self, run: Run) -> dict[str, float]:
-        (steps, before), now = self._spent, run.stats["phase_seconds"]
-        self._spent = run.steps, now
-        if run.steps == steps:
-            return {}
-        return {
-            f"seconds_per_step/{k.replace(' ', '_')}": (now[k] - before.get(k, 0)) / (run.steps - steps) for k in now
-        }
+    def _phases(self, stats: dict[str, Any]) -> dict[str, float]:
+        (earlier, before), now = self._spent, stats["phase_seconds"]
+        self._spent, steps = (stats["steps"], now), stats["steps"] - earlier
+        return {f"seconds_per_step/{k.replace(' ', '_')}": (now[k] - before.get(k, 0)) / steps for k in now if steps}
 
     def on_end(self, run: Run) -> None:
         if self._writer is not None:
@@ -190,12 +189,28 @@ class TensorBoardLogger(Callback):
             self._writer, self._ended = None, (run.t, self._unit)
 
 
-def _coloured(matrix: Tensor) -> Any:
-    """An RGB picture in which the row index runs to the right and the column index upward."""
+def _find_median(value: Any, tag: str) -> float:
+    if isinstance(value, float | int):
+        return float(value)
+    values = checks.as_data(value, tag)
+    return (values if values.numel() == 1 else values.double().quantile(0.5)).item()
+
+
+@functools.cache
+def _make_palette() -> bytes:
     from matplotlib import colormaps
 
-    matrix = matrix.reshape(-1, *matrix.shape[-2:])[0].cpu()
-    matrix = (matrix.abs() if matrix.is_complex() else matrix).double().mT.flip(0)
-    levels = ((matrix - matrix.min()) / (matrix.max() - matrix.min())).nan_to_num(0.5)
-    levels = torch.nn.functional.interpolate(levels[None, None], (_PIXELS, _PIXELS))[0, 0]
-    return colormaps["viridis"](levels.numpy(), bytes=True)[..., :3]
+    return colormaps["viridis"](np.arange(256), bytes=True)[:, :3].tobytes()
+
+
+def _coloured(matrix: Tensor) -> Any:
+    """A square picture, in which the row index runs to the right and the column index upward."""
+    from PIL import Image
+
+    values = matrix.numpy(force=True).reshape(-1, *matrix.shape[-2:])[0]
+    values = (abs(values) if np.iscomplexobj(values) else values).T[::-1].astype(float)
+    low, span, side = values.min(), np.ptp(values), min(_PIXELS, max(values.shape))
+    levels = (values - low) / span * 255 if 0 < span < math.inf else np.full(values.shape, 128)
+    picture = Image.fromarray(levels.astype(np.uint8, order="C")).resize((side, side), Image.Resampling.NEAREST)
+    picture.putpalette(_make_palette())
+    return picture

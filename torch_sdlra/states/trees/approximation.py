@@ -28,7 +28,7 @@ _OVERSAMPLED_ENTRIES = 2**21
 _CLIMBS, _DIAGONAL = 24, 65
 
 
-def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, Tensor], int]) -> Nodes:
+def from_dense(topology: Topology, tensor: Tensor, choose: Callable[[int, np.ndarray], int]) -> Nodes:
     """By one SVD at each node, from the leaves up."""
     labels: list[Any] = [("mode", mode) for mode in range(tensor.ndim)]
     nodes = []
@@ -114,12 +114,13 @@ def cross(
         values = formula(points)
         floor = max(negligible(values.dtype), (tol or 0) / _MARGIN / len(topology))
         isometry = leading(unfold(values, axis), lambda x: min(width, max(1, int((x > floor * x[0]).sum()))))
-        (length, rank), rows = isometry.shape, pivot_rows(isometry, Rows.whole(len(isometry)))
-        others = np.setdiff1d(rng.choice(length, min(length, 2 * rank + _SPARE), replace=False), rows.tolist())
-        others = rng.permutation(others)[: min(width - rank, _SPARE + rank // 2)]
-        rows = torch.cat([rows, torch.from_numpy(others).to(rows.device)])
+        (length, rank), rows = isometry.shape, pivot_rows(isometry, Rows.whole(len(isometry))).tolist()
+        others = sorted(set(rng.choice(length, min(length, 2 * rank + _SPARE), replace=False).tolist()) - set(rows))
+        rows += rng.permutation(others)[: min(width - rank, _SPARE + rank // 2)].tolist()
         del points[axis]
-        places = torch.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])
+        places = torch.tensor(
+            np.array(np.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])), device=values.device
+        )
         behind[start, end] = {k: x[i] for some, i in zip(points, places, strict=True) for k, x in some.items()}
         chosen = isometry[rows]
         return fold(isometry @ linalg.solve(chosen.mH @ chosen, chosen.mH), values.shape, axis)

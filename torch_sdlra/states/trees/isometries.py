@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,11 @@ def mode_product(tensor: Tensor, axis: int, matrix: Tensor) -> Tensor:
         return fold(tall.times(tensor.flatten(0, -2), matrix.mT), tensor.shape, -1)
     before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
     stacked = tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after))
-    product = matrix @ stacked[0] if len(stacked) == 1 else torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
+    product = (
+        tall.multiply(matrix, stacked[0])
+        if len(stacked) == 1
+        else torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
+    )
     return product.view(*before, len(matrix), *after)
 
 
@@ -53,8 +58,7 @@ def isometry_of(basis: Basis) -> tuple[Tensor, Tensor | None]:
     space = basis.space
     if space.method in _ORTHONORMAL or (space.sketch is None and space.method == "auto"):
         return basis.vectors, None
-    inverse = torch.linalg.solve_triangular(basis.gram_cholesky, tall.identity(basis.width, basis.vectors), upper=True)
-    return tall.times(basis.vectors, inverse), basis.gram_cholesky
+    return tall.times(basis.vectors, tall.invert_triangular(basis.gram_cholesky)), basis.gram_cholesky
 
 
 def orthonormal(block: Tensor, space: Space | None = None, columnwise: bool = False) -> tuple[Tensor, Tensor]:
@@ -69,7 +73,7 @@ def orthonormal(block: Tensor, space: Space | None = None, columnwise: bool = Fa
     return isometry, small if upper is None else upper @ small
 
 
-def leading(block: Tensor, choose: Callable[[Tensor], int]) -> Tensor:
+def leading(block: Tensor, choose: Callable[[np.ndarray], int]) -> Tensor:
     """As many left singular vectors as ``choose`` asks for when it has seen the singular values."""
     if len(block) < block.shape[-1]:
         return truncated_svd(orthonormal(block.mH)[1].mH, choose)[0]
@@ -121,7 +125,7 @@ def rooted(topology: Topology, nodes: Sequence[Tensor], careful: bool = False) -
     return [root, *nodes[1:]]
 
 
-def truncated(topology: Topology, nodes: Nodes, choose: Callable[[int, Tensor], int]) -> Nodes:
+def truncated(topology: Topology, nodes: Nodes, choose: Callable[[int, np.ndarray], int]) -> Nodes:
     """Cut each bond of `rooted` nodes to the rank that ``choose(lower node, singular values)`` gives.
 
     The error is at most the root of the summed squares of all that is cut.

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +15,7 @@ from ...backends import tall
 from ...backends.placement import cast
 from ...backends.rows import Rows
 from ...bases.metric import Metric, are_same
-from ...bases.truncation import rank_for
+from ...bases.truncation import measure_tails, rank_for
 from ...operators import Operator, as_operator
 from ...orthogonalize.padding import negligible, noise
 from ...support import checks, linalg
@@ -610,9 +611,9 @@ def _ranks(topology: Topology, shape: Sequence[int], rank: Ranks) -> list[int]:
 def _rule(topology: Topology, shape: Sequence[int], rank: Ranks | None, tol: float | None) -> Callable[..., int]:
     limits = None if rank is None else _ranks(topology, shape, rank)
 
-    def choose(node: int, values: Tensor) -> int:
+    def choose(node: int, values: np.ndarray) -> int:
         share = None if tol is None else tol / math.sqrt(len(topology) - 1)
-        wanted = len(values) if share is None else rank_for(values, tall.safe_norm(values, (0,))[0], share)
+        wanted = len(values) if share is None else rank_for(measure_tails(values), share)
         return max(1, wanted if limits is None else min(wanted, limits[node]))
 
     return choose

@@ -123,15 +123,17 @@ def _exact_float32() -> Iterator[None]:
 
 
 def precise(function: F) -> F:
-    """Run ``function`` in `full_precision`, if one of its arguments has a dtype that needs it."""
+    """Run ``function`` in `full_precision`, unless the first dtype among its arguments is of double precision."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
             return function(*arguments, **keywords)
-        dtypes = [getattr(x, "dtype", None) for x in (*arguments, *keywords.values())]
-        if any(isinstance(dtype, torch.dtype) and dtype.to_real() == torch.float64 for dtype in dtypes[:1]):
-            return function(*arguments, **keywords)
+        for argument in arguments:
+            if (dtype := getattr(argument, "dtype", None)) is not None:
+                if dtype is torch.float64 or dtype is torch.complex128:
+                    return function(*arguments, **keywords)
+                break
         with full_precision(torch.float32):
             return function(*arguments, **keywords)
 
