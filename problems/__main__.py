@@ -1,6 +1,6 @@
 """``python -m sdlra_problems`` is the ``sdlra`` command, in the form that torchrun can start."""
 
-from .cli import main
+from .cli import run_command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run_command()

@@ -41,7 +41,7 @@ class Weibel(Problem):
         self.cell_x, self.cell_v = length / nx, math.prod(spans) / self.shape[1]
         self.extent = (0, length, -spans[1] / 2, spans[1] / 2)
         self._x, self._v = grid(nx, self.cell_x), torch.cartesian_prod(v1, v2)
-        self.register_buffer("velocities", self._v.clone(), persistent=False)
+        self.register_buffer("velocities", self._v.mT.contiguous().mT, persistent=False)
         self.dx = sd.Fourier.derivative(nx, length)
         self.dv1, self.dv2 = (sd.Axis(sd.Fourier.derivative(self.nv[k], spans[k]), self.nv, k) for k in (0, 1))
         self.transport = sd.Linear(self.dx, sd.Axis(-v1, self.nv, 0))
@@ -59,16 +59,19 @@ class Weibel(Problem):
     def _moment(f: sd.LowRank, weights: Tensor) -> Tensor:
         """Σ f · weights over the velocities, at all positions and on every process."""
         rows, columns = f.partition
-        return rows.gather(f @ columns.take(weights[:, None]))[..., 0]
+        return rows.gather(f @ columns.take(weights[:, None]))[..., 0] if f.distributed else f @ weights
+
+    def _differentiate(self, values: Tensor) -> Tensor:
+        return self.dx.multiply(values.unsqueeze(-1)).squeeze(-1)
 
     def _ampere_1(self, t: Tensor, y: Any) -> Tensor:
         return self._current(y, 0)
 
     def _ampere_2(self, t: Tensor, y: Any) -> Tensor:
-        return self._current(y, 1) - self.dx(y["B"][..., None])[..., 0]
+        return self._current(y, 1) - self._differentiate(y["B"])
 
     def _faraday(self, t: Tensor, y: Any) -> Tensor:
-        return -self.dx(y["E2"][..., None])[..., 0]
+        return -self._differentiate(y["E2"])
 
     def initial_state(self, rank: int, distributed: bool = False) -> Any:
         maxwellian = torch.exp(-(self._v / torch.tensor(_WIDTHS, dtype=torch.float64)).square().sum(-1) / 2)

@@ -1,6 +1,7 @@
 """The ``sdlra`` command."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -36,3 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return 130
+
+
+def run_command() -> NoReturn:
+    """`main` as a whole process. The collector need not walk the modules that are loaded, during the run or at exit."""
+    gc.freeze()
+    status = main()
+    gc.freeze()
+    raise SystemExit(status)

@@ -4,7 +4,7 @@ Each operation is defined here in PyTorch, for devices and derivatives. On a CPU
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -97,28 +97,32 @@ def _add_products(block: Tensor, summands: Sequence[Summand], total: Tensor | No
     large = is_large(block.numel())
     if large and (found := adjoints.sum_products(block, summands, total)) is not None:
         return found
-    for left, right, weight in summands:
+    for left, right, weight in cast(Any, summands):
         kind, image = type(left), block
         if kind is Diagonals and large:
-            for values, small in zip(left.values.unbind(-2), right.unbind(-3), strict=True):  # type: ignore[union-attr]
+            for values, small in zip(left.values.unbind(-2), right.unbind(-3), strict=True):
                 total = tall.add_times(total, tall.scaled(block, values[..., None]), small * weight)
             continue
-        if kind is Diagonals:  # The scaled blocks side by side, times the small matrices one above the other.
-            image, right = (left.values.mT[..., None] * block[..., None, :]).flatten(-2), right.flatten(-3, -2)  # type: ignore[union-attr]
+        if kind is Diagonals and left.values.shape[-2] == 1:
+            image, right = left.values.mT * block, right.squeeze(-3)
+        elif kind is Matrices and left.values.shape[-3] == 1:
+            image, right = tall.multiply(left.values.squeeze(-3), block), right.squeeze(-3)
+        elif kind is Diagonals:  # The scaled blocks side by side, times the small matrices one above the other.
+            image, right = (left.values.mT[..., None] * block[..., None, :]).flatten(-2), right.flatten(-3, -2)
         elif kind is Matrices:
-            image, right = (left.values @ block[..., None, :, :] @ right).sum(-3), None  # type: ignore[union-attr,operator]
+            image, right = (left.values @ block[..., None, :, :] @ right).sum(-3), None
         elif left is not None:
-            image = left.action(block) if kind is Bound else left.block if kind is Image else left @ block  # type: ignore[union-attr,operator]
+            image = left.action(block) if kind is Bound else left.block if kind is Image else tall.multiply(left, block)
         if right is None:
             total = tall.add_scaled(total, image, weight)
         elif large:
             total = tall.add_times(total, image, right if weight == 1 else right * weight)
         elif total is None:
-            total = image @ (right if weight == 1 else right * weight)
+            total = tall.multiply(image, right if weight == 1 else right * weight)
         elif total.ndim == image.ndim == right.ndim == 2:
             total = torch.addmm(total, image, right, alpha=weight)
         else:
-            total = torch.add(total, image @ right, alpha=weight)
+            total = torch.add(total, tall.multiply(image, right), alpha=weight)
     return torch.zeros_like(block) if total is None else total
 
 

@@ -20,7 +20,7 @@ _PANEL, _WIDEST = 2048, 256
 # The entries of a block, and the multiplications of a product, below which PyTorch's call is the faster.
 _FEW_ENTRIES, _KERNEL_WORK = 2**11, 2**15
 # `multiply` gives its kernel the products with so many multiplications, and with a side above this length.
-_TINY_WORK, _SMALL_WORK, _SERIAL_SIDE = 2**10, 2**20, 16
+_TINY_WORK, _SMALL_WORK, _SERIAL_SIDE = 2**10, 2**21, 16
 Scalar = float | complex
 
 
@@ -39,9 +39,8 @@ def _rewards_kernel(block: Tensor, other: Tensor) -> bool:
 def _is_small(block: Tensor, other: Tensor) -> bool:
     """Whether their product is one for `multiply`."""
     entries = block.numel()
-    return entries < _FEW_ENTRIES or (
-        block.ndim == 2 and entries * other.shape[-1] <= _SMALL_WORK and block.is_floating_point()
-    )
+    is_light = entries < buffers.LARGE_ENTRIES and entries * other.shape[-1] < kernels.THREADED_WORK
+    return entries < _FEW_ENTRIES or (is_light and block.ndim == 2 and block.is_floating_point())
 
 
 def _add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor | None:
@@ -59,10 +58,15 @@ def multiply(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` for small matrices. PyTorch's BLAS shares their product among threads, which doubles its time."""
     if a.ndim == b.ndim == 2:
         (m, depth), (rows, n) = a.shape, b.shape
-        is_worthy = _TINY_WORK < m * depth * n <= _SMALL_WORK and m > 1 < n and depth == rows <= _WIDEST
+        is_worthy = _TINY_WORK <= m * depth * n <= _SMALL_WORK and m > 1 < n and depth == rows <= _WIDEST
         is_worthy = is_worthy and (m > _SERIAL_SIDE or depth > _SERIAL_SIDE or n > _SERIAL_SIDE)
-        if is_worthy and (product := kernels.multiply_small(a, b, m, depth, n)) is not None:
+        if is_worthy and (product := kernels.multiply_small(a, b, 1, m, depth, n)) is not None:
             return product
+    elif a.ndim == b.ndim == 3 and (members := a.shape[0]) == b.shape[0]:
+        (_, m, depth), (_, rows, n) = a.shape, b.shape
+        is_worthy = _KERNEL_WORK <= members * m * depth * n <= _SMALL_WORK and m > 1 < n and depth == rows <= _WIDEST
+        product = kernels.multiply_small(a, b, members, m, depth, n) if is_worthy else None
+        return a.bmm(b) if product is None else product  # `matmul` would add four views to the graph.
     return a.matmul(b)
 
 
@@ -73,7 +77,7 @@ def times(block: Tensor, small: Tensor) -> Tensor:
     if (result := _add_times(None, block, small)) is not None:
         return result
     out = None if small.ndim > 2 else buffers.output((*block.shape[:-1], small.shape[-1]), block, small)
-    return torch.matmul(block, small, out=out)
+    return multiply(block, small) if out is None else torch.matmul(block, small, out=out)
 
 
 def solve_triangular_right(block: Tensor, upper: Tensor, out: Tensor | None = None) -> Tensor:
@@ -100,7 +104,7 @@ def add_times(total: Tensor | None, block: Tensor, small: Tensor) -> Tensor:
     if block.numel() >= _FEW_ENTRIES and (result := _add_times(total, block, small)) is not None:
         return result
     if not total.ndim == block.ndim == small.ndim == 2:
-        return total + block @ small
+        return total + multiply(block, small)
     if is_large(total.numel()) and not needs_grad(total, block, small):
         return total.addmm_(block, small)
     return torch.addmm(total, block, small)
@@ -165,7 +169,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
         if is_large(b.numel()) and (paired := adjoints.pairings(a, [None], b)) is not None:
             return paired[0]
     if m < 4 * _PANEL or a.ndim > 2 or b.ndim > 2 or not a.is_cpu:
-        return a.mH @ b
+        return multiply(a.mH, b)
     # BLAS shares a product with so small a result badly among threads; a batch of panels it shares well.
     body = m - m % _PANEL
     total = (a[:body].unflatten(0, (-1, _PANEL)).mH @ b[:body].unflatten(0, (-1, _PANEL))).sum(0)
@@ -280,16 +284,17 @@ def identity(size: int, like: Tensor) -> Tensor:
 
 def left_times(matrix: Tensor, block: Tensor) -> Tensor:
     """``matrix @ block``, without the copies that `torch.matmul` makes of a batch."""
-    shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
-    if matrix.ndim == 2 < block.ndim and block.shape[-1] == 1:
-        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
-    if block.numel() < buffers.LARGE_ENTRIES or matrix.ndim > 2:
+    if matrix.ndim > 2 or (block.ndim == 2 and block.numel() < buffers.LARGE_ENTRIES):
         return multiply(matrix, block)
+    shape = *block.shape[:-2], matrix.shape[-2], block.shape[-1]
+    if block.ndim > 2 and block.shape[-1] == 1:
+        return times(block.reshape(-1, block.shape[-2]), matrix.mT).view(shape)
     stacked = block.reshape(-1, *block.shape[-2:])
-    out = buffers.output((len(stacked), *shape[-2:]), block, matrix)
-    if len(stacked) == 1:
-        return torch.mm(matrix, stacked[0], out=None if out is None else out[0]).view(shape)
-    return torch.bmm(matrix.expand(len(stacked), -1, -1), stacked, out=out).view(shape)
+    out = buffers.output((count := stacked.shape[0], *shape[-2:]), block, matrix)
+    if count == 1 and out is not None:
+        return torch.mm(matrix, stacked[0], out=out[0]).view(shape)
+    matrices = matrix.expand(count, -1, -1)
+    return (multiply(matrices, stacked) if out is None else torch.bmm(matrices, stacked, out=out)).view(shape)
 
 
 def sparse_times(matrix: Tensor, block: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from functools import partial
 from typing import Protocol, Self
 
 import torch
@@ -132,13 +131,13 @@ class Projection:
         if self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
             return self.restrict_diagonals(diagonals)
         table = self.remember("row products", lambda: tall.row_products(self.dual.conj(), self.vectors))
-        return (diagonals @ table).unflatten(-1, (-1, self.width))
+        return tall.multiply(diagonals, table).unflatten(-1, (-1, self.width))
 
-    def bind_coordinates(self) -> Callable[[Tensor], Tensor]:
+    def coordinates_often(self, block: Tensor) -> Tensor:
         """`coordinates` for many calls. On a small basis it is one product."""
-        if self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
-            return self.coordinates
-        return partial(tall.multiply, self.dual.mH)
+        if self._test is None or self.rows.distributed or self.vectors.shape[-2] * self.width**2 > _MOST_TABULATED:
+            return self.coordinates(block)
+        return tall.multiply(self.remember("dual rows", lambda: self.dual.mH), block)
 
     def apply(self, operator: Operator, block: Tensor) -> Tensor:
         """Return ``operator`` · ``block`` for a tall block on this side."""

@@ -109,6 +109,7 @@ class LocalEquation:
     """
 
     evaluations = 0
+    is_coupling = False  # Whether it is that of the plain tensors of a system.
     _sum: ProductSum | None = None
 
     def __init__(
@@ -292,8 +293,8 @@ class LocalEquation:
     def in_orthonormal_bases(self, blocks: Tensor) -> Tensor:
         """Blocks whose norms are those of the matrices that ``blocks`` stand for, whatever the sketch was."""
         left, right = self._find_metric(blocks)
-        blocks = blocks if right is None else blocks @ right.mT
-        return blocks if left is None else left @ blocks
+        blocks = blocks if right is None else tall.multiply(blocks, right.mT)
+        return blocks if left is None else tall.multiply(left, blocks)
 
     def _find_metric(self, like: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The triangular factors by which `in_orthonormal_bases` multiplies. A large state does without them."""

@@ -184,6 +184,7 @@ class PartPlan:
         return result
 
     def solve_explicitly(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
-        """`solve` for an equation that has no linear part to treat exactly. Its evaluations are not counted."""
-        solver = self.integrator.substeps
-        return (RungeKutta() if isinstance(solver, Exponential) else solver)(equation.during(span.window), block, span)
+        """`solve` for a system's tensors, which have no linear part to treat exactly. Evaluations are not counted."""
+        solver, equation = self.integrator.substeps, equation.during(span.window)
+        equation.is_coupling = True
+        return (RungeKutta() if isinstance(solver, Exponential) else solver)(equation, block, span)

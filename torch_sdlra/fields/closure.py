@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import tall
 from ..backends.placement import cast
 from ..backends.rows import Rows
 from ..states.lowrank import LowRank, as_low_rank
@@ -63,7 +64,7 @@ class Closure(Field):
     def _value(self, t: Any, moments: Tensor, rows: Rows) -> LowRank:
         given = moments if self.weights.ndim == 2 else moments[..., 0]
         try:
-            if not (rows.sum(moments.detach().sum()).isfinite()):
+            if not tall.is_finite(moments, rows):
                 raise checks.NotFinite
             value = call_user(self.fn, as_time(t), given, rows)
         except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.
@@ -72,7 +73,7 @@ class Closure(Field):
         value = (
             _as_factors(value, rows) if isinstance(value, Tensor) else as_low_rank(value, "the value of Closure's fn")
         )
-        if (value.left.shape[-2], value.shape[-1]) != (rows.count, len(self.weights)):
+        if (value.left.shape[-2], value.partition[1].total) != (rows.count, self.weights.shape[0]):
             raise ValueError(
                 f"Closure's fn returned the shape {tuple(value.shape)}; it must be {(rows.count, len(self.weights))}"
             )
@@ -80,7 +81,7 @@ class Closure(Field):
         return value
 
     def _columns(self) -> Tensor:
-        return self.weights.reshape(len(self.weights), -1)
+        return weights if (weights := self.weights).ndim == 2 else weights.unsqueeze(-1)
 
     def _has_weights_of(self, other: "Closure") -> bool:
         return torch.equal(self._columns(), other._columns())

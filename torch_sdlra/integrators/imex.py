@@ -172,7 +172,8 @@ class _Operations(NamedTuple):
         """The sum of public ``states`` as a working one of the least rank, perhaps ``limited`` by ``max_rank``."""
         total = functools.reduce(operator.add, states)
         y = format_of(total).canonicalize(self.span.plan, total, "a stage", self.span.number)
-        y = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span).state()  # It holds what is conserved.
+        if self.integrator._functionals is not None:  # A sweep's bases hold what is conserved.
+            y = format_of(y).sweep(Lowered([], self.terms.modes), y, self.span).state()
         limit = functools.partial(self.integrator._limit_rank, self.span) if limited else int
         return format_of(y).truncate(self.span.plan, y, self.allowed, limit)
 
@@ -196,7 +197,7 @@ class _Operations(NamedTuple):
             factor = 1 - c * sum(term.weight for term in linear)
             if self.span.active is not None:
                 factor = torch.where(self.span.active[..., None, None], factor * side.core.new_ones(()), 1)
-            if not torch.as_tensor(factor).abs().min() > 0:
+            if not (factor.abs().min() if isinstance(factor, Tensor) else abs(factor)) > 0:
                 raise Breakdown("the implicit equation is singular", "The implicit terms grow too fast; reduce dt.")
             return self.round(*(x / factor for x in (to_public(side), *gains)), limited=True)
         whole = functools.reduce(operator.add, gains, to_public(side))
@@ -215,7 +216,7 @@ class _Operations(NamedTuple):
             wide = integrator._update_and_project(residual, wide, span, allowed).state()
             x = integrator._truncate(span, wide, allowed)
             with torch.no_grad():
-                gap, size = to_public(x).distance(before), to_public(x).norm()
+                gap, size = (now := to_public(x)).distance(before), now.norm()
                 changes = torch.where(gap == 0, 0, gap / size)
             change = float(changes.max())
             # Rounding, or a truncation that max_rank forces, leaves a change that no further iteration removes.

@@ -116,12 +116,11 @@ class Operator(ExactConstants):
     def forward(self, block: Any) -> Tensor:
         """The product with a vector, a matrix or a batch of matrices."""
         block = checks.as_tensor(block, "block")
-        if block.ndim == 1:
-            return self.forward(block.unsqueeze(-1)).squeeze(-1)
-        block = checks.as_matrix(block, "block")
+        is_vector = block.ndim == 1
+        block = checks.as_matrix(block.unsqueeze(-1) if is_vector else block, "block")
         if block.shape[-2] != self.size:
             raise ValueError(f"block has {block.shape[-2]} rows; this operator takes {self.size}")
-        return self.multiply(block)
+        return self.multiply(block).squeeze(-1) if is_vector else self.multiply(block)
 
     def dense(self, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Tensor:
         return self.multiply(torch.eye(self.size, dtype=dtype, device=device))

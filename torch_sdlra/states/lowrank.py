@@ -66,8 +66,9 @@ class LowRank(State):
         self._hold(*_checked_factors(left, core, right, partition), partition)
         for name, given in (("left", left), ("core", core), ("right", right)):
             self._keep_trainable(name, given)
-        checks.rank_within(self.rank, self.shape, "the factors' rank")
-        self._weigh(checked_pair(weights, (self.shape[-2], self.shape[-1])))
+        shape = self.partition[0].total, self.partition[1].total
+        checks.rank_within(self.rank, shape, "the factors' rank")
+        self._weigh(checked_pair(weights, shape))
 
     def _hold(self, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None) -> None:
         for name, factor in (("left", left), ("core", core), ("right", right)):
@@ -372,7 +373,7 @@ class LowRank(State):
         if block.ndim == 1 and (core.ndim > 2 or right.ndim > 2):
             return (self @ block[:, None])[..., 0]
         block = cast(block, right)
-        products = self.partition[1].sum(right.mH @ block if block.ndim == 1 else tall.inner(right, block))
+        products = self.partition[1].sum(right.mH.mv(block) if block.ndim == 1 else tall.inner(right, block))
         return self.left @ (core @ transfer(products, core.device))
 
     def __add__(self, other: LowRank) -> LowRank:
@@ -497,18 +498,18 @@ def _checked_factors(left: Any, core: Any, right: Any, partition: Partition | No
         checks.check_matches(factor, name, given[leader], leader)
         checks.check_finite(checks.as_matrix(factor, name), name)
     left, core, right = (checks.strided(factor).to(dtype) for factor in given.values())
-    shapes = f"left {tuple(left.shape)}, core {tuple(core.shape)} and right {tuple(right.shape)}"
+
+    def shapes() -> str:
+        return f"left {tuple(left.shape)}, core {tuple(core.shape)} and right {tuple(right.shape)}"
+
     if core.shape[-2:] != (left.shape[-1], right.shape[-1]):
-        raise ValueError(f"the shapes of {shapes} disagree; they must be (m, r), (r, r) and (n, r)")
+        raise ValueError(f"the shapes of {shapes()} disagree; they must be (m, r), (r, r) and (n, r)")
     try:
         np.broadcast_shapes(left.shape[:-2], core.shape[:-2], right.shape[:-2])
     except ValueError:
-        raise ValueError(f"the batch dimensions of {shapes} disagree; make them equal") from None
-    if partition is not None and (left.shape[-2], right.shape[-2]) != (
-        partition[0].count,
-        partition[1].count,
-    ):
-        raise ValueError(f"{shapes} do not have this process's rows of partition; pass only the local rows")
+        raise ValueError(f"the batch dimensions of {shapes()} disagree; make them equal") from None
+    if partition is not None and (left.shape[-2], right.shape[-2]) != (partition[0].count, partition[1].count):
+        raise ValueError(f"{shapes()} do not have this process's rows of partition; pass only the local rows")
     return left, core, right
 
 

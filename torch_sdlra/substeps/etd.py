@@ -1,7 +1,8 @@
 """One step of Cox and Matthews' second-order exponential scheme, and the check of its explicit part."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from ..equations.linear.power import iterate_powers
 from ..equations.local import LocalEquation
 from ..orthogonalize.padding import noise
 from ..support.control.clock import UNEVEN_SHARE
+from ..support.control.reads import read
 
 _POWER_ITERATIONS = 3
 
@@ -27,12 +29,11 @@ class Verdict(NamedTuple):
     trusted: bool = True
     feedback: float = 0.0
     stiffness: float = 0.0
-    defect: Tensor | None = None
+    defect: Any = 0.0
 
     def joined(self, other: "Verdict") -> "Verdict":
         worst = max(self.feedback, other.feedback), max(self.stiffness, other.stiffness)
-        defects = [x.defect for x in (self, other) if x.defect is not None]
-        return Verdict(self.trusted and other.trusted, *worst, torch.stack(defects).amax(0) if defects else None)
+        return Verdict(self.trusted and other.trusted, *worst, np.maximum(self.defect, other.defect))
 
 
 class ErrorGauge(NamedTuple):
@@ -42,21 +43,23 @@ class ErrorGauge(NamedTuple):
     rtol: float
     active: Tensor | None
 
-    def norms(self, block: Tensor) -> Tensor:
-        return tall.safe_norms(self.equation.in_orthonormal_bases(block.detach()), self.equation.partition(block))
+    def norms(self, block: Tensor) -> np.ndarray:
+        return np.array(tall.norms(self.equation.in_orthonormal_bases(block.detach()), self.equation.rows))
 
-    def allowed(self, start: Tensor, end: Tensor) -> Tensor:
+    def allowed(self, start: Tensor, end: Tensor, change: np.ndarray | None = None) -> np.ndarray:
         """A state that hardly changes may still be off by a thousandth of ``rtol``, and by rounding."""
         size, rounding = self.norms(end), 200 * torch.finfo(end.dtype).eps
-        change = torch.minimum(self.norms(tall.combine(end, (-1, start))), size)
-        return self.rtol * (change + 1e-3 * size) + rounding * torch.maximum(size, self.norms(start))
+        change = np.minimum(self.norms(tall.combine(end, (-1, start))) if change is None else change, size)
+        return self.rtol * (change + 1e-3 * size) + rounding * np.maximum(size, self.norms(start))
 
-    def holds(self, condition: Tensor) -> Tensor:
-        return (condition if self.active is None else condition | ~self.active.to(condition.device)).all()
+    def _select(self, values: np.ndarray) -> np.ndarray:
+        return values if self.active is None else values[read(self.active)[0].ravel() > 0]
 
-    def worst(self, values: Tensor) -> float:
-        values = values if self.active is None else values[self.active.to(values.device)]
-        return float(values.nan_to_num(0).max())
+    def holds(self, condition: np.ndarray) -> bool:
+        return bool(self._select(condition).all())
+
+    def worst(self, values: np.ndarray) -> float:
+        return float(np.nan_to_num(self._select(values)).max())
 
 
 def take_etd_step(
@@ -70,18 +73,19 @@ def take_etd_step(
     result = flow.leave(flow.accumulate(entered, 2, flow.enter(turn)))
     del entered
     with torch.no_grad():
-        allowed, correction = gauge.allowed(block, result), gauge.norms(tall.combine(result, (-1, stage)))
+        change, correction = (gauge.norms(tall.combine(result, (-1, x))) for x in (block, stage))
+        allowed = gauge.allowed(block, result, change)
         # The errors of the first and the second order fall geometrically.
-        smooth = correction * (correction / gauge.norms(tall.combine(result, (-1, block)))).nan_to_num(0) <= allowed
+        smooth = correction * np.where(correction == 0, 0, correction / change) <= allowed
         # The scheme takes the rest as linear in time. One more evaluation tests that, at a state that is nudged by
         # twice the allowed error, so that it also fails if the rest is stiff.
-        rows, size = rest.partition(block), 2 * allowed.to(block.dtype.to_real())[..., None, None]
-        direction = noise(rows, block.shape[-1], block) / (rows.total * block.shape[-1]) ** 0.5
-        direction = direction + tall.scaled(result, 1 / tall.lengths(result, rows))
+        rows, size = rest.partition(block), tall.for_members((2 * allowed).tolist(), block)
+        spread = (rows.total * block.shape[-1]) ** -0.5, noise(rows, block.shape[-1], block)
+        direction = tall.combine(tall.scaled(result, tall.find_reciprocals(result, rows)), spread)
         between, time = tall.combine(block, (-UNEVEN_SHARE, block), (UNEVEN_SHARE, stage)), t + UNEVEN_SHARE * h
         line = tall.combine(slope, (UNEVEN_SHARE, turn))
         del stage, slope, turn
-        defect = tall.combine(rest(time, torch.addcmul(between, direction, size)), (-1, line))
+        defect = tall.combine(rest(time, tall.combine(between, (size, direction))), (-1, line))
         if gauge.holds(smooth & (h * gauge.norms(defect) <= allowed)):
             return result, Verdict()
 
@@ -90,7 +94,7 @@ def take_etd_step(
 
         base = rest(time, between)
         curvature = gauge.norms(damped(base - line))
-        trusted = bool(gauge.holds(smooth & (curvature <= allowed)))
+        trusted = gauge.holds(smooth & (curvature <= allowed))
         image = base
 
         def feed_back(unit: Tensor) -> Tensor:
@@ -99,6 +103,6 @@ def take_etd_step(
 
         unit, direction = iterate_powers(feed_back, direction, rows, _POWER_ITERATIONS)
         feedback, stiffness = (x / gauge.norms(unit * size) for x in (gauge.norms(direction), h * gauge.norms(image)))
-        if bool(gauge.holds(~(feedback > 0.5))):
+        if gauge.holds(~(feedback > 0.5)):
             return result, Verdict(trusted, defect=curvature)
         return result, Verdict(False, gauge.worst(feedback), gauge.worst(stiffness), curvature)

@@ -3,13 +3,14 @@
 import contextlib
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..equations.exponential.flows import Flow
 from ..equations.exponential.krylov import TooStiff, WholeFlow
 from ..equations.exponential.splitting import Flows, Part, split
-from ..equations.local import ContractedEquation, LocalEquation, Product
+from ..equations.local import ContractedEquation, FixedTerm, LocalEquation, Product
 from ..formats import StepInterval
 from ..support import checks
 from ..support.autodiff.first_order import refuse_tangent
@@ -62,7 +63,8 @@ class Exponential(InnerSolver):
         if in_forward_mode():
             refuse_tangent(block + equation(span.middle, block), "Exponential")
         substep = _Substep(self._flows, equation, block, span, self._find_rtol(block.dtype))
-        result = substep.solve(self.steps)
+        with np.errstate(all="ignore"):  # The norms of a trial that fails are not finite.
+            result = substep.solve(self.steps)
         if span.active is not None:
             result = torch.where(span.active[..., None, None], result, block)
         if failure := diagnosis.non_finite(result, equation):
@@ -107,13 +109,12 @@ class _Substep:
     def _agree(self, coarse: Tensor, fine: Tensor, verdict: Verdict) -> bool:
         """Halving the steps of a second-order scheme leaves a third of the gap as the error; of a stiff one, all."""
         gauge, block = self.gauge, self.block
-        gap = gauge.norms(fine - coarse)
-        close = gap <= gauge.allowed(block, fine) * max(0.1, 1 - verdict.feedback)
-        close = close if verdict.defect is None else close & (verdict.defect <= 3 * gauge.allowed(block, fine))
+        gap, allowed = gauge.norms(fine - coarse), gauge.allowed(block, fine)
+        close = (gap <= allowed * max(0.1, 1 - verdict.feedback)) & (verdict.defect <= 3 * allowed)
         if self.is_split:  # Parts that each damp the state can both be wrong, and agree on zero.
             left = gauge.norms(fine)
             close = close & ((left >= 1e-3 * gauge.norms(block)) | (gap < 0.1 * left))
-        return verdict.feedback < _BLIND_FEEDBACK and bool(gauge.holds(close))
+        return verdict.feedback < _BLIND_FEEDBACK and gauge.holds(close)
 
     def _refine(self, count: int, whole: bool, known: tuple[Tensor, Verdict] | None = None) -> Tensor:
         """Halve the steps until the result settles."""
@@ -130,7 +131,7 @@ class _Substep:
                 break
             if self.equation.is_scheduled:  # Two samplings of a weight that neither resolves can agree by chance.
                 near = self.gauge.norms(result - coarse) <= 30 * self.gauge.allowed(self.block, result)
-                was_near = bool(self.gauge.holds(near))
+                was_near = self.gauge.holds(near)
         return result
 
     def _give_up(self, result: Tensor, cause: str) -> Tensor:
@@ -201,7 +202,10 @@ class _Substep:
         if not explicit and not self.equation.terms:
             return flow.advance(block), Verdict()
         rest = self.equation.with_parts(explicit, self.equation.terms).masked(self.span.active)
-        stepped = take_etd_step(flow, rest, t, block, self.gauge)
+        if not explicit and all(type(x) is FixedTerm and isinstance(x.value, Tensor) for x in self.equation.terms):
+            stepped = flow.leave(flow.euler(flow.enter(block), flow.enter(rest(t, block)))), Verdict()  # It is exact.
+        else:
+            stepped = take_etd_step(flow, rest, t, block, self.gauge)
         self.counted.evaluations += rest.evaluations
         return stepped
 

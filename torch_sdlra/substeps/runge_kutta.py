@@ -49,12 +49,30 @@ _FOURTH_ORDER = EmbeddedRule.of(
     1 / 24,
 )
 
+# Dormand and Prince's rule, whose seventh slope is at the result too.
+_FIFTH_ORDER = EmbeddedRule.of(
+    Tableau(
+        (
+            (1 / 5,),
+            (3 / 40, 9 / 40),
+            (44 / 45, -56 / 15, 32 / 9),
+            (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+            (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+            (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+        )
+    ),
+    ((71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40), (1, 0, 1), (0, 0, 0, 0, 0, 0, 1)),
+    1.0,
+)
+
 
 class RungeKutta(InnerSolver):
     """An adaptive explicit solver for substeps, which are short and whose blocks are large.
 
     It tries the whole substep at once, by the fourth-order 3/8 rule at a cost of five evaluations, or on a large state
     by a third-order method in three. If that fails, the error tells how many equal steps of the 3/8 rule will do.
+    For the plain tensors of a `System`, whose rules cost far more than their combinations, it first tries a
+    fifth-order rule in seven.
 
     Args:
         rtol: bounds each step's error estimate, relative to the norm of the state. It defaults to 1e-8 in double
@@ -68,8 +86,13 @@ class RungeKutta(InnerSolver):
 
     def __call__(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor:
         f, rtol, length = equation.masked(span.active), self.rtol or checks.default_rtol(block.dtype), span.length
-        rule = _THIRD_ORDER if f.large else _FOURTH_ORDER
-        step, norms = _attempt(rule, f, span.start, length, block, None)
+        rule, slope = _THIRD_ORDER if f.large else _FOURTH_ORDER, None
+        if equation.is_coupling:
+            step, norms = _attempt(_FIFTH_ORDER, f, span.start, length, block, None)
+            if max(_find_error_ratios(norms, length, length, rtol)) <= 1:
+                return step.argument
+            slope = step.slope(0)
+        step, norms = _attempt(rule, f, span.start, length, block, slope)
         ratios = _find_error_ratios(norms, rule.error_weight * length, length, rtol)
         if max(ratios) <= 1:
             return step.argument

@@ -49,6 +49,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def as_tensors(values: Sequence[Any], names: Sequence[str]) -> list[Tensor]:
     """`as_tensor` for data that belongs together. Lists of numbers take the precision and the device of the rest."""
     tensors = list(map(as_tensor, values, names))
+    if all(isinstance(x, Tensor) for x in values):
+        return tensors
     is_list = [isinstance(x, list | tuple) and not _tensors_in(x) for x in values]
     like = next((x for x, listed in zip(tensors, is_list, strict=True) if not listed and is_inexact(x)), None)
     if like is None or like.dtype not in DTYPES:
@@ -187,6 +189,8 @@ def check_matches(tensor: Tensor, name: str, like: Any, other: str, device: bool
 
 
 def integer(value: Any, name: str, least: int = 1) -> int:
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -112,7 +112,7 @@ def take_stages(case, z):
     equation = LocalEquation(terms, [lambda t, x: t * x][: case.seed % 2], case.rows)
     metric = None, case.make(case.rank, case.rank).detach().triu() if case.seed % 3 else None
     equation._find_metric = lambda _: metric
-    rule = (runge_kutta._THIRD_ORDER, runge_kutta._FOURTH_ORDER)[case.width % 2]
+    rule = (runge_kutta._THIRD_ORDER, runge_kutta._FOURTH_ORDER, runge_kutta._FIFTH_ORDER)[case.width % 3]
     first = case.make(case.m, case.rank) if case.seed % 5 < 2 else None
     step, norms = runge_kutta._attempt(rule, equation, 0.3, 1e-3, z, first)
     return [step.argument, *map(step.slope, range(rule.stages.slopes)), torch.tensor(norms, dtype=case.dtype.to_real())]
@@ -183,7 +183,12 @@ def measure_core(case, z):
 
 def divide(case, z):
     upper = torch.linalg.qr(randn(4 * case.rank, case.rank, dtype=case.dtype)).R
-    return [tall.solve_triangular_right(z, upper), tall.times(z, upper), tall.combine(z, (-2.0, z * 3))]
+    return [
+        tall.solve_triangular_right(z, upper),
+        tall.times(z, upper),
+        tall.multiply(z.mT, z),
+        tall.combine(z, (-2.0, z * 3)),
+    ]
 
 
 def reduce(case, z):

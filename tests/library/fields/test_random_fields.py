@@ -29,7 +29,7 @@ THRESHOLDS = [
     (base, "LONGEST_MATRIX", 2),
     (fourier, "LONGEST_MATRIX", 2),
     (stencil, "_MATRIX_SIZE", 2),
-    (splitting, "_MAX_DIAGONALIZED_SPARSE", 2),
+    (splitting, "_LARGEST_SPARSE", 2),
     (splitting, "_LARGEST_DENSE", 2),
 ]
 

@@ -18,7 +18,7 @@ from .calls import (
     pair_images,
     update_basis,
 )
-from .loader import kernel_calls
+from .loader import THREADED_WORK, kernel_calls
 from .records import COUPLING, POWERS
 from .tables import EMPTY, Table, is_plain, laid_out, suits, tabulate
 
@@ -27,6 +27,7 @@ __all__ = [
     "EMPTY",
     "NO_LINK",
     "POWERS",
+    "THREADED_WORK",
     "Table",
     "Update",
     "add_table",

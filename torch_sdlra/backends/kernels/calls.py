@@ -43,8 +43,8 @@ def add_table(table: Table, block: Tensor, shape: Sequence[int], total: Tensor |
     return out
 
 
-def multiply_small(a: Tensor, b: Tensor, m: int, depth: int, n: int) -> Tensor | None:
-    """``a @ b`` for matrices of m × depth and depth × n. None unless they are real, and suit the kernels."""
+def multiply_small(a: Tensor, b: Tensor, members: int, m: int, depth: int, n: int) -> Tensor | None:
+    """``a @ b`` for matrices of m × depth and depth × n, or batches of them. None unless they suit, and are real."""
     if (
         ((dtype := a.dtype) is not torch.float64 and dtype is not torch.float32)
         or not suits(a, b)
@@ -52,8 +52,12 @@ def multiply_small(a: Tensor, b: Tensor, m: int, depth: int, n: int) -> Tensor |
         or b.is_neg()
     ):
         return None
-    out, kernel = a.new_empty(m, n), loader.bind("sums.multiply_small", 0)[0]
-    kernel(a.data_ptr(), *a.stride(), b.data_ptr(), *b.stride(), out.data_ptr(), m, depth, n, _FORMS[dtype][0])
+    first, second, kernel = a.stride(), b.stride(), loader.bind("sums.multiply_small", 0)[0]
+    if len(first) == 2:
+        out, first, second = a.new_empty(m, n), (0, *first), (0, *second)
+    else:
+        out = a.new_empty(members, m, n)
+    kernel(a.data_ptr(), first, b.data_ptr(), second, out.data_ptr(), (members, m, depth, n), _FORMS[dtype][0])
     return out
 
 

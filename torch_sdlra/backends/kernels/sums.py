@@ -243,14 +243,15 @@ def take_stages(
 
 
 @entry
-def multiply_small(
-    a: int, a_row: int, a_step: int, b: int, b_row: int, b_step: int, out: int, m: int, depth: int, n: int, like: Any
-) -> None:
-    """A B on one thread, for real matrices with these strides between their rows and within them."""
+def multiply_small(a: int, a_strides: Any, b: int, b_strides: Any, out: int, shape: Any, like: Any) -> None:
+    """A B on one thread for each member of a real batch. ``shape`` is its length, and the three sizes of a product."""
+    (members, m, depth, n), (a_member, a_row, a_step), (b_member, b_row, b_step) = shape, a_strides, b_strides
     ld = pad(n)
     memory = np.empty((depth + 1) * ld + 3 * SLACK, like.dtype)
-    embed(pointer(b, like), (depth, n, b_row, b_step), 1, 1.0, 0.0, begin(memory), ld)
-    product(m, n, pointer(a, like), (a_row, depth, a_step, 1, 0), begin(memory), ld, pointer(out, like), n, SET)
+    for k in range(members):
+        embed(at(pointer(b, like), k * b_member), (depth, n, b_row, b_step), 1, 1.0, 0.0, begin(memory), ld)
+        left, target = at(pointer(a, like), k * a_member), at(pointer(out, like), k * m * n)
+        product(m, n, left, (a_row, depth, a_step, 1, 0), begin(memory), ld, target, n, SET)
     keep(memory)
 
 

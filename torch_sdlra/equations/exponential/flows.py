@@ -48,7 +48,7 @@ class DiagonalFlow(Flow):
 
     def __init__(self, left: Spectrum, right: Eigen, two_sided: bool, h: float, like: Tensor, rows: Rows) -> None:
         super().__init__(right, two_sided, h, like, rows)
-        self.left, self.row_rates = left, left.values(self.real)[..., None]
+        self.left, self.row_rates = left, left.values(self.real).unsqueeze(-1)
 
     def enter(self, block: Tensor) -> Tensor:
         return self.left.forward(super().enter(block))

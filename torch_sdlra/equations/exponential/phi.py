@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...backends.buffers import is_large
+from ...backends import tall
+from ...backends.buffers import is_large, needs_grad
 
 _SERIES_RADIUS = 0.05
 _SERIES_TERMS = 8
@@ -20,6 +21,8 @@ def phi(order: int, x: Tensor) -> Tensor:
     """φ_order, entry by entry."""
     if order == 0:  # A floor must not stand in for the value: all that is left of a state may be as small.
         return x.exp() if x.is_complex() else torch.where(x < (floored := _floored(x)), 0, floored.exp())
+    if order == 1 and not needs_grad(x):  # Only its derivative cancels near zero.
+        return torch.where(x == 0, 1, torch.expm1(_floored(x)) / x)
     near = x.abs() < _SERIES_RADIUS
     far = torch.where(near, 1, x)
     value = torch.expm1(_floored(far)) / far
@@ -28,9 +31,10 @@ def phi(order: int, x: Tensor) -> Tensor:
     # The recurrence cancels near zero. On a stiff problem few entries lie there.
     is_long = is_large(8 * x.numel())
     small = x[near] if is_long else torch.where(near, x, 0)
-    series = torch.full_like(small, 1 / math.factorial(order + _SERIES_TERMS))
-    for k in reversed(range(_SERIES_TERMS)):
-        series = series * small + 1 / math.factorial(order + k)
+    terms = tuple(1 / math.factorial(order + k) for k in range(_SERIES_TERMS, -1, -1))
+    series, *others = tall.as_constant(terms, x.dtype, x.device).unbind()
+    for term in others:
+        series = torch.addcmul(term, series, small)
     return value.masked_scatter(near, series) if is_long else torch.where(near, series, value)
 
 

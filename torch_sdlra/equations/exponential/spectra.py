@@ -1,5 +1,6 @@
 """Diagonalizations of the operators on either side of a block."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -25,21 +26,21 @@ class Eigen(NamedTuple):
     change: Tensor | None
 
 
-def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
-    """None if ``matrix`` is too far from normal. ``metric`` · matrix · ``metric``⁻¹ may be Hermitian."""
+def diagonalize(matrix: Tensor, metric: tuple[Tensor, Tensor] | None = None) -> Eigen | None:
+    """None if ``matrix`` is too far from normal. With a ``metric`` R and R⁻¹, R · matrix · R⁻¹ may be Hermitian."""
     refuse_tangent(matrix, "the diagonalization in Exponential")
-    value = matrix.detach()
-    if not torch.isfinite(value).all():
+    similar = value = matrix.detach()
+    if metric is not None:
+        similar = tall.multiply(tall.multiply(metric[0], value), metric[1])
+    sizes, eps = tall.norms(similar), torch.finfo(value.dtype).eps
+    if not math.isfinite(sum(sizes)):
         return None
-    eps = torch.finfo(value.dtype).eps
-    metric = tall.identity(value.shape[-1], value) if metric is None else metric.detach()
-    back = torch.linalg.inv_ex(metric).inverse
-    similar = metric @ value @ back
-    for phase in (1, 1j):
-        mirror = similar.mH if phase == 1 else -similar.mH
-        if (tall.safe_norm(similar - mirror) <= 200 * eps * tall.safe_norm(similar)).all():
-            values, vectors = linalg.eigh((similar + mirror) / (2 * phase))
-            values, inverse = values * phase, vectors.mH
+    for sign, phase in (1, 1), (-1, 1j):
+        gaps = tall.norms(difference := torch.sub(similar, similar.mH, alpha=sign))
+        if all(gap <= 200 * eps * size for gap, size in zip(gaps, sizes, strict=True)):
+            symmetric = torch.sub(similar, difference, alpha=0.5)
+            values, vectors = linalg.eigh(symmetric if sign == 1 else symmetric / phase)
+            values, inverse = values if sign == 1 else values * phase, vectors.mH
             break
     else:
         try:
@@ -51,12 +52,15 @@ def diagonalize(matrix: Tensor, metric: Tensor | None = None) -> Eigen | None:
         inverse = torch.linalg.inv_ex(vectors).inverse
         if not (tall.safe_norm(inverse) < eps**-0.4).all():
             return None
-    vectors, inverse = back.to(vectors.dtype) @ vectors, inverse @ metric.to(vectors.dtype)
+    if metric is not None:
+        vectors, inverse = tall.multiply(*promoted(metric[1], vectors)), tall.multiply(*promoted(inverse, metric[0]))
     change = inverse @ zero_with_gradient(matrix).to(vectors.dtype) @ vectors if needs_grad(matrix) else None
     return Eigen(values, vectors, inverse, change)
 
 
 def promoted(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    if a.dtype is b.dtype:
+        return a, b
     dtype = torch.promote_types(a.dtype, b.dtype)
     return a.to(dtype), b.to(dtype)
 
@@ -87,10 +91,10 @@ class MatrixSpectrum(Spectrum):
         self.eigen, self.change = eigen, eigen.change
 
     def forward(self, block: Tensor) -> Tensor:
-        return torch.matmul(*promoted(self.eigen.inverse, block))
+        return tall.multiply(*promoted(self.eigen.inverse, block))
 
     def inverse(self, block: Tensor, real: bool) -> Tensor:
-        result = torch.matmul(*promoted(self.eigen.vectors, block))
+        result = tall.multiply(*promoted(self.eigen.vectors, block))
         return result.real if real else result
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...backends import tall
 from ...backends.buffers import needs_grad
 from ...backends.placement import cast, transfer
 from ...backends.rows import Rows
@@ -25,8 +26,9 @@ from .rational import RationalFlow
 from .spectra import MatrixSpectrum, Spectrum, diagonalize, estimate_blur
 
 _LARGEST_DENSE = 4096
-# A sparse operator is diagonalized up to these sizes. Its sparse solves are far faster if it is tridiagonal.
-_MAX_DIAGONALIZED_SPARSE, _MAX_DIAGONALIZED_UNBANDED = 257, 1024
+# A sparse operator is diagonalized up to the first size. If it is tridiagonal and not self-adjoint, its sparse solves
+# are the faster from the second.
+_LARGEST_SPARSE, _LARGEST_TRIDIAGONAL = 1024, 257
 
 
 class Part(NamedTuple):
@@ -103,9 +105,10 @@ class Flows:
         """None if a small matrix of ``part`` cannot be diagonalized."""
         rows = equation.partition(block)
         left_metric, right_metric = (
-            None if basis is None else transfer(basis.gram_cholesky, block.device) for basis in equation.frozen
+            None if basis is None else _with_inverse(transfer(basis.gram_cholesky, block.device))
+            for basis in equation.frozen
         )
-        right = diagonalize(part.right, None if right_metric is None else torch.linalg.inv_ex(right_metric).inverse.mT)
+        right = diagonalize(part.right, right_metric and (right_metric[1].mT, right_metric[0].mT))
         if right is None:
             return None
         if not part.lefts:
@@ -130,6 +133,10 @@ class Flows:
         weights = tuple(None if isinstance(x.weight, Tensor) else x.weight for x in lefts)
         key = tuple(x.left for x in lefts), weights, block.dtype, block.device, rows, diagonalizes
         return self._cache.get(key, _sources(lefts), lambda: _prepare(lefts, block, rows, diagonalizes))
+
+
+def _with_inverse(upper: Tensor) -> tuple[Tensor, Tensor]:
+    return (upper := upper.detach()), tall.invert_triangular(upper)
 
 
 def _sources(lefts: list[Product]) -> list[Any]:
@@ -161,21 +168,21 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool
             values = take_real_part(Symbol(grid, values)).values
         return fourier_spectrum(Symbol(grid, _narrowed(values)))
     sparse = uniform and all(map(_has_sparse_form, operators))
-    largest = (
-        _MAX_DIAGONALIZED_SPARSE
-        if sparse and not any(isinstance(x, Dense) for op in operators for x in op.modules())
-        else _LARGEST_DENSE
-    )
-    if sparse and largest < rows.total <= _MAX_DIAGONALIZED_UNBANDED and not all(map(_is_tridiagonal, operators)):
-        largest = _MAX_DIAGONALIZED_UNBANDED
-    if diagonalizes and rows.total <= largest:
-        matrix = _total(lefts, block, lambda left: left.dense(block.dtype, block.device))
-        if (eigen := diagonalize(matrix)) is not None:
-            spectrum = MatrixSpectrum(eigen)
-            spectrum.blur = estimate_blur(matrix)
-            return spectrum
     weights = [x.weight.item() if isinstance(x.weight, Tensor) else x.weight for x in lefts] if sparse else []
+    has_dense = any(isinstance(x, Dense) for op in operators for x in op.modules())
     pencil = Pencil.sum(weights, [x._as_pencil() for x in operators]) if sparse else None
+    if diagonalizes and rows.total <= (_LARGEST_SPARSE if sparse and not has_dense else _LARGEST_DENSE):
+        is_symmetric = pencil is not None and not (pencil.matrix != pencil.matrix.conj().T).nnz
+        metric = _find_root_of_mass(pencil.mass, block) if is_symmetric and pencil else None
+        is_banded = (
+            sparse and not has_dense and rows.total > _LARGEST_TRIDIAGONAL and all(map(_is_tridiagonal, operators))
+        )
+        if is_symmetric or not is_banded:
+            matrix = _total(lefts, block, lambda left: left.dense(block.dtype, block.device))
+            if (eigen := diagonalize(matrix, metric)) is not None:
+                spectrum = MatrixSpectrum(eigen)
+                spectrum.blur = estimate_blur(matrix)
+                return spectrum
     if pencil is None:
         raise ValueError(
             f"Exponential cannot split field: the operator {operators[0]!r} is neither periodic, diagonal, "
@@ -185,6 +192,14 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool
         )
     dtype = complex if block.is_complex() else float
     return ShiftedSystems(*(None if x is None else x.astype(dtype) for x in pencil))
+
+
+def _find_root_of_mass(mass: Any, like: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The metric in which M⁻¹A is Hermitian if A is. None without a ``mass`` matrix M that is definite."""
+    if mass is None:
+        return None
+    upper, failed = torch.linalg.cholesky_ex(torch.from_numpy(mass.toarray()).to(like), upper=True)
+    return None if failed else _with_inverse(upper)
 
 
 def _against(weight: Any, depth: int) -> Any:

@@ -16,6 +16,7 @@ from .gmres import Map, gmres
 from .preconditioners import Preconditioner, dense_solver, flattened, on_blocks, preconditioners
 
 _MOST_PROBED = 4096
+_EXACT = 1e-6  # The relative residual below which a preconditioner counts as exact but for its rounding.
 
 
 class LinearSystem:
@@ -31,6 +32,7 @@ class LinearSystem:
         self.mask = None if active is None else transfer(active, like.device)[..., None, None]
         self._choices = self._preconditioners(equation, contracted)
         self._precondition = next(self._choices, None)
+        self._may_be_exact = self._precondition is not None
 
     def _preconditioners(self, equation: LocalEquation, contracted: bool) -> Iterator[Preconditioner]:
         yield from preconditioners(equation.as_products().products, self.like)
@@ -61,8 +63,10 @@ class LinearSystem:
             return z if self._precondition is None else self._masked(self._precondition(z, adjoint), z)
 
         with torch.no_grad():
-            if not (finite := tall.are_finite(b)).all():
-                raise Breakdown.non_finite(~finite)
+            if not tall.is_finite(b):
+                raise Breakdown.non_finite(~tall.are_finite(b))
+            if (direct := self._solve_directly(apply, precondition, b)) is not None:
+                return direct
             while True:
                 x, converged = gmres(apply, precondition, b, x, self.tol, cycles=1)
                 if converged.all() or (better := next(self._choices, None)) is None:
@@ -76,6 +80,17 @@ class LinearSystem:
             )
             raise Breakdown("the implicit solve does not converge", cure, ~converged)
         return x
+
+    def _solve_directly(self, apply: Map, precondition: Map, b: Tensor) -> Tensor | None:
+        """The solution, if the preconditioner proves exact. One step of refinement then removes its rounding."""
+        if not self._may_be_exact:
+            return None
+        residual = tall.combine(b, (-1, apply(x := precondition(b))))
+        ratios = [a / (size or 1.0) for a, size in zip(tall.norms(residual), tall.norms(b), strict=True)]
+        if all(ratio <= self.tol for ratio in ratios):
+            return x
+        self._may_be_exact = all(ratio**2 <= self.tol and ratio < _EXACT for ratio in ratios)
+        return tall.combine(x, (1, precondition(residual))) if self._may_be_exact else None
 
     def find_zero(self, equation: LocalEquation, guess: Tensor) -> Tensor:
         """The block at which ``equation`` vanishes, with the gradient that the implicit function theorem gives."""

@@ -14,6 +14,8 @@ import scipy
 import torch
 from torch import Tensor
 
+from ...backends import tall
+from ...fields.terms import fitted
 from ...operators import Dense, Operator
 from ...operators.base import Chain, Combination, Pencil, Symbol
 from ...support.cache import TensorCache
@@ -38,7 +40,8 @@ class _DenseLefts:
 
     def by_columns(self, weights: np.ndarray) -> Solver:
         """The inverse of Z ↦ Σₖ Aₖ Z diag(weights[k])."""
-        return _each_column([dense_solver(np.tensordot(column, self.matrices, 1)) for column in weights.T])
+        solvers = [flattened(dense_solver(np.tensordot(column, self.matrices, 1))) for column in weights.T]
+        return lambda b, adjoint: np.stack([solve(x, adjoint) for solve, x in zip(solvers, b.T, strict=True)], -1)
 
     def coupled(self, rights: np.ndarray) -> Solver | None:
         """The inverse of Z ↦ Σₖ Aₖ Z rights[k]. None if it is too large."""
@@ -64,7 +67,8 @@ class _SparseLefts(_DenseLefts):
         return lambda b, adjoint: mass.conj().T @ solve(b, True) if adjoint else solve(mass @ b, False)
 
     def by_columns(self, weights: np.ndarray) -> Solver:
-        return self._with_mass(_each_column([self.sums.factorize(column) for column in weights.T]))
+        solve = self.sums.factorize(weights.T) or (lambda b, adjoint: b)
+        return self._with_mass(lambda b, adjoint: solve(np.array(b.T, order="C"), adjoint).T)
 
     def coupled(self, rights: np.ndarray) -> Solver | None:
         if sum(x.nnz for x in self.sums.matrices) * rights[0].size > 4 * _MOST_ENTRIES:
@@ -119,19 +123,11 @@ def flattened(solve: Solver | None) -> Solver:
     return lambda b, adjoint: b if solve is None else solve(b.flatten(), adjoint).reshape(b.shape)
 
 
-def _each_column(solvers: list[Solver | None]) -> Solver:
-    def whole(b: np.ndarray, adjoint: bool) -> np.ndarray:
-        columns = np.array(b.T, order="C")
-        for column, solve in zip(columns, solvers, strict=True):
-            column[:] = column if solve is None else solve(column, adjoint)
-        return columns.T
-
-    return whole
-
-
 def _as_array(tensor: Tensor, batch: torch.Size, member: tuple[int, ...]) -> np.ndarray:
-    array = tensor.expand(*batch, *tensor.shape[-2:])[member].numpy(force=True)
-    return np.nan_to_num(array.astype(np.result_type(array, float)), nan=0, posinf=0, neginf=0)
+    array = tensor.numpy(force=True)
+    array = np.broadcast_to(array, (*batch, *array.shape[-2:]))[member] if batch else array
+    array = array.astype(np.result_type(array, float), copy=False)
+    return array if np.isfinite(array).all() else np.nan_to_num(array, nan=0, posinf=0, neginf=0)
 
 
 def _mean_symbol(operator: Operator) -> Symbol | complex:
@@ -181,11 +177,11 @@ def _by_columns(lefts: _DenseLefts, rights: np.ndarray, levels: list[complex | N
     scales = [
         level if level is not None else 0.1 / (np.abs(b).max() or 1) for level, b in zip(levels, rights, strict=True)
     ]
-    leading = np.tensordot(np.array(scales), rights, 1)
+    leading = rights.transpose(1, 2, 0) @ np.array(scales)
     vectors = np.linalg.eig(leading)[1]
-    if not np.linalg.cond(vectors) < 1e6:
+    if not abs(inverse := torch.linalg.inv_ex(torch.from_numpy(vectors)).inverse.numpy()).max() < 1e6:
         vectors = scipy.linalg.schur(leading, "complex")[1]
-    inverse = np.linalg.inv(vectors)
+        inverse = vectors.conj().T
     solve = lefts.by_columns(np.einsum("kij,ji->ki", inverse @ rights, vectors))
     return lambda b, adjoint: (
         solve(b @ inverse.conj().T, True) @ vectors.conj().T if adjoint else solve(b @ vectors, False) @ inverse
@@ -197,9 +193,9 @@ def _members(products: list[Product], like: Tensor) -> list[tuple[_DenseLefts, n
     """For each member of an ensemble: its distinct left factors, the right factor of each, and their `_level`s."""
     (size, width), batch = like.shape[-2:], like.shape[:-2]
     identity = torch.eye(width, dtype=like.dtype, device=like.device)
-    rights: dict[Any, Tensor] = {None: 0 * identity}
+    rights: dict[Any, Any] = {None: torch.zeros_like(identity)}
     for left, right, weight, _ in products:
-        rights[left] = rights.get(left, 0) + weight * (identity if right is None else right)
+        rights[left] = tall.add_scaled(rights.get(left), identity if right is None else right, fitted(weight, like))
     factors, shared = list(rights)[1:], None
     if all(isinstance(x, Operator) for x in factors):
         sources = [item for x in factors for item in (x, *x._defining_data())]

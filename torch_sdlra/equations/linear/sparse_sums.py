@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -35,19 +36,28 @@ class SparseSums:
             for band, part in zip(self.bands, parts, strict=True):
                 np.add.at(band, (reach + places[part.row] - places[part.col], places[part.col]), part.data)
 
-    def factorize(self, weights: Sequence[complex]) -> Solver | None:
-        """None if the sum is singular. If it is real, so must the right-hand sides be."""
+    def factorize(self, weights: Any) -> Solver | None:
+        """None if the sum is singular. If it is real, so must the right-hand sides be.
+
+        Given ``weights`` ``(sums, k)``, the solver takes one right-hand side for each sum, as the rows of an array.
+        """
+        weights = np.asarray(weights)
         if self.bands is None:
-            factors = linalg.sparse_lu(sum(w * x for w, x in zip(weights, self.matrices, strict=True)))
-            return None if factors is None else lambda b, adjoint: factors.solve(b, "H" if adjoint else "N")
-        solve = self._factorize_band(_combine(np.asarray(weights), self.bands))
-        if solve is None or (order := self.order) is None:
-            return solve
+            sums = (sum(w * x for w, x in zip(row, self.matrices, strict=True)) for row in np.atleast_2d(weights))
+            if None in (factors := [linalg.sparse_lu(x) for x in sums]):
+                return None
+            return lambda b, adjoint: np.reshape(
+                [x.solve(y, "H" if adjoint else "N") for x, y in zip(factors, np.atleast_2d(b), strict=True)], b.shape
+            )
+        if (solve := self._factorize_band(_combine(np.atleast_2d(weights), self.bands))) is None:
+            return None
+        if (order := self.order) is None:
+            return lambda b, adjoint: solve(b.ravel(), adjoint).reshape(b.shape)
 
         def reordered(b: np.ndarray, adjoint: bool) -> np.ndarray:
-            solution = solve(b[order], adjoint)
+            solution = solve(b[..., order].ravel(), adjoint).reshape(b.shape)
             result = np.empty_like(solution)
-            result[order] = solution
+            result[..., order] = solution
             return result
 
         return reordered
@@ -64,14 +74,15 @@ class SparseSums:
 
 
 def _combine(weights: np.ndarray, bands: np.ndarray) -> np.ndarray:
-    """The factors stay in this array. It comes from the pool, since fresh memory costs more than they do."""
-    like = torch.from_numpy(np.zeros(0, np.result_type(weights, bands)))
-    total = buffers.empty(bands.shape[1:], like).numpy()
-    for start in range(0, total.shape[-1], _PANEL):
-        total[:, start : start + _PANEL] = sum(
-            w * x[:, start : start + _PANEL] for w, x in zip(weights, bands, strict=True)
-        )
-    return total
+    """The band of a matrix that has the sums along its diagonal, so that one call of LAPACK serves them all.
+
+    The factors stay in this array. It comes from the pool, since fresh memory costs more than they do.
+    """
+    like, (_, width, size) = torch.from_numpy(np.zeros(0, np.result_type(weights, bands))), bands.shape
+    total = buffers.empty((width, len(weights), size), like).numpy()
+    for start in range(0, size, _PANEL):
+        total[..., start : start + _PANEL] = weights @ bands[..., start : start + _PANEL].swapaxes(0, 1)
+    return total.reshape(width, -1)
 
 
 def _bandwidth(parts: list[scipy.sparse.coo_array], places: np.ndarray) -> int:

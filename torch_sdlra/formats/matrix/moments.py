@@ -102,7 +102,7 @@ class SelfConsistentRestriction(Restriction):
         sums, smalls = self._freeze_right(weights, left, right)
         coupling = Coupling(respond, sums) if is_simple else None
         term = self._restrict_response(
-            left, respond, lambda x: x @ sums, lambda x: [Product(Matrices(x), smalls)], coupling
+            left, respond, lambda x: tall.multiply(x, sums), lambda x: [Product(Matrices(x), smalls)], coupling
         )
         return LocalEquation((), [term])
 
@@ -114,14 +114,42 @@ class SelfConsistentRestriction(Restriction):
 class ClosureRestriction(FactoredRestriction):
     rule: Closure
 
+    def _local_weights(self, rows: Rows, like: Tensor) -> Tensor:
+        return resident(self.rule._resident, "weights", self.rule._columns(), rows, like, self.rule.weights)
+
+    def _find_factors(self, t: float, moments: Tensor, rows: tuple[Rows, Rows], like: Tensor) -> LowRankValue:
+        """The value at these ``moments``, with its right factor placed as ``like`` is."""
+        value = self.rule._value(t, moments, rows[0])
+        right = rows[1].take(value.right) if value.right.shape[-2] == rows[1].total else value.right
+        left = tall.times(cast(value.left, moments), cast(value.core, moments))
+        return LowRankValue(left, cast(right, like).conj(), rows)
+
     def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
-        moments = y.moments(
-            resident(self.rule._resident, "weights", self.rule._columns(), y.rows[1], y.right, self.rule.weights)
+        return self._find_factors(t, y.moments(self._local_weights(y.rows[1], y.right)), y.rows, y.right)
+
+    def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
+        if moving.side:
+            return super().factor(moving, frozen)
+        sums, rows = (
+            _sum_rows(frozen.vectors, self._local_weights(frozen.rows, frozen.vectors), frozen, moving),
+            (moving.rows, frozen.rows),
         )
-        value = self.rule._value(t, moments, y.rows[0])
-        right = y.rows[1].take(value.right) if value.right.shape[-2] == y.rows[1].total else value.right
-        left = tall.times(cast(value.left, y.left), cast(value.core, y.left))
-        return y.with_factors(left, cast(right, y.right).conj())
+        return LocalEquation(
+            terms=[lambda t, block: self._find_factors(t, tall.times(block, sums), rows, frozen.vectors).slope(frozen)],
+            rows=moving.rows,
+        )
+
+    def core(self, left: Projection, right: Projection) -> LocalEquation:
+        sums, rows = (
+            _sum_rows(right.vectors, self._local_weights(right.rows, right.vectors), right, left),
+            (left.rows, right.rows),
+        )
+
+        def equation(t: float, core: Tensor) -> Tensor:
+            moments = tall.times(left.vectors, tall.multiply(core, sums))
+            return self._find_factors(t, moments, rows, right.vectors).project(left, right)
+
+        return LocalEquation(terms=[equation])
 
 
 @restriction_of.register(Quadratic)

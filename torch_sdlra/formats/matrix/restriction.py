@@ -50,7 +50,7 @@ class Restriction:
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         """The equation of S. By default it is the projection of that of K."""
-        equation, vectors, coordinates = self.factor(left, right), left.vectors, left.bind_coordinates()
+        equation, vectors, coordinates = self.factor(left, right), left.vectors, left.coordinates_often
         return LocalEquation(terms=[lambda t, core: coordinates(equation(t, tall.times(vectors, core)))])
 
     def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
@@ -78,8 +78,9 @@ class FactoredRestriction(Restriction):
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         def equation(t: float, core: Tensor) -> Tensor:
-            value = self.apply_low_rank(t, LowRankValue.of(tall.times(left.vectors, core), left, right))
-            return left.coordinates(value.left) @ transfer(right.coordinates(value.right), left.device).mT
+            return self.apply_low_rank(t, LowRankValue.of(tall.times(left.vectors, core), left, right)).project(
+                left, right
+            )
 
         return LocalEquation(terms=[equation])
 

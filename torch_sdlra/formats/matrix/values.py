@@ -59,4 +59,9 @@ class LowRankValue(NamedTuple):
     def slope(self, frozen: Projection) -> Tensor:
         """As the slope of the substep that has this ``frozen`` basis."""
         moving = self.side(1 - frozen.side)
-        return tall.times(moving, transfer(frozen.coordinates(self.side(frozen.side)), moving.device).mT)
+        return tall.times(moving, transfer(frozen.coordinates_often(self.side(frozen.side)), moving.device).mT)
+
+    def project(self, left: Projection, right: Projection) -> Tensor:
+        """As the slope of the core between these bases."""
+        second = transfer(right.coordinates_often(self.right), left.device)
+        return tall.multiply(left.coordinates_often(self.left), second.mT)

@@ -13,6 +13,7 @@ from ...bases.truncation import truncated_svd
 from ...orthogonalize.padding import negligible, noise
 from ...states.trees.isometries import fold, leading, mode_product, orthonormal, padded, unfold
 from ...support import linalg
+from ...support.control.reads import read
 from .canonical import CanonicalTree
 from .environments import Environments
 
@@ -85,6 +86,11 @@ def densities(y: CanonicalTree) -> list[Tensor]:
     return found[1:]
 
 
+def _read_squares(y: CanonicalTree) -> list[list[float]]:
+    """The eigenvalues of the `densities`, in increasing order."""
+    return [linalg.eigenvalues(x, hermitian=True).tolist() for x in read(*densities(y))]
+
+
 def _faint(dtype: torch.dtype) -> float:
     return max(_FAINT, 16 * torch.finfo(dtype).eps)
 
@@ -94,18 +100,12 @@ def has_rank_gap(y: CanonicalTree) -> bool:
 
     Where the singular values fall off gradually, the dynamics have chosen the weak directions, and these are kept.
     """
-    faint, found = _faint(y.nodes[0].dtype) ** 2, densities(y)
-    shifted = (x - faint * x.diagonal().sum() * tall.identity(len(x), x) for x in found)
-    definite = [torch.linalg.cholesky_ex(x).info == 0 for x in shifted]
-    if torch.stack(definite).all():
-        return False
-    gaps = []
-    for squares in (linalg.eigh(x)[0] for x in found):
-        null = squares <= faint * squares[-1]
-        gaps.append(null.any() & ~(~null & (squares < _GAP**2 * faint * squares[-1])).any())
-    return bool(torch.stack(gaps).any())
+    faint = _faint(y.nodes[0].dtype) ** 2
+    return any(
+        x[0] <= faint * x[-1] and not any(faint < s / (x[-1] or 1) < _GAP**2 * faint for s in x)
+        for x in _read_squares(y)
+    )
 
 
 def count_active_directions(y: CanonicalTree) -> int:
-    spectra = (linalg.eigh(x.nan_to_num(0, 0, 0))[0] for x in densities(y))
-    return int(sum((squares > _faint(y.nodes[0].dtype) ** 2 * squares[-1]).sum() for squares in spectra))
+    return sum(s > _faint(y.nodes[0].dtype) ** 2 * x[-1] for x in _read_squares(y) for s in x)

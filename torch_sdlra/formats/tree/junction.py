@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...backends import tall
+from ...backends import kernels, tall
 from ...equations.local import LocalEquation, Product
 from ...states.trees.isometries import mode_product, unfold
 from .ttno import ID_ABOVE, ID_BELOW, OperatorCore
 
 # For each bond of a node, the operators of its channels in the frame beyond it: (channels, r, r).
 Stacks = Sequence[Tensor]
+_MOST_PRODUCTS, _LONGEST_JOINED = 8, 100
 
 
 def factors(channels: Sequence[int], stacks: Stacks) -> list[Tensor | None]:
@@ -49,7 +50,8 @@ class Junction:
             image = tensor
             for axis in others:
                 if channels[axis] != (ID_ABOVE if axis == tensor.ndim - 1 else ID_BELOW):
-                    image = mode_product(image, axis, stacks[axis][channels[axis]] * weight)
+                    matrix, is_one = stacks[axis][channels[axis]], type(weight) is float and weight == 1
+                    image = mode_product(image, axis, matrix if is_one else matrix * weight)
                     weight = 1.0
             image = image if isinstance(weight, float) and weight == 1 else image * weight
             found[channels[bond]] = found[channels[bond]] + image if channels[bond] in found else image
@@ -69,6 +71,14 @@ class Junction:
         return apply
 
     def equation(self, stacks: Stacks, shape: Sequence[int]) -> LocalEquation:
+        """A small node takes its terms as products, so that all the stages of a substep are one call."""
+        cut, is_plain = rows_of(shape), not self.core.diagonals and len(self.core.entries) <= _MOST_PRODUCTS
+        if (
+            is_plain
+            and max(math.prod(shape[:cut]), math.prod(shape[cut:])) <= _LONGEST_JOINED
+            and kernels.suits(*stacks)
+        ):
+            return self.products(stacks, shape)
         return LocalEquation(terms=[self._map(stacks, self.core, shape)])
 
     def products(self, stacks: Stacks, shape: Sequence[int]) -> LocalEquation:

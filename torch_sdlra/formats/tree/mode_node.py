@@ -7,15 +7,12 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...backends.buffers import is_large
-from ...backends.maps import Diagonals
+from ...backends.maps import Bound, Diagonals
 from ...backends.placement import cast
+from ...backends.products import pairings
 from ...backends.rows import Rows
-from ...bases.basis import Basis, Space
-from ...bases.projection import Projection
-from ...equations.local import LocalEquation, Product
+from ...equations.local import FixedTerm, LocalEquation, Product
 from ...operators import Diagonal, Operator
-from ...orthogonalize.conditioning import Gram
 from .junction import Stacks, factors, joined
 from .ttno import ID_ABOVE, ID_BELOW, OperatorCore
 
@@ -48,8 +45,8 @@ class ModeNode:
             if right is None:
                 products.append(Product(operator, None, weight))
             else:
-                rights[operator] = rights.get(operator, 0) + weight * right.mT
-        products += [Product(operator, right) for operator, right in rights.items()]
+                rights[operator] = tall.add_scaled(rights.get(operator), right, weight)
+        products += [Product(operator, right.mT) for operator, right in rights.items()]
         return LocalEquation(products, self.entrywise(stacks, shape))
 
     def entrywise(self, stacks: Stacks, shape: Sequence[int]) -> list[Any]:
@@ -60,7 +57,7 @@ class ModeNode:
 def make_mode_node(core: OperatorCore, size: int, like: Tensor, matrices: dict[Operator | None, Tensor]) -> ModeNode:
     """``matrices`` collects the dense forms of short operators, which many sites share."""
     if len(core.counts) == 1:
-        return Leaf(core, size)
+        return Leaf(core, size, like)
     return ShortModeNode(core, size, like, matrices) if size <= _LONGEST_DENSE else LongModeNode(core, size, like)
 
 
@@ -187,12 +184,14 @@ class LongModeNode(ModeNode):
 class Leaf(ModeNode):
     """Its equation is that of a K substep, and so runs in the kernels."""
 
-    def __init__(self, core: OperatorCore, size: int) -> None:
+    def __init__(self, core: OperatorCore, size: int, like: Tensor) -> None:
         super().__init__(core)
         self.rows = Rows.whole(size)
+        operators = [x.operator for x in core.entries] + [x for _, _, *around in core.diagonals for x in around]
+        self.bound = {x: Bound(x, like, self.rows, x._is_constant()) for x in dict.fromkeys(operators) if x is not None}
 
     def _multiply(self, operator: Operator | None, block: Tensor) -> Tensor:
-        return block if operator is None else operator.bind(block, self.rows)(block)
+        return block if operator is None else self.bound[operator].action(block)
 
     def images(self, bond: int, tensor: Tensor, stacks: Stacks) -> Tensor:
         total = tensor.new_zeros(self.core.counts[0], *tensor.shape)
@@ -204,26 +203,30 @@ class Leaf(ModeNode):
         return total
 
     def restricted(self, isometry: Tensor, test: Tensor) -> Tensor:
-        """testᴴ · `images`, with no image stored if they are large."""
-        if not is_large(isometry.numel()):
-            return test.mH @ self.images(0, isometry, [])
-        width = isometry.shape[-1]
-        unit = tall.identity(width, isometry)
-        basis: Projection = Basis(isometry, Space(0, self.rows), Gram(unit, unit, unit, True))
-        basis = basis if test is isometry else basis.tested_by(test)
-        basis.precompute(entry.operator for entry in self.core.entries if entry.operator is not None)
-        total = isometry.new_zeros(self.core.counts[0], width, width)
+        """testᴴ · `images`, with no image stored."""
+        operators = [x for x in dict.fromkeys(entry.operator for entry in self.core.entries) if x is not None]
+        paired = pairings(test, [self.bound[x] for x in operators], isometry).unbind() if operators else ()
+        smalls = {
+            None: (unit := tall.identity(isometry.shape[-1], isometry)),
+            **dict(zip(operators, paired, strict=True)),
+        }
+        totals: list[Any] = [None] * self.core.counts[0]
         for (channel,), operator, weight in self.core.entries:
-            total[channel] += (basis.inverse_gram if operator is None else basis.restrict(operator)) * weight  # type: ignore[operator]
+            totals[channel] = tall.add_scaled(totals[channel], smalls[operator], weight)
         for (channel,), values, before, after in self.core.diagonals:
-            smalls = basis.with_operators(before, after).restrict_diagonals(
-                values.mT.expand(-1, len(isometry)).contiguous()
+            left, tested = (
+                Diagonals(values.mT.expand(-1, len(isometry)).contiguous()),
+                test if after is None else self.bound[after].adjoint.action(test),
             )
-            total[channel : channel + len(smalls)] = smalls
-        return total
+            totals[channel : channel + values.shape[1]] = pairings(
+                tested, [left], self._multiply(before, isometry)
+            ).unbind()
+        return torch.stack([torch.zeros_like(unit) if x is None else x for x in totals])
 
     def equation(self, stacks: Stacks, shape: Sequence[int]) -> LocalEquation:
-        return self.products(stacks, shape)
+        equation = self.products(stacks, shape)
+        equation.products = [x._replace(left=self.bound.get(x.left)) for x in equation.products]  # type: ignore[arg-type]
+        return equation
 
     def entrywise(self, stacks: Stacks, shape: Sequence[int]) -> list[Any]:
         def term(channel: int, values: Tensor, before: Operator | None, after: Operator | None) -> Any:
@@ -235,6 +238,6 @@ class Leaf(ModeNode):
                 if before is not None or after is not None:
                     inner = LocalEquation([product])
                     return lambda t, block: self._multiply(after, inner(t, self._multiply(before, block)))
-            return lambda t, block: [product]
+            return FixedTerm([product])
 
         return [term(channels[0], *rest) for channels, *rest in self.core.diagonals]  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...backends import tall
-from ...equations.local import LocalEquation, Product
+from ...equations.local import FixedTerm, LocalEquation, Product
 from ...fields.base import checked_result
 from ...fields.terms import Term, fitted, weight_at
 from ...fields.train_operator import OperatorTrain
@@ -21,7 +21,7 @@ from ...states.trees.isometries import Nodes, mode_product, unfold
 from ...support.control.clock import as_time
 from ...support.control.modes import call_user
 from .canonical import CanonicalTree
-from .junction import Junction
+from .junction import Junction, as_block
 from .mode_node import Leaf, make_mode_node
 from .terms import Network, as_scalar
 from .ttno import ID_ABOVE, ID_BELOW, OperatorCore, build_ttno
@@ -130,12 +130,12 @@ class ProjectedSource(ProjectedTerm):
         return unfold(self._seen(node, around), axis)[None]
 
     def at_node(self, node: int, around: Sequence[Any], shape: Sequence[int], products: bool) -> LocalEquation:
-        value = self._seen(node, around)
-        return LocalEquation.of(lambda t, block: value.reshape(block.shape))
+        return LocalEquation(
+            terms=[FixedTerm(as_block(self._seen(node, around), self.topology.modes[node] is not None))]
+        )
 
     def at_bond(self, lower: Tensor, upper: Tensor, products: bool) -> LocalEquation:
-        value = lower[0] @ upper[0].mT
-        return LocalEquation.of(lambda t, block: value)
+        return LocalEquation(terms=[FixedTerm(lower[0] @ upper[0].mT)])
 
 
 class DenseEnvironment(NamedTuple):

@@ -6,8 +6,10 @@ from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ...backends import tall
+from ...backends.buffers import needs_grad
 from ...support.memory import require_memory
 from .isometries import Nodes, mode_product, unfold
 from .scale import Scale
@@ -89,7 +91,15 @@ def _entries(topology: Topology, nodes: Nodes, indices: Sequence[Tensor]) -> Ten
     scale = Scale(len(topology))
     for node in reversed(range(len(topology))):
         mode, vectors = topology.modes[node], [rows.pop(child) for child in topology.children[node]]
-        values = mode_product(nodes[node], 0, vectors.pop(0)) if mode is None else nodes[node][indices[mode]]
+        if mode is None:
+            values = mode_product(nodes[node], 0, vectors.pop(0))
+        elif len(vectors) == 1 and nodes[node].is_floating_point() and not needs_grad(nodes[node], *vectors):
+            # This sums the rows that each entry needs, and does not gather a matrix for each.
+            width = nodes[node].shape[1]
+            places = indices[mode][:, None] * width + torch.arange(width, device=nodes[node].device)
+            values = embedding_bag(places, nodes[node].flatten(0, 1), mode="sum", per_sample_weights=vectors.pop())
+        else:
+            values = nodes[node][indices[mode]]
         rows[node] = functools.reduce(lambda x, vector: torch.einsum("ba...,ba->b...", x, vector), vectors, values)
         rows[node] = scale.take(rows[node], rowwise=True)
     return scale.restore(rows[0])[:, 0]

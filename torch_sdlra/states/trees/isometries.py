@@ -37,13 +37,12 @@ def mode_product(tensor: Tensor, axis: int, matrix: Tensor) -> Tensor:
     if axis in (-1, tensor.ndim - 1):
         return fold(tall.times(tensor.flatten(0, -2), matrix.mT), tensor.shape, -1)
     before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    stacked = tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after))
-    product = (
-        tall.multiply(matrix, stacked[0])
-        if len(stacked) == 1
-        else torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
-    )
-    return product.view(*before, len(matrix), *after)
+    count, shape = math.prod(before), (tensor.shape[axis], math.prod(after))
+    if count == 1:
+        product = tall.multiply(matrix, tensor.reshape(shape))
+    else:
+        product = tall.multiply(matrix.expand(count, -1, -1), tensor.reshape(count, *shape))
+    return product.view(*before, matrix.shape[0], *after)
 
 
 def plain_space(block: Tensor) -> Space:

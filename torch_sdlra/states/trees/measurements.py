@@ -87,11 +87,11 @@ def _walk(
         tensor, vectors = nodes[node], vectors / tall.peaks(vectors, dim=(1,))
         if (mode := topology.modes[node]) is not None:
             indices[mode] = pick(node, vectors)
-        given = tensor.expand(count, *tensor.shape) if mode is None else tensor[indices[mode]]
+        given = tensor.expand(count, *tensor.shape) if mode is None else tensor.index_select(0, indices[mode])
         path.append((given, vectors, list(topology.children[node])))
 
     enter(0, nodes[0].new_ones(count, 1))
-    while len(path) > 1 or path[0][2]:
+    while any(children for _, _, children in path):
         tensor, vectors, children = path[-1]
         if children:
             child = children.pop(0)
@@ -101,6 +101,13 @@ def _walk(
             above = torch.einsum("ba...,ba->b...", above, tensor / tall.peaks(tensor, dim=(1,)))
             path[-2:] = [(above, vectors, children)]
     return torch.stack(indices, -1)
+
+
+def _draw_columns(weights: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One column in each row, by inverting its distribution. `torch.multinomial` draws a number for each entry."""
+    sums = weights.cumsum(-1, dtype=torch.float64)
+    shares = torch.rand(len(sums), 1, generator=generator, dtype=sums.dtype, device=sums.device)
+    return torch.searchsorted(sums, (1 - shares) * sums[:, -1:])[:, 0].clamp(max=sums.shape[1] - 1)
 
 
 def _in_batches(nodes: Nodes, count: int, draw: Callable[[int], Tensor]) -> Tensor:
@@ -116,15 +123,15 @@ def draw_squared(topology: Topology, nodes: Nodes, count: int, generator: torch.
     nodes = _unit(nodes)
 
     def choose(tensor: Tensor) -> Tensor:
-        weights = (tensor / tall.peaks(tensor, dim=(1, 2))).abs().square().sum(-1)
-        return torch.multinomial(weights, 1, generator=generator)[:, 0]
+        real = tall.as_real(tensor) if tensor.is_complex() else tensor
+        return _draw_columns(torch.linalg.vector_norm(real, dim=-1, dtype=torch.float64).square(), generator)
 
     def pick(node: int, vectors: Tensor) -> Tensor:
         return choose((vectors @ unfold(nodes[node], -1).mT).view(len(vectors), len(nodes[node]), -1))
 
     def descend(tensor: Tensor, later: list[int]) -> Tensor:
         options = tensor.reshape(*tensor.shape[:2], -1).mT
-        return options.take_along_dim(choose(options)[:, None, None], 1)[:, 0]
+        return (options.take_along_dim(choose(options)[:, None, None], 1) if later else options)[:, 0]
 
     return _in_batches(nodes, count, lambda size: _walk(topology, nodes, size, pick, descend))
 
@@ -142,7 +149,7 @@ def draw(topology: Topology, nodes: Nodes, count: int, generator: torch.Generato
     def pick(node: int, vectors: Tensor) -> Tensor:
         weights = vectors @ descend(nodes[node].movedim(-1, 1), topology.children[node]).mT
         negative.append(float((weights.clamp(max=0).sum(-1) / -weights.abs().sum(-1)).mean()))
-        return torch.multinomial(weights.clamp(min=0), 1, generator=generator)[:, 0]
+        return _draw_columns(weights.clamp(min=0), generator)
 
     for node in reversed(range(len(topology))):
         total = nodes[node] if topology.modes[node] is None else nodes[node].sum(0)

@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..internals import transforms
+from ..internals import in_transform, transforms
 
 
 def read(*tensors: Tensor) -> list[np.ndarray]:
     """Return small tensors as arrays of double precision, in one transfer."""
-    if len(tensors) == 1 and tensors[0].dtype == torch.float64 and not transforms():
-        return [tensors[0].numpy(force=True).copy()]
+    is_direct = len(tensors) == 1 or all(x.is_cpu for x in tensors)
+    if is_direct and not in_transform():
+        return [x.numpy(force=True).astype(complex if x.is_complex() else float) for x in tensors]
     if any(x.is_cpu for x in tensors) and (remote := [x for x in tensors if not x.is_cpu]):  # Upload none of them.
         arrays = iter(read(*remote))
         return [read(x)[0] if x.is_cpu else next(arrays) for x in tensors]
