@@ -2,16 +2,15 @@
 
 import math
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 import torch_sdlra as sd
 
-from .phase_space import MATRIX_POINTS, Hartley
-
-_SHORT_AXIS = 32  # If no axis is longer, a matrix product for each takes less time than the FFT.
+from .phase_space import MATRIX_POINTS
 
 
 @sd.pure
@@ -33,15 +32,11 @@ class ElectricField(nn.Module):
         super().__init__()
         self.grid, self.dims = grid, tuple(range(-len(grid), 0))
         frequencies = [torch.fft.fftfreq(n, length / n, dtype=torch.float64, device="cpu") for n in grid]
-        has_short_axes = len(grid) > 1 and max(grid) <= _SHORT_AXIS
         squared = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).square().sum(0) * (2 * math.pi) ** 2
         # The sign makes the result −φ, whose gradient is E.
         inverse = torch.where(squared == 0, 0, 1 / squared)
         halved = inverse[..., : grid[-1] // 2 + 1].contiguous() if len(grid) > 1 else inverse
         self.register_buffer("inverse_laplacian", halved, persistent=False)
-        self.register_buffer("hartley_multiplier", inverse.flatten() if has_short_axes else None, persistent=False)
-        for k, n in enumerate(grid if has_short_axes else ()):
-            self.register_buffer(f"hartley_{k}", Hartley(n).dense(device="cpu"), persistent=False)
         derivatives = [sd.Fourier.derivative(n, length) for n in grid]
         self.register_buffer("wavenumbers", derivatives[0].symbol().values.imag[:, None].clone(), persistent=False)
         self.gradient = nn.ModuleList(sd.Axis(derivative, grid, k) for k, derivative in enumerate(derivatives))
@@ -50,18 +45,19 @@ class ElectricField(nn.Module):
             impulses = torch.eye(count, dtype=torch.float64, device="cpu")
             self.matrix = self(0.0, impulses, sd.Rows.whole(count)).flatten(1)
 
-    def _table(self, name: str, density: Tensor) -> Tensor:
-        """A buffer on the device of ``density``, where ``devices=`` may have put the rows.
+    def _table(self, name: str, density: Tensor, derive: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+        """What is derived from a buffer, on the device of ``density``, where ``devices=`` may have put the rows.
 
         Each thread has its own copy, since it runs on its own CUDA stream.
         """
         table: Any = self._buffers[name]
-        if table.device == density.device:
-            return table
-        key, copies = (name, density.device, threading.get_ident()), vars(self).setdefault("_copies", {})
-        if key not in copies or copies[key][0] is not table:
-            copies[key] = table, table.to(density.device)
+        key = name, density.device, threading.get_ident(), torch.is_inference_mode_enabled()
+        if key not in (copies := vars(self).setdefault("_copies", {})) or copies[key][0] is not table:
+            copies[key] = table, derive(table.to(density.device))
         return copies[key][1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_copies"}
 
     def forward(self, t: Any, density: Tensor, rows: sd.Rows) -> Tensor:
         if (matrix := self._buffers["matrix"]) is not None and not rows.distributed:
@@ -69,35 +65,29 @@ class ElectricField(nn.Module):
             if density.ndim == len(self.grid) == 1:
                 return density.unsqueeze(0).mm(matrix)
             return (density @ matrix).view(*density.shape[:-1], -1, rows.total)
-        if rows.processes > 2 or (rows.distributed and len(self.grid) == 1):
+        if not rows.distributed:
+            spectrum = torch.fft.rfftn(density.unflatten(-1, (1, *self.grid)), dim=self.dims)
+            spectra = spectrum * self._table("inverse_laplacian", density, self._differentiate)
+            return torch.fft.irfftn(spectra, self.grid, self.dims).flatten(-len(self.grid))
+        if rows.processes > 2 or len(self.grid) == 1:
             slabs = density.unflatten(-1, (-1, *self.grid[1:]))
             potential, *components = self._across_processes(slabs, rows).flatten(-len(self.grid)).unbind()
-        elif rows.distributed:  # Two processes lose less by both solving for all points than by two transpositions.
-            whole = self._solve(rows.gather(density[..., None])[..., 0])[..., None]
+        else:  # Two processes lose less by both solving for all points than by two transpositions.
+            spectrum = torch.fft.rfftn(rows.gather(density[..., None])[..., 0].unflatten(-1, self.grid), dim=self.dims)
+            whole = torch.fft.irfftn(spectrum * self.inverse_laplacian, self.grid, self.dims)
+            whole = whole.flatten(-len(self.grid))[..., None]
             potential, *components = (rows.take(x)[..., 0] for x in (whole, self.gradient[0](whole)))
-        elif len(self.grid) == 1:
-            spectrum = torch.fft.rfft(density)
-            symbol = self._table("inverse_laplacian", density) * self._table("wavenumbers", density)[:, 0]
-            return torch.fft.irfft(spectrum * (1j * symbol[: spectrum.shape[-1]]), rows.total)[..., None, :]
-        else:
-            potential, components = self._solve(density), []
-        for axis in list(self.gradient)[len(components) :]:
+        for axis in list(self.gradient)[1:]:
             components.append(axis.multiply(potential[..., None], rows)[..., 0])  # type: ignore[operator]
         return torch.stack(components, -2)
 
-    def _solve(self, density: Tensor) -> Tensor:
-        """−φ for a density at all points."""
-        if self._buffers.get("hartley_multiplier") is not None:  # Older pickles lack it.
-            return self._apply_hartley(self._apply_hartley(density) * self._table("hartley_multiplier", density))
-        spectrum = torch.fft.rfftn(density.unflatten(-1, self.grid), dim=self.dims)
-        spectrum *= self._table("inverse_laplacian", density)[..., : spectrum.shape[-1]]
-        return torch.fft.irfftn(spectrum, self.grid, self.dims).flatten(-len(self.grid))
-
-    def _apply_hartley(self, values: Tensor) -> Tensor:
-        """The real counterpart of the Fourier transform, which is its own inverse. Each product moves its axis last."""
-        for k, n in enumerate(self.grid):
-            values = (values.unflatten(-1, (n, -1)).mT @ self._table(f"hartley_{k}", values)).flatten(-2)
-        return values
+    def _differentiate(self, inverse_laplacian: Tensor) -> Tensor:
+        """The multipliers that take half of the spectrum of ρ to that of each component of E."""
+        half, axes = self.grid[-1] // 2 + 1, cast(Any, self.gradient)
+        symbols = (axis.symbol().values[..., :half].to(inverse_laplacian.device) for axis in axes)
+        return torch.stack([x * inverse_laplacian[..., :half] for x in symbols]).to(
+            inverse_laplacian.dtype.to_complex()
+        )
 
     def _across_processes(self, density: Tensor, rows: sd.Rows) -> Tensor:
         """−φ and its derivative along the first axis, stacked. Only that axis is cut, so they share a transposition."""

@@ -26,12 +26,11 @@ def solved(name):
 @pytest.mark.filterwarnings("ignore::torch_sdlra.RankWarning")
 def test_the_order_against_a_dense_solve(name, method):
     (field, y0, truth), limit = solved(name), {"max_rank": 2} if method == "augmented" else {}
-    errors = [
-        error(final(field, y0, 0.4, dt, INTEGRATORS[method](substeps=RK4, **limit)), truth) for dt in (0.05, 0.025)
-    ]
-    # Spare directions lift the augmented integrator above its guaranteed order.
+    # Spare directions lift the augmented integrator above its guaranteed order, by a share that varies with the step.
+    steps = (0.1, 0.05, 0.025, 0.0125) if method == "augmented" else (0.05, 0.025)
+    errors = [error(final(field, y0, 0.4, dt, INTEGRATORS[method](substeps=RK4, **limit)), truth) for dt in steps]
     least, most = {"strang": (1.8, 2.2), "augmented": (0.9, 4.2)}.get(method, (0.85, 1.2))
-    assert least < orders(errors)[0] < most, errors
+    assert least < sum(orders(errors)) / (len(steps) - 1) < most, errors
 
 
 @pytest.mark.sampled

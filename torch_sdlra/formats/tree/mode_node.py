@@ -206,7 +206,7 @@ class Leaf(ModeNode):
         """testᴴ · `images`, with no image stored."""
         operators = [x for x in dict.fromkeys(entry.operator for entry in self.core.entries) if x is not None]
         paired = pairings(test, [self.bound[x] for x in operators], isometry).unbind() if operators else ()
-        smalls = {
+        smalls: dict[Any, Tensor] = {
             None: (unit := tall.identity(isometry.shape[-1], isometry)),
             **dict(zip(operators, paired, strict=True)),
         }
