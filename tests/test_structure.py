@@ -49,7 +49,7 @@ def test_every_folder_is_packaged():
 
 def test_the_kernels_are_compiled_anew_when_a_file_that_they_call_changes():
     folder = LIBRARY / "backends" / "kernels"
-    names = "links", "records", "sweeps", "tiles", "vectors"
+    names = "compilation", "links", "records", "sweeps", "tiles", "vectors"
     text = "".join((folder / f"{name}.py").read_text("utf-8") for name in names)
     line = f'HELPERS = "{hashlib.sha256(text.encode()).hexdigest()[:12]}"'
     assert all(line in (folder / f"{name}.py").read_text("utf-8") for name in ("factors", "reductions", "sums")), line

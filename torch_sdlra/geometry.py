@@ -14,18 +14,9 @@ from .backends.placement import transfer
 from .backends.rows import Rows
 from .bases.basis import Basis, Space
 from .bases.factors import MatrixFactors
-from .formats.matrix.constant import source_of
+from .formats.matrix import tangent
+from .formats.matrix.coefficients import source_of
 from .formats.matrix.format import matrix_field
-from .formats.matrix.tangent import (
-    gaussian_probes,
-    oblique_excess,
-    outside,
-    perpendicular,
-    perpendicular_times,
-    slope,
-    tangent,
-    with_oblique_projection,
-)
 from .sketches import Sketch
 from .states.lowrank import LowRank
 from .support import checks, linalg
@@ -42,17 +33,15 @@ class Velocities(NamedTuple):
 
 def _refuse_weights(y: LowRank) -> None:
     if any(y.metrics):
-        raise ValueError(
-            "y has weights, but this map is that of the Euclidean theory; pass LowRank(y.left, y.core, y.right)"
-        )
+        cause = "y has weights, but this map is that of the Euclidean theory"
+        raise ValueError(f"{cause}; pass LowRank(y.left, y.core, y.right)")
 
 
 def _root(gram: Tensor, power: float) -> Tensor:
     values, vectors = linalg.eigh(gram)
     if (values[..., 0] <= values[..., -1] * torch.finfo(values.dtype).eps).any():
-        raise ValueError(
-            "y has a factor that is rank-deficient, or whose sketch is; use y.truncate() or a larger sketch"
-        )
+        cause = "y has a factor that is rank-deficient, or whose sketch is"
+        raise ValueError(f"{cause}; use y.truncate() or a larger sketch")
     return (vectors * values[..., None, :] ** power) @ vectors.mH
 
 
@@ -89,8 +78,7 @@ def distortion(sketch: Sketch, block: Tensor) -> Tensor:
 @precise
 def tangent_projection(y: LowRank, Z: Any, theta: Sketch | None = None, omega: Sketch | None = None) -> LowRank:
     """Z, a matrix or a `LowRank`, projected onto the tangent space at ``y``: obliquely if there are sketches."""
-    field = source_of(Z, y, "Z")
-    return tangent(matrix_field(field, y, 0.0), 0.0, with_oblique_projection(y.factored(), theta, omega))
+    return projected_field(source_of(Z, y, "Z"), 0.0, y, theta, omega)
 
 
 @precise
@@ -98,23 +86,22 @@ def projected_field(
     field: Any, t: float, y: LowRank, theta: Sketch | None = None, omega: Sketch | None = None
 ) -> LowRank:
     """The tangent projection of F(t, Y): the velocity of DLRA, or with sketches that of oblique DLRA."""
-    return tangent(matrix_field(field, y, t), t, with_oblique_projection(y.factored(), theta, omega))
+    return tangent.tangent(matrix_field(field, y, t), t, tangent.with_oblique_projection(y.factored(), theta, omega))
 
 
 def _velocities(field: Any, t: float, y: LowRank, theta: Sketch | None, omega: Sketch | None) -> Velocities:
     _refuse_weights(y)
     left, core, right = y.factors()
-    bases = (
-        Basis(left, Space(0, y.partition[0])),
-        Basis(right.conj().resolve_conj(), Space(1, y.partition[1])),
-    )
-    state = with_oblique_projection(MatrixFactors(bases[0], core, bases[1]), theta, omega)
+    bases = (Basis(left, Space(0, y.partition[0])), Basis(right.conj().resolve_conj(), Space(1, y.partition[1])))
+    state = tangent.with_oblique_projection(MatrixFactors(bases[0], core, bases[1]), theta, omega)
     inverse, singular = torch.linalg.inv_ex(core)
     if singular.any():
         raise ValueError("y has a singular core, where the factor equations do not exist; use y.truncate(tol=1e-12)")
-    k, l_ = (slope(matrix_field(field, y, t), t, state, side) for side in (0, 1))
-    moved_right = outside(state.right, l_) @ transfer(inverse, l_.device).mT
-    return Velocities(outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj())
+    k, l_ = (tangent.slope(matrix_field(field, y, t), t, state, side) for side in (0, 1))
+    moved_right = tangent.outside(state.right, l_) @ transfer(inverse, l_.device).mT
+    return Velocities(
+        tangent.outside(state.left, k) @ inverse, state.left.coordinates(k), moved_right.conj().resolve_conj()
+    )
 
 
 @precise
@@ -145,7 +132,7 @@ def oblique_residual(field: Any, t: float, y: LowRank, theta: Sketch | None, ome
 
     It vanishes exactly when the sketches leave that residual orthogonal to the tangent space.
     """
-    return oblique_excess(matrix_field(field, y, t), t, y.factored(), theta, omega)
+    return tangent.oblique_excess(matrix_field(field, y, t), t, y.factored(), theta, omega)
 
 
 @precise
@@ -154,9 +141,8 @@ def perpendicular_residual(field: Any, t: float, y: LowRank, rank: int | None = 
 
     It is exact if the residual has at most that rank. The default is 3r + 8.
     """
-    return perpendicular(
-        matrix_field(field, y, t), t, y.factored(), None if rank is None else checks.integer(rank, "rank"), seed
-    )
+    rank = None if rank is None else checks.integer(rank, "rank")
+    return tangent.perpendicular(matrix_field(field, y, t), t, y.factored(), rank, seed)
 
 
 @precise
@@ -169,7 +155,7 @@ def compatibility(field: Any, t: float, y: LowRank, k: int, seed: int = 0) -> Te
     _refuse_weights(y)
     k, state = checks.integer(k, "k", least=0), y.factored()
     residual = perpendicular_residual(field, t, y, 3 * y.rank + 2 * k + 8, seed)
-    probes = gaussian_probes(state.right, 32, seed + 1, alike=True)
-    missed = perpendicular_times(matrix_field(field, y, t), t, state, 0, probes) - residual @ probes.conj()
+    probes = tangent.gaussian_probes(state.right, 32, seed + 1, alike=True)
+    missed = tangent.perpendicular_times(matrix_field(field, y, t), t, state, 0, probes) - residual @ probes.conj()
     unseen = state.left.rows.sum(tall.squared_norms(missed))
     return (residual.singular_values()[..., k:].square().sum(-1) + unseen).sqrt()

@@ -24,9 +24,8 @@ def _split(lefts: Sequence[Left], block: Tensor, *others: Tensor | None) -> list
     found: list[Left] = []
     for left in lefts:
         if isinstance(left, Diagonals) and left.values.ndim == 2:
-            found += map(
-                Diagonals, left.values.to(block.dtype if left.values.is_complex() else block.dtype.to_real()).split(1)
-            )
+            values = left.values.to(block.dtype if left.values.is_complex() else block.dtype.to_real())
+            found += map(Diagonals, values.split(1))
         elif isinstance(left, Image) and left.block.shape == block.shape:
             found.append(left)
             tensors.append(left.block)
@@ -68,22 +67,16 @@ def _list_data(lefts: Sequence[Left]) -> list[Tensor | None]:
 
 def _tabulate(lefts: Sequence[Left], smalls: Sequence[Tensor | None], block: Tensor, width: int) -> kernels.Table:
     pairs = zip(lefts, smalls, strict=True)
-    summands = [
-        (x, small[None] if isinstance(x, Diagonals) and small is not None else small, 1.0) for x, small in pairs
-    ]
+    summands = [(x, y[None] if isinstance(x, Diagonals) and y is not None else y, 1.0) for x, y in pairs]
     table = kernels.tabulate(summands, block, width)
     assert table is not None
     return table
 
 
 def _adjoint(left: Left) -> Left:
-    return (
-        left.adjoint
-        if isinstance(left, Bound)
-        else Diagonals(left.values.conj())
-        if isinstance(left, Diagonals)
-        else None
-    )
+    if isinstance(left, Diagonals):
+        return Diagonals(left.values.conj())
+    return left.adjoint if isinstance(left, Bound) else None
 
 
 def _apply(block: Tensor, pairs: Sequence[tuple[Left, Tensor]]) -> Tensor | None:
@@ -138,19 +131,13 @@ class _SumOfImages(VisibleFunction):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (lefts, block, smalls), (_, of_block, of_total, of_smalls, *needed) = (
-            _restore(context),
-            context.needs_input_grad,
-        )
+        lefts, block, smalls = _restore(context)
+        _, of_block, of_total, of_smalls, *needed = context.needs_input_grad
         gradient, smalls = gradient.contiguous(), smalls.mH
         own = [(_adjoint(x), small) for x, small in zip(lefts, smalls, strict=True) if not isinstance(x, Image)]
-        return (
-            None,
-            _apply(gradient, own) if of_block else None,
-            gradient if of_total else None,
-            _Pairings.run(lefts, block, gradient, *_list_data(lefts)).mH if of_smalls else None,
-            *_find_data_gradients(lefts, needed, block, gradient, smalls),
-        )
+        paired = _Pairings.run(lefts, block, gradient, *_list_data(lefts)).mH if of_smalls else None
+        others = _find_data_gradients(lefts, needed, block, gradient, smalls)
+        return None, _apply(gradient, own) if of_block else None, gradient if of_total else None, paired, *others
 
 
 class _Pairings(VisibleFunction):

@@ -23,10 +23,7 @@ def child_seed(*key: int) -> int:
 
 
 def by_rows(
-    key: tuple[int, ...],
-    rows: Rows,
-    draw: Callable[[np.random.Generator, int], np.ndarray],
-    dtype: torch.dtype,
+    key: tuple[int, ...], rows: Rows, draw: Callable[[np.random.Generator, int], np.ndarray], dtype: torch.dtype
 ) -> Tensor:
     """The local rows of an array of which ``draw(generator, count)`` makes ``count`` rows at a time."""
     result = None

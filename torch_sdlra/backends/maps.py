@@ -1,7 +1,5 @@
 """What can stand on the left in a product A Z C with a tall block Z."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +20,7 @@ class RowMap(Protocol):
 
     def _as_primitives(self, like: Tensor, rows: Rows) -> list[Primitive] | None: ...
 
-    def adjoint(self) -> RowMap: ...
+    def adjoint(self) -> "RowMap": ...
 
     def tensors(self) -> list[Tensor]: ...
 
@@ -57,7 +55,7 @@ class Bound:
         return self.operator.tensors()
 
     @cached_property
-    def adjoint(self) -> Bound:
+    def adjoint(self) -> "Bound":
         return self if self.hermitian else Bound(self.operator.adjoint(), self.like, self.rows, is_kept=True)
 
 

@@ -1,7 +1,5 @@
 """How the rows of a tall block are shared among processes. All communication is here."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Sequence
@@ -50,11 +48,11 @@ class Rows:
 
     @staticmethod
     @functools.lru_cache(maxsize=256)
-    def whole(total: int) -> Rows:
+    def whole(total: int) -> "Rows":
         return Rows((0, total))
 
     @classmethod
-    def split(cls, total: int, granule: int = 1, group: Any = None) -> Rows:
+    def split(cls, total: int, granule: int = 1, group: Any = None) -> "Rows":
         """Share ``total`` rows evenly among the processes, in multiples of ``granule``."""
         if not dist.is_initialized():
             raise ValueError(
@@ -63,10 +61,8 @@ class Rows:
             )
         count, units = dist.get_world_size(group), total // granule
         if total % granule or units < count:
-            raise ValueError(
-                f"{total} rows in slabs of {granule} cannot be shared among {count} processes; "
-                "use fewer processes or a longer first grid axis"
-            )
+            cause = f"{total} rows in slabs of {granule} cannot be shared among {count} processes"
+            raise ValueError(f"{cause}; use fewer processes or a longer first grid axis")
         return cls(tuple(granule * (units * i // count) for i in range(count + 1)), dist.get_rank(group), group)
 
     @property
@@ -81,13 +77,11 @@ class Rows:
         """The global numbers of the local rows."""
         return torch.arange(self.start, self.stop, device=device)
 
-    def slabs(self, granule: int) -> Rows:
+    def slabs(self, granule: int) -> "Rows":
         """The same partition, counted in slabs of ``granule`` rows."""
         if any(bound % granule for bound in self.bounds):
-            raise ValueError(
-                f"the partition {self.bounds} cuts through the grid's slabs of {granule} rows; "
-                f"shard the state with granule={granule}"
-            )
+            cause = f"the partition {self.bounds} cuts through the grid's slabs of {granule} rows"
+            raise ValueError(f"{cause}; shard the state with granule={granule}")
         return Rows(tuple(bound // granule for bound in self.bounds), self.index, self.group)
 
     def take(self, block: Tensor) -> Tensor:
@@ -175,9 +169,7 @@ class Rows:
         """Point-to-point messages, each a peer, a tensor and a tag."""
         ranks = dist.get_process_group_ranks(self.group or dist.group.WORLD)
         operations = [dist.P2POp(dist.irecv, _real(x), ranks[peer], self.group, tag) for peer, x, tag in receives]
-        operations += [
-            dist.P2POp(dist.isend, _real(_sendable(x)), ranks[peer], self.group, tag) for peer, x, tag in sends
-        ]
+        operations += [dist.P2POp(dist.isend, _real(_sendable(x)), ranks[k], self.group, tag) for k, x, tag in sends]
         for request in dist.batch_isend_irecv(operations):
             request.wait()
 

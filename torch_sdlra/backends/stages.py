@@ -102,10 +102,8 @@ class Step:
 
     def _begin_whole(self, products: ProductSum, *tensors: Tensor | None) -> kernels.Table | None:
         """Bind the kernel for all stages, if it takes the ``products`` and can read the ``tensors`` where they lie."""
-        given, held = (
-            [x for x in (products.offset, self._first) if x is not None],
-            [x for x in tensors if x is not None],
-        )
+        given = [x for x in (products.offset, self._first) if x is not None]
+        held = [x for x in tensors if x is not None]
         if held and not (kernels.suits(self.start, *held) and all(kernels.laid_out(x) is x for x in held)):
             return None
         if (table := self._tabulate(products, [], *given) if products.is_constant else None) is not None:
@@ -118,10 +116,8 @@ class Step:
             return False
         link = kernels.NO_LINK
         if powers is not None:
-            numbers, (nodes, weights, vectors, dual) = (
-                self.start.new_tensor(powers.coefficients),
-                _list_addresses(*powers[1:]),
-            )
+            numbers = self.start.new_tensor(powers.coefficients)
+            nodes, weights, vectors, dual = _list_addresses(*powers[1:])
             rows = 0 if powers.vectors is None else powers.vectors.shape[0]
             polynomial = powers.nodes.shape[0], numbers.data_ptr(), len(powers.coefficients) - 1
             link = np.array((nodes, weights, *polynomial, vectors, dual, rows, kernels.POWERS))
@@ -188,20 +184,16 @@ class Step:
         start, self._layers = self.start, table.layers
         if self._work is None:
             self._lay_out(start := kernels.laid_out(start))
-        self._kernel, self._rest = kernels.bind_stages(
-            table, start, start.shape[-1], self._places, self.rule.weights, self.h, self._sums
-        )
+        arguments = self._places, self.rule.weights, self.h, self._sums
+        self._kernel, self._rest = kernels.bind_stages(table, start, start.shape[-1], *arguments)
 
     def _lay_out(self, start: Tensor) -> None:
         """Give each slope and each argument its address."""
         (weights, count, has_last), shape, (left, right) = self.rule, start.shape, self.metric
-        entries, is_measured = (
-            start.numel(),
-            right is None or right.ndim == len(shape) == 2 or right.shape[:-2] == shape[:-2],
-        )
-        self._rows, blocks, layout = _plan_blocks(
-            count, has_last, entries >= buffers.LARGE_ENTRIES, self._first is None
-        )
+        entries = start.numel()
+        is_measured = right is None or right.ndim == len(shape) == 2 or right.shape[:-2] == shape[:-2]
+        is_large = entries >= buffers.LARGE_ENTRIES
+        self._rows, blocks, layout = _plan_blocks(count, has_last, is_large, self._first is None)
         self._work, self._result = buffers.empty((blocks, *shape), start), buffers.empty(shape, start)
         self._sums = np.zeros((entries // (shape[-2] * shape[-1]), len(weights) - count))
         self._squares = self._sums if is_measured else None
@@ -251,10 +243,8 @@ class Step:
 
     def _combine(self) -> Any:
         """The measured combinations in stacks: all at once, or for a large block one at a time."""
-        blocks, measured = (
-            [self.start, *map(self.slope, range(self.rule.slopes))],
-            self.rule.weights[self.rule.slopes :],
-        )
+        blocks = [self.start, *map(self.slope, range(self.rule.slopes))]
+        measured = self.rule.weights[self.rule.slopes :]
         if is_large(self.start.numel()):
             pairs = ([(w, x) for w, x in zip(row, blocks, strict=True) if w] for row in measured.tolist())
             stacks: Any = (tall.combine(tall.scaled(x[0][1], x[0][0]), *x[1:])[None] for x in pairs)

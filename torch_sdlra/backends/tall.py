@@ -129,9 +129,8 @@ def combine(base: Tensor, *terms: tuple[float | Tensor, Tensor]) -> Tensor:
         weights, blocks = zip((1.0, base), *terms, strict=True)
         is_plain = all(x.dtype is base.dtype and kernels.is_plain(x) for x in blocks)
         if is_plain and not any(isinstance(x, Tensor) for x in weights):
-            return (
-                adjoints.Combination.run(weights, *blocks) if needs_grad(*blocks) else kernels.combine(weights, blocks)
-            )
+            is_trained = needs_grad(*blocks)
+            return adjoints.Combination.run(weights, *blocks) if is_trained else kernels.combine(weights, blocks)
         out = buffers.output(base.shape, *blocks, *weights)
     for weight, block in terms:
         if isinstance(weight, Tensor):

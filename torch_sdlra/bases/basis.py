@@ -205,8 +205,5 @@ def _check_embedded(metric: Tensor) -> None:
         return
     values = linalg.singular_values(*read(metric))
     if (lost := values[..., -1] <= values[..., 0] * floor).any():
-        raise Breakdown(
-            "the sketch maps a direction of the basis to zero, so the oblique projection does not exist",
-            "Use projection='orthogonal', a larger sketch_size or another seed.",
-            lost,
-        )
+        cause = "the sketch maps a direction of the basis to zero, so the oblique projection does not exist"
+        raise Breakdown(cause, "Use projection='orthogonal', a larger sketch_size or another seed.", lost)

@@ -53,10 +53,8 @@ class Metric:
         return all(a is b or (a is not None and b is not None and torch.equal(a, b.to(a))) for a, b in pairs)
 
     def _derived(self, name: str, rows: Rows, like: Tensor, compute: Any) -> Any:
-        key = name, id(self.values), rows, like.dtype, like.device
-        return _cache.get(
-            key, [self.values, self.pattern], lambda: compute(self.values.real.to(like.device, like.dtype.to_real()))
-        )
+        key, real = (name, id(self.values), rows, like.dtype, like.device), like.dtype.to_real()
+        return _cache.get(key, [self.values, self.pattern], lambda: compute(self.values.real.to(like.device, real)))
 
     def _operator(self, rows: Rows, like: Tensor) -> Sparse:
         def build(values: Tensor) -> Sparse:

@@ -40,15 +40,7 @@ def _unpickle_module(self: ExactConstants, state: dict[str, Any]) -> None:
         self._hold_constants(name, checks.as_data(held.pop(name), name))
 
 
-def _load_state(
-    self: ExactConstants,
-    state: dict[str, Any],
-    prefix: str,
-    metadata: Any,
-    strict: bool,
-    missing: list[str],
-    *rest: Any,
-) -> None:
+def _load_state(self: Any, state: Any, prefix: str, metadata: Any, strict: bool, missing: Any, *rest: Any) -> None:
     """A ``state_dict`` of version 1 lacks the constants, and so stands for those that the constructor was given."""
     if isinstance(self, Scaled) and isinstance(self.weight, Reciprocal) and f"{prefix}weight" in state:
         state[f"{prefix}weight.divisor"] = 1 / state.pop(f"{prefix}weight")

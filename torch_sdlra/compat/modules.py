@@ -31,6 +31,7 @@ _MODULES = {
 # For each module, the earlier names of its classes with their present places.
 _CLASSES = {
     "execution.branches": {"Branches": "BranchExecutor"},
+    "compat.modules": {"Runner": "Watch"},
     "execution.stats": {"Tally": "Stats"},
     "fields.linear": dict.fromkeys(("Composed", "Precomposed", "Sequential"), "Composition")
     | {"Varying": "fields.terms:Varying"},
@@ -42,9 +43,6 @@ _CLASSES = {
 
 class Watch:
     """Stands for a part of the last run that an integrator once held. Unpickling the integrator drops it."""
-
-
-Runner = Watch
 
 
 def _module(path: str) -> ModuleType:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..backends import tall
 from ..backends.rows import Rows
-from ..equations.imex_tableaus import TableauPair
 from ..equations.linear.gmres import KrylovBasis, Map
 from ..equations.linear.implicit import LinearSystem
+from ..equations.tableau import TableauPair
 from ..fields.base import Field, Lowered, lower
 from ..fields.imex_terms import SplitTerms
 from ..fields.terms import Term
@@ -46,9 +46,8 @@ def warn_if_unresolved(field: Field, y: Any, span: StepInterval, tableau: Tablea
     terms = split_terms(field, y, span)
     try:
         with np.errstate(all="ignore"):
-            message = _explicit_message(field, y, span, tableau) or (
-                terms.linear and _implicit_message(field, y, span, tableau)
-            )
+            message = _explicit_message(field, y, span, tableau)
+            message = message or (_implicit_message(field, y, span, tableau) if terms.linear else None)
     except (Breakdown, np.linalg.LinAlgError):  # The step meets the same failure, and can say why.
         return
     if message:
@@ -103,9 +102,9 @@ def _explicit_message(field: Field, y: Any, span: StepInterval, tableau: Tableau
         rate = fastest(_explicit_hessenberg(field, span, y, _VECTORS, damp)) and rate
     if not rate:
         return None
+    cause = f"the explicit terms have a mode of rate {rate:.3g}, which is too stiff for dt = {h:.3g}"
     return (
-        f"the explicit terms have a mode of rate {rate:.3g}, which is too stiff for dt = {h:.3g}; "
-        f"reduce dt below {0.7 / rate:.3g}, or put the stiff term in Implicit(…) or write it as a Relaxation"
+        f"{cause}; reduce dt below {0.7 / rate:.3g}, or put the stiff term in Implicit(…) or write it as a Relaxation"
     )
 
 
@@ -126,10 +125,8 @@ def _implicit_message(field: Field, y: Any, span: StepInterval, tableau: Tableau
             return None
     worst = z.flatten()[gaps.argmax()] / h
     what = "grows" if worst.real > abs(worst.imag) else "turns"
-    return (
-        f"a mode of the implicit terms {what} at a rate of {abs(worst):.3g}, which dt = {h:.3g} does not "
-        f"resolve; reduce dt below {0.5 / abs(worst):.3g}, or for waves use KSL(substeps=Exponential())"
-    )
+    cause = f"a mode of the implicit terms {what} at a rate of {abs(worst):.3g}, which dt = {h:.3g} does not resolve"
+    return f"{cause}; reduce dt below {0.5 / abs(worst):.3g}, or for waves use KSL(substeps=Exponential())"
 
 
 def _growth(field: Field, y: Any, span: StepInterval) -> np.ndarray:

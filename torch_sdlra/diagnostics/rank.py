@@ -34,11 +34,9 @@ class RankMonitor:
 
     def stats(self) -> dict[str, Any]:
         """A sign is None until its first sample."""
-        return {
-            "singular_value_ratio": float(self._ratios.max()) if self.samples else None,
-            "residual": float(self._integrals.max()) if self._rates is not None or self._integrals.any() else None,
-            "rank_signals": list(self.samples),
-        }
+        ratio = float(self._ratios.max()) if self.samples else None
+        residual = float(self._integrals.max()) if self._rates is not None or self._integrals.any() else None
+        return {"singular_value_ratio": ratio, "residual": residual, "rank_signals": list(self.samples)}
 
     def observe(self, plan: Any, y: Any, span: StepInterval, steps: int, end: float) -> None:
         """At the working state ``y``, after so many ``steps`` of a run that lasts until the time ``end``."""
@@ -83,7 +81,8 @@ class RankMonitor:
 @torch.no_grad()
 def _is_damped(plan: Any, y: Any, span: StepInterval) -> bool:
     """Whether more directions would stay nearly empty. A stiff field has a large residual that causes no error."""
-    trial, excesses = plan.fork(plan.integrator._with_wider_bases()), list[float]()
+    trial, excesses = type(plan)(plan.integrator._with_wider_bases()), list[float]()
+    trial.use(plan.field)
     with muted(), contextlib.suppress(Breakdown, ValueError):
         wide = trial.canonicalize(to_public(y).detach()._at_rank(y.rank + 2), "the state", span.number)
         for steps in _TRIAL_STEPS:

@@ -82,10 +82,8 @@ def _unstable_mode(limit: float, field: MatrixField, y: MatrixFactors, span: Ste
     mode = diagnosis.fastest_mode(equation, y.core, span.end)
     if not (mode.growth < 0.5 and limit < span.length * mode.rate < math.inf):
         return None
-    return (
-        f"the bases hold a mode of rate {mode.rate:.3g}, for which this explicit rule needs dt below "
-        f"{limit / mode.rate:.3g}; reduce dt, or use IMEX for diffusion and KSL for waves"
-    )
+    cause = f"the bases hold a mode of rate {mode.rate:.3g}, for which this explicit rule needs dt below"
+    return f"{cause} {limit / mode.rate:.3g}; reduce dt, or use IMEX for diffusion and KSL for waves"
 
 
 def _false_growth(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple
@@ -44,12 +44,9 @@ class Product(NamedTuple):
     def at(self, t: float) -> Product:
         if self.schedule is None:
             return self
-        value = self.schedule(t)
-        return (
-            value.times(self.weight)
-            if isinstance(value, Product)
-            else Product(self.left, self.right, self.weight * value)
-        )
+        if isinstance(value := self.schedule(t), Product):
+            return value.times(self.weight)
+        return Product(self.left, self.right, self.weight * value)
 
 
 # It returns a tensor that its caller may overwrite, or products whose coefficients depend on the state.
@@ -142,10 +139,8 @@ class LocalEquation:
         self, products: Iterable[Product], terms: Iterable[Function], window: Window | None = None
     ) -> LocalEquation:
         """Another equation for the same block, with its own count of evaluations."""
-        window = window or self.window
-        return LocalEquation(
-            products, terms, self.rows, frozen=self.frozen, moving=self.moving, large=self.large, window=window
-        )
+        frozen, moving, window = self.frozen, self.moving, window or self.window
+        return LocalEquation(products, terms, self.rows, frozen=frozen, moving=moving, large=self.large, window=window)
 
     def during(self, window: Window) -> LocalEquation:
         """The same equation for an inner solver, whose times are held within ``window``."""
@@ -349,9 +344,7 @@ def right_only_sum(products: list[Product], block: Tensor) -> Tensor | None:
 
 def _scale_term(term: Function, weight: Weight) -> Function:
     if type(term) is CoefficientTerm and not isinstance(weight, Tensor):
-        return CoefficientTerm(
-            term.find, lambda x: [y.times(weight) for y in term.arrange(x)], term.shape, term.coupling
-        )
+        return replace(term, arrange=lambda x: [y.times(weight) for y in term.arrange(x)])
     if type(term) is PolynomialTerm and type(weight) is float:
         powers = term.powers._replace(coefficients=[x * weight for x in term.powers.coefficients])
         return PolynomialTerm(partial(_scaled_term, term.function, weight), powers)

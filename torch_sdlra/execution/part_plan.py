@@ -1,7 +1,5 @@
 """The plan for one field: what the steps of a state, or of one part of it, share."""
 
-from __future__ import annotations
-
 import copy
 import functools
 from collections.abc import Callable, Hashable
@@ -101,11 +99,8 @@ class PartPlan:
         """The space in which step ``number`` makes bases for blocks that resemble ``like``."""
         integrator, key = self.integrator, (side, rows, like.dtype, like.device)
         sketch = self.sketches.get(side, rows, like, integrator.widest(like.shape[-1]), number)
-        conserved = (
-            self._functionals.vectors(side, rows, like, metric)
-            if self._functionals and not self.conserved_trees
-            else None
-        )
+        functionals = None if self.conserved_trees else self._functionals
+        conserved = functionals.vectors(side, rows, like, metric) if functionals else None
         if key not in self._bound:
             self._bound[key] = BoundOperators(self._constant)
         return Space(side, rows, sketch, integrator.orthogonalizer, self.oblique, conserved, metric, self._bound[key])
@@ -117,10 +112,10 @@ class PartPlan:
     def check_sketches(self, side: int, rows: Rows | None, rank: int, like: Tensor) -> None:
         self.integrator.sketching.check(side, rows, rank, like, placed=self.devices is not None)
 
-    def for_unknown(self, name: str) -> PartPlan:
+    def for_unknown(self, name: str) -> "PartPlan":
         return self.for_part(name, lambda functionals: functionals.of_unknown(name, self.field.names))
 
-    def for_part(self, key: Hashable, adapt: Callable[[Any], Any] | None = None) -> PartPlan:
+    def for_part(self, key: Hashable, adapt: Callable[[Any], Any] | None = None) -> "PartPlan":
         """The plan of a part of the state. ``adapt`` gives its conserved functionals from those of the whole."""
         if key not in (parts := entries_of(self._parts)):
             integrator = self.integrator
@@ -130,7 +125,7 @@ class PartPlan:
             parts[key] = PartPlan(integrator, self._shared)
         return parts[key]
 
-    def for_stages(self, accuracy: float | None) -> PartPlan:
+    def for_stages(self, accuracy: float | None) -> "PartPlan":
         """The plan that solves the stages of this unknown of a system under `IMEX`, to the relative ``accuracy``."""
         if (key := ("stages", accuracy is None)) not in (parts := entries_of(self._parts)):
             parts[key] = PartPlan(self.integrator._for_stages(accuracy is not None), self._shared)  # type: ignore[attr-defined]
@@ -166,7 +161,7 @@ class PartPlan:
         result, self._has_stepped = format_of(y).step(self, field, y, span), True
         return result
 
-    def apply_method(self, field: Field, y: W, span: StepInterval) -> W:
+    def apply_method(self, field: Any, y: W, span: StepInterval) -> W:
         """Let the integrator take the step, and add its advice to a failure."""
         try:
             return self.integrator._take_step(field, y, span)

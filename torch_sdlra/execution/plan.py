@@ -1,7 +1,5 @@
 """The plan of a run: it takes the steps, and watches them."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator
@@ -45,7 +43,7 @@ class _LastResult(NamedTuple):
     copies: list[Tensor]
 
     @classmethod
-    def of(cls, state: Any, working: Any) -> _LastResult | None:
+    def of(cls, state: Any, working: Any) -> "_LastResult | None":
         parts = working.parts()
         if not (format_of(working).is_matrix and kernels.suits(*parts)) or any(state.metrics) or state.distributed:
             return None
@@ -93,12 +91,6 @@ class StepPlan(PartPlan):
     def restart(self) -> None:
         """Go on as a new run would."""
         self._nudging = None
-
-    def fork(self, integrator: Settings) -> StepPlan:
-        """A plan for the same field under another ``integrator``, with statistics of its own."""
-        plan = StepPlan(integrator)
-        plan.use(self.field)
-        return plan
 
     def forget(self) -> None:
         super().forget()

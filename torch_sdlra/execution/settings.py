@@ -83,11 +83,7 @@ class Settings:
 
     def settings(self) -> dict[str, Any]:
         """All that determines the result of a step, as plain data."""
-        own = {
-            "projection": self.projection,
-            "orthogonalizer": self.orthogonalizer,
-            "substeps": repr(self.substeps),
-        }
+        own = {"projection": self.projection, "orthogonalizer": self.orthogonalizer, "substeps": repr(self.substeps)}
         return self.sketching.settings() | own
 
     def __repr__(self) -> str:

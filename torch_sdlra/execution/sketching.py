@@ -52,10 +52,8 @@ class Sketching:
             raise ValueError(f"{name} {size}, below the rank {rank}; use at least {2 * rank}")
         if isinstance(choice, Sketch) and rows is not None:
             if choice.dim != rows.total:
-                raise ValueError(
-                    f"sketch has dim {choice.dim} but the state has {rows.total} {('rows', 'columns')[side]}; "
-                    "pass a pair with one sketch for each side"
-                )
+                cause = f"sketch has dim {choice.dim} but the state has {rows.total} {('rows', 'columns')[side]}"
+                raise ValueError(f"{cause}; pass a pair with one sketch for each side")
             checks.check_matches(choice.anchor, "sketch", like, "the state", device=not placed)
 
     def settings(self) -> dict[str, Any]:
@@ -74,12 +72,8 @@ class SketchDraws:
     """Draws the sketches of one run."""
 
     def __init__(self, sketching: Sketching) -> None:
-        self.choices, self.size, self.resample, self.seed = (
-            sketching.choices,
-            sketching.size,
-            sketching.resample,
-            sketching.seed,
-        )
+        self.choices, self.size = sketching.choices, sketching.size
+        self.resample, self.seed = sketching.resample, sketching.seed
         self._drawn: Draws = {} if self.resample else sketching.drawn
         self._latest: dict[int, Sketch] = {}
 
@@ -108,12 +102,8 @@ class SketchDraws:
     def _draw(self, choice: str | Sketch, side: int, rows: Rows, like: Tensor, size: int, seed: int | None) -> Sketch:
         if isinstance(choice, str):
             seed = draws.child_seed(self.seed, side) if seed is None else seed
-            is_shared = (
-                has_values(like)
-                and not self.resample
-                and not rows.distributed
-                and rows.total * size <= _MOST_SHARED_ENTRIES
-            )
+            is_small = not rows.distributed and rows.total * size <= _MOST_SHARED_ENTRIES
+            is_shared = is_small and has_values(like) and not self.resample
             arguments = choice, rows, size, seed, like.dtype, like.device
             sketch = _draw_once(torch.is_inference_mode_enabled(), *arguments) if is_shared else make_sketch(*arguments)
         elif seed is None and (size, rows) == (choice.size, choice.rows):

@@ -12,22 +12,3 @@ from .self_consistent import SelfConsistent
 from .stiff import Implicit, Relaxation
 from .system import System
 from .train_operator import TrainOperator
-
-__all__ = [
-    "Closure",
-    "Dependent",
-    "Field",
-    "Hadamard",
-    "Implicit",
-    "Kronecker",
-    "Linear",
-    "Pointwise",
-    "Polynomial",
-    "Quadratic",
-    "Relaxation",
-    "SelfConsistent",
-    "Source",
-    "System",
-    "TrainOperator",
-    "as_field",
-]

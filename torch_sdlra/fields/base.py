@@ -69,7 +69,7 @@ class Field(ExactConstants):
         """Raise ValueError if this field cannot act on a matrix of ``shape``."""
 
     def _lower_to_terms(self, modes: int) -> list[Term]:
-        """Its terms on a state with this many ``modes``. By default the field itself is the rule of one term."""
+        """Its terms on a state with this many ``modes``. A class that names it is a rule that the formats know."""
         return [Term(rule=self)]
 
     def _formula(self, x: str) -> str:
@@ -77,11 +77,8 @@ class Field(ExactConstants):
         return f"{type(self).__name__}({x})"
 
     def __repr__(self) -> str:
-        return (
-            f"F(t, X) = {self._formula('X')}"
-            if type(self).__module__.startswith("torch_sdlra.")
-            else super().__repr__()
-        )
+        is_ours = type(self).__module__.startswith("torch_sdlra.")
+        return f"F(t, X) = {self._formula('X')}" if is_ours else super().__repr__()
 
     def __add__(self, other: Any) -> Field:
         if isinstance(other, int) and other == 0:  # The built-in sum() starts there.
@@ -164,10 +161,8 @@ def checked_result(value: Any, argument: Tensor, call: str) -> Tensor:
 
 def check_size(name: str, size: int, shape: tuple[int, int], side: int) -> None:
     if size != shape[side]:
-        raise ValueError(
-            f"field: {name} has size {size}, but the state has {shape[side]} {('rows', 'columns')[side]}; "
-            "build both on the same grid"
-        )
+        cause = f"field: {name} has size {size}, but the state has {shape[side]} {('rows', 'columns')[side]}"
+        raise ValueError(f"{cause}; build both on the same grid")
 
 
 def as_field(field: Any) -> Field:
@@ -192,10 +187,8 @@ def _join(field: Field, *parts: Field) -> None:
     field._nesting_depth = max(x._nesting_depth + (not (flat and isinstance(x, Sum))) for x in parts) if parts else 0
     field._term_count = sum(x._term_count for x in parts)
     if field._nesting_depth > (deepest := sys.getrecursionlimit() // 4):
-        raise TooLargeError(
-            f"the field is nested more than {deepest} deep; build it as one sum of scaled terms, "
-            "or raise sys.setrecursionlimit"
-        )
+        cause = f"the field is nested more than {deepest} deep"
+        raise TooLargeError(f"{cause}; build it as one sum of scaled terms, or raise sys.setrecursionlimit")
     if field._term_count > _MOST_TERMS:
         raise TooLargeError(f"the field has more than {_MOST_TERMS} terms; join those that share an operator")
 
@@ -228,8 +221,7 @@ class DenseFunction(Field):
     def _formula(self, x: str) -> str:
         return f"{name_of(self.function)}(t, {x})"
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
 
 class Sum(Field):
@@ -288,9 +280,8 @@ class Scaled(Field):
         weight = self.weight_at(0.0)
         single = not isinstance(weight, Tensor) or (weight.numel() == 1 and checks.has_values(weight))
         number = f"{weight.item() if isinstance(weight, Tensor) else weight:.3g}" if single else "w"
-        return {"-1": "-", "1": ""}.get(number, f"({number})·" if "j" in number else f"{number}·") + _factor(
-            self.field, x
-        )
+        prefix = {"-1": "-", "1": ""}.get(number, f"({number})·" if "j" in number else f"{number}·")
+        return prefix + _factor(self.field, x)
 
     def weight_at(self, t: float) -> Weight:
         if not callable(self.weight):
@@ -343,10 +334,8 @@ class Reciprocal(ExactConstants):
 
 def _checked_weight(weight: Tensor) -> Tensor:
     if weight.numel() > 1 and weight.shape[-2:] != (1, 1):
-        raise ValueError(
-            f"weight has shape {tuple(weight.shape)}; use a scalar, or (..., 1, 1) for one value a member. "
-            "For weights by row or entry, use Linear or Hadamard"
-        )
+        cause = f"weight has shape {tuple(weight.shape)}; use a scalar, or (..., 1, 1) for one value a member"
+        raise ValueError(f"{cause}. For weights by row or entry, use Linear or Hadamard")
     return weight
 
 

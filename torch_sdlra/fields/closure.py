@@ -16,7 +16,6 @@ from ..support.cache import TensorCache
 from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field, check_size
-from .terms import Term
 
 
 def first_column_mode(columns: int, shape: Sequence[int]) -> int:
@@ -70,13 +69,11 @@ class Closure(Field):
         except checks.NotFinite:  # No LowRank can be made. The inner solver rejects its trial, or says what blew up.
             lost = torch.full_like(moments[..., :1], math.nan)
             return LowRank.unchecked(lost, lost.new_ones(1, 1), lost.new_ones(len(self.weights), 1))
-        value = (
-            _as_factors(value, rows) if isinstance(value, Tensor) else as_low_rank(value, "the value of Closure's fn")
-        )
+        name = "the value of Closure's fn"
+        value = _as_factors(value, rows) if isinstance(value, Tensor) else as_low_rank(value, name)
         if (value.left.shape[-2], value.partition[1].total) != (rows.count, self.weights.shape[0]):
-            raise ValueError(
-                f"Closure's fn returned the shape {tuple(value.shape)}; it must be {(rows.count, len(self.weights))}"
-            )
+            cause = f"Closure's fn returned the shape {tuple(value.shape)}"
+            raise ValueError(f"{cause}; it must be {(rows.count, len(self.weights))}")
         checks.check_matches(value.core, "the value of Closure's fn", moments, "the state", device=False)
         return value
 
@@ -92,12 +89,10 @@ class Closure(Field):
         return left @ (right @ weights).to(left.device), left.abs() @ (right.abs() @ weights.abs()).to(left.device)
 
     def forward(self, t: Any, A: Tensor) -> Tensor:
-        return self._value(t, A @ cast(self._columns(), A), Rows.whole(A.shape[-2])).dense() + A.new_zeros(()).expand(
-            A.shape
-        )
+        value = self._value(t, A @ cast(self._columns(), A), Rows.whole(A.shape[-2]))
+        return value.dense() + A.new_zeros(()).expand(A.shape)
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
     def check(self, shape: tuple[int, int]) -> None:
         check_size("Closure's weights", len(self.weights), shape, 1)

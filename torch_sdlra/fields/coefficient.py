@@ -10,7 +10,6 @@ from ..support.cache import TensorCache
 from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field
-from .terms import Term
 
 
 class LowRankTerm(Field):
@@ -19,10 +18,8 @@ class LowRankTerm(Field):
     def __init__(self, matrix: Any, name: str) -> None:
         super().__init__()
         if not callable(matrix):
-            raise TypeError(
-                f"{name} must be a LowRank, a tree or a function of t that returns one, not {type(matrix).__name__}; "
-                "convert a dense matrix with LowRank.from_dense"
-            )
+            cause = f"{name} must be a LowRank, a tree or a function of t that returns one, not {type(matrix).__name__}"
+            raise TypeError(f"{cause}; convert a dense matrix with LowRank.from_dense")
         self.matrix, self.name = matrix, f"{type(self).__name__}'s {name}"
         self._resident = TensorCache()
 
@@ -54,8 +51,7 @@ class Hadamard(LowRankTerm):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() * A
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
 
 class Source(LowRankTerm):
@@ -81,5 +77,4 @@ class Source(LowRankTerm):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t).dense() + A.new_zeros(()).expand(A.shape)
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms

@@ -28,10 +28,7 @@ class Dependent(Field):
     """
 
     def __init__(
-        self,
-        rule: Callable[[Tensor, Any], Any],
-        predict: Callable[[Any, float], Any] | None = None,
-        kind: type[TreeTensor] = TensorTrain,
+        self, rule: Callable[..., Any], predict: Callable[..., Any] | None = None, kind: type[TreeTensor] = TensorTrain
     ) -> None:
         super().__init__()
         if not callable(rule) or not (predict is None or callable(predict)):
@@ -48,8 +45,7 @@ class Dependent(Field):
     def forward(self, t: Any, A: Tensor) -> Tensor:
         return self.at(t, self.kind.from_dense(A))(t, A)
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
 
 class HeldField(Lowered):

@@ -56,12 +56,10 @@ class SplitTerms:
             return
         closure: Any = self.equilibria[0].rule
         first = first_column_mode(len(closure.weights), shape)
-        mixing = any(
-            term.rule is not None or any(mode >= first for mode in term.before) for term in self.linear + self.losses
-        )
-        if mixing or any(
-            not getattr(x, "_changes_variables", False) for term in self.equilibria for x in term.before.values()
-        ):
+        implicit = self.linear + self.losses
+        mixing = any(term.rule is not None or any(mode >= first for mode in term.before) for term in implicit)
+        operators = [x for term in self.equilibria for x in term.before.values()]
+        if mixing or not all(getattr(x, "_changes_variables", False) for x in operators):
             raise ValueError(
                 "field: beside a Relaxation, IMEX can take only terms that act on the rows alone implicitly, since "
                 "others change its moments. Take them out of Implicit, or write a linear relaxation with Linear"
@@ -73,9 +71,8 @@ class SplitTerms:
         result: list[Term] = []
         for term in terms:
             term = term.at(t, shape)._replace(weight=term.weight * weight_at(term.schedules, t), schedules=())
-            result += (
-                [term] if not isinstance(term.rule, Hadamard) else map(term.around, _multiplier_at(term.rule, t, shape))
-            )
+            rule = term.rule
+            result += map(term.around, _multiplier_at(rule, t, shape)) if isinstance(rule, Hadamard) else [term]
         return result
 
     def linear_at(self, t: float, shape: Sequence[int]) -> list[Term]:
@@ -96,10 +93,8 @@ def _multiplier_at(rule: Hadamard, t: float, shape: Sequence[int]) -> list[Term]
     def expand() -> list[Term]:
         factors = matrix.left @ matrix.core, matrix.right.conj()
         sides = [x.expand(*x.shape[:-2], size, -1).unbind(-1) for x, size in zip(factors, shape, strict=True)]
-        return [
-            Term({0: Diagonal(u.contiguous()), 1: Diagonal(v.resolve_conj().contiguous())})
-            for u, v in zip(*sides, strict=True)
-        ]
+        rows, columns = ([Diagonal(x.resolve_conj().contiguous()) for x in side] for side in sides)
+        return [Term({0: u, 1: v}) for u, v in zip(rows, columns, strict=True)]
 
     return rule._resident.get(("diagonals", *shape), given.parts(), expand) if rule._is_constant else expand()
 

@@ -93,13 +93,11 @@ def _along_axes(operator: Any, side: int, modes: int) -> list[Term]:
     if type(operator) is Chain:
         terms = [Term()]
         for part in operator.parts:
-            terms = [
-                Term(after=x.before, weight=x.weight).around(y) for x in terms for y in _along_axes(part, side, modes)
-            ]
+            inner = _along_axes(part, side, modes)
+            terms = [Term(after=x.before, weight=x.weight).around(y) for x in terms for y in inner]
         return terms
-    raise ValueError(
-        f"field: Linear acts on two modes, but the state has {modes}; use Kronecker, or make its operators with Axis"
-    )
+    cause = f"field: Linear acts on two modes, but the state has {modes}"
+    raise ValueError(f"{cause}; use Kronecker, or make its operators with Axis")
 
 
 class Kronecker(Field):
@@ -125,15 +123,8 @@ class Kronecker(Field):
         super().__init__()
         if not isinstance(operators, Mapping):
             raise TypeError(f"operators must be a dict from modes to operators, not {type(operators).__name__}")
-        self.operators = nn.ModuleDict(
-            {
-                str(checks.integer(mode, "each mode of operators", least=0)): as_mode_operator(
-                    value, f"operators[{mode}]"
-                )
-                for mode, value in operators.items()
-                if value is not None
-            }
-        )
+        given = {checks.integer(k, "each mode of operators", least=0): x for k, x in operators.items() if x is not None}
+        self.operators = nn.ModuleDict({str(k): as_mode_operator(x, f"operators[{k}]") for k, x in given.items()})
 
     def _formula(self, x: str) -> str:
         return "·".join([*(f"{name_of(operator)}[{mode}]" for mode, operator in self.operators.items()), x])

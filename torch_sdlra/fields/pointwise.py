@@ -45,9 +45,7 @@ class Pointwise(Field):
         self.samples = None if samples is None else checks.integer(samples, "samples")
         if of is not None:
             if not isinstance(of, list | tuple) or not of:
-                raise TypeError(
-                    "of must be a list of fields, one for each argument of fn; Linear() stands for X itself"
-                )
+                raise TypeError("of must be a list of fields, one for each argument of fn; Linear() is X itself")
             if samples is not None:
                 raise ValueError("samples does not work together with of; leave it out, so that every entry is visited")
             self._inputs = torch.nn.ModuleList(map(as_field, of))
@@ -82,9 +80,8 @@ class Pointwise(Field):
                 raise ValueError(f"Pointwise's fn fails on a tile of the state ({error}). {_NOT_ENTRYWISE}") from error
             # A function with noise does not even agree with itself, so the comparison says nothing of it.
             if not (_agree(_rearranged(whole), part) | ~_agree(whole, again)):
-                raise ValueError(
-                    f"Pointwise's fn gives an entry a value that depends on other entries. {_NOT_ENTRYWISE}"
-                )
+                cause = "Pointwise's fn gives an entry a value that depends on other entries"
+                raise ValueError(f"{cause}. {_NOT_ENTRYWISE}")
             return
 
 

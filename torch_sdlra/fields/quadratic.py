@@ -10,7 +10,6 @@ from ..states.base import State
 from ..states.lowrank import as_low_rank
 from ..support.cache import TensorCache
 from .base import Field
-from .terms import Term
 
 
 class Quadratic(Field):
@@ -30,8 +29,7 @@ class Quadratic(Field):
             return (A @ cast(self.B.left, A)) @ cast(self.B.core, A) @ (cast(self.B.right, A).mH @ A)
         return A @ self.B(A)
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
     def check(self, shape: tuple[int, int]) -> None:
         own = tuple(self.B.shape[-2:]) if not isinstance(self.B, Operator) else (self.B.size,) * 2

@@ -13,7 +13,6 @@ from ..support.cache import TensorCache
 from ..support.control.clock import as_time
 from ..support.control.modes import call_user
 from .base import Field, check_size
-from .terms import Term
 
 Response = Callable[[Tensor, Tensor, Rows], Tensor]
 
@@ -50,9 +49,8 @@ class SelfConsistent(Field):
             )
         checks.check_finite(weights, "weights")
         self.several = weights.ndim == 2
-        checks.register(
-            self, "weights", weights if self.several or isinstance(weights, nn.Parameter) else weights[:, None]
-        )
+        is_kept = self.several or isinstance(weights, nn.Parameter)
+        checks.register(self, "weights", weights if is_kept else weights[:, None])
         self.response, self._resident = response, TensorCache()
         self.operators = nn.ModuleList(as_operator(operator, "operators") for operator in operators)
 
@@ -85,8 +83,7 @@ class SelfConsistent(Field):
         parts = [e[..., None] * B(A.mT).mT for e, B in zip(values.unbind(-2), self._operators, strict=True)]
         return sum(parts[1:], parts[0])
 
-    def _lower_to_terms(self, modes: int) -> list[Term]:
-        return [Term(rule=self)]
+    _lower_to_terms = Field._lower_to_terms
 
     def check(self, shape: tuple[int, int]) -> None:
         check_size("SelfConsistent's weights", len(self.weights), shape, 1)

@@ -48,17 +48,14 @@ class System(nn.Module):
         except KeyError as error:
             if not error.args or error.args[0] in y or not isinstance(error.args[0], str):
                 raise
-            raise ValueError(
-                f"the rule of {name!r} asks for the unknown {error.args[0]!r}, but there are only {list(y)}"
-            ) from error
+            cause = f"the rule of {name!r} asks for the unknown {error.args[0]!r}"
+            raise ValueError(f"{cause}, but there are only {list(y)}") from error
 
     def field(self, name: str, t: float, y: Mapping[str, Any]) -> Field:
         value = self._ask(name, t, y)
         if not callable(value) or isinstance(value, State):
-            raise TypeError(
-                f"the rule of {name!r} returned {type(value).__name__}; for a low-rank unknown it must return a "
-                "field, such as Source(value)"
-            )
+            cause = f"the rule of {name!r} returned {type(value).__name__}"
+            raise TypeError(f"{cause}; for a low-rank unknown it must return a field, such as Source(value)")
         return as_field(value)
 
     def slope(self, name: str, t: float, y: Mapping[str, Any]) -> Tensor:
@@ -80,13 +77,9 @@ class System(nn.Module):
 
     def forward(self, t: Any, y: Mapping[str, Any]) -> dict[str, Tensor]:
         """The slope of each unknown, as a dense tensor."""
-        y = SystemState(y)
-        return {
-            name: self.slope(name, float(t), y)
-            if isinstance(x, Tensor)
-            else self.field(name, float(t), y)(as_time(float(t)), x.dense())
-            for name, x in y.items()
-        }
+        t, y = float(t), SystemState(y)
+        fields = {name: self.field(name, t, y) for name in y.states}
+        return {k: fields[k](as_time(t), x.dense()) if k in fields else self.slope(k, t, y) for k, x in y.items()}
 
     def __mul__(self, weight: Any) -> "System":
         """Every equation times ``weight``."""
@@ -124,7 +117,6 @@ def as_equation(field: Any) -> Any:
 def check_pairing(field: Any, y: Any, name: str) -> None:
     """Raise TypeError unless both or neither of ``field`` and the state ``y`` have several unknowns."""
     if isinstance(field, System) != isinstance(y, Mapping):
-        kinds = (
-            f"field is a {type(field).__name__} and {name} a {'dict' if isinstance(y, Mapping) else type(y).__name__}"
-        )
+        kind = "dict" if isinstance(y, Mapping) else type(y).__name__
+        kinds = f"field is a {type(field).__name__} and {name} a {kind}"
         raise TypeError(f"a System goes with a dict of unknowns, but {kinds}")

@@ -1,8 +1,6 @@
 """The formats of a state behind one protocol: matrices, trees and systems. Only this folder tells them apart."""
 
-from . import system  # noqa: F401  # Importing a format registers it.
-from .matrix import format as _matrix  # noqa: F401
+from . import system  # Importing a format registers it.
+from .matrix import format as _matrix
 from .protocol import Format, Site, StepInterval, Sweep, Working, format_of, to_public
-from .tree import format as _tree  # noqa: F401
-
-__all__ = ["Format", "Site", "StepInterval", "Sweep", "Working", "format_of", "to_public"]
+from .tree import format as _tree

@@ -15,6 +15,7 @@ class Capability(NamedTuple):
 
 
 _ALL, _MATRIX, _NO_TREE = tuple(FORMATS), ("matrix",), ("matrix", "system")
+_SINGLE = "matrix", "tree"
 _ON_MATRICES = Capability(_NO_TREE, "use KSL, IMEX or one of the BUG integrators")
 CAPABILITIES = {
     "KSL": Capability(_ALL),
@@ -33,11 +34,9 @@ CAPABILITIES = {
     "devices=": Capability(_ALL),
     "a sketch for each side": Capability(_NO_TREE, "sketch must be one name or None, since each node draws its own"),
     "row distribution": Capability(_NO_TREE, "run it in one process"),
-    "normalize=": Capability(
-        ("matrix", "tree"), "its unknowns have no common scale; write the rules so that they keep it"
-    ),
-    "parareal": Capability(("matrix", "tree"), "use solve"),
-    "expectation": Capability(("matrix", "tree"), "pass one of its states"),
+    "normalize=": Capability(_SINGLE, "its unknowns have no common scale; write the rules so that they keep it"),
+    "parareal": Capability(_SINGLE, "use solve"),
+    "expectation": Capability(_SINGLE, "pass one of its states"),
     "check_field": Capability(_ALL),
     "ObliqueMonitor": Capability(_MATRIX, "leave it out"),
 }

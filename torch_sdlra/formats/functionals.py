@@ -61,9 +61,8 @@ class Functionals:
             if isinstance(weight, TreeTensor):
                 return weight.unchecked(weight.topology, weight.parts()).along(scaling.roots)
             operators = {k: x.adjoint() for k, x in scaling.inverses.items()} if plain else scaling.roots
-            left, right = (
-                operators[k].multiply(x) if k in operators else x for k, x in enumerate(weight.factors()[::2])
-            )
+            factors = enumerate(weight.factors()[::2])
+            left, right = (operators[k].multiply(x) if k in operators else x for k, x in factors)
             return LowRank.unchecked(left, weight.core, right)
 
         own = copy.copy(self)
@@ -90,15 +89,12 @@ class Functionals:
     def _check_matrix(self, y: LowRank, name: str, max_rank: int | None) -> None:
         for weight in self.weights:
             if weight.shape != y.shape[-2:]:
-                raise ValueError(
-                    f"conserve has shape {tuple(weight.shape)} but {name} has {tuple(y.shape[-2:])}; "
-                    "build both on the same grid"
-                )
+                cause = f"conserve has shape {tuple(weight.shape)} but {name} has {tuple(y.shape[-2:])}"
+                raise ValueError(f"{cause}; build both on the same grid")
         needed = self.vectors(1, y.partition[1], y.right, y.metrics[1]).shape[-1]
         if needed > min(max_rank or needed, y.shape[-2]):
-            raise ValueError(
-                f"conserve takes up {needed} ranks, more than max_rank or the shape allows; raise max_rank"
-            )
+            cause = f"conserve takes up {needed} ranks, more than max_rank or the shape allows"
+            raise ValueError(f"{cause}; raise max_rank")
 
     @property
     def count(self) -> int:
@@ -123,10 +119,8 @@ class Functionals:
         rows = []
         for weight, plain in zip(self.weights, self._plain, strict=True):
             sides = zip((y.left, y.right), y.metrics, y.partition, (weight.left, weight.right), strict=True)
-            left, right = (
-                cast(w, x).mH @ (x if plain or metric is None else metric.multiply(x, own))
-                for x, metric, own, w in sides
-            )
+            pairs = ((w, x if plain or metric is None else metric.multiply(x, own)) for x, metric, own, w in sides)
+            left, right = (cast(w, x).mH @ x for w, x in pairs)
             rows.append((left.mT @ cast(weight.core, y.core).conj() @ right.conj()).flatten(-2))
         return torch.stack(rows, -2)
 

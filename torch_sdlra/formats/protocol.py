@@ -64,6 +64,7 @@ class Plan(Protocol):
     devices: tuple[torch.device, torch.device] | None
     oblique: bool
     widens: bool
+    redraws: bool
     conserved_trees: list[Any]
     holds_nonlinear_terms: bool
     splits_systems: bool
@@ -101,9 +102,6 @@ class Plan(Protocol):
     def apply_method(self, field: Any, y: Any, span: StepInterval) -> Any: ...
 
     def solve_explicitly(self, equation: LocalEquation, block: Tensor, span: StepInterval) -> Tensor: ...
-
-    @property
-    def redraws(self) -> bool: ...
 
 
 class StepInterval(NamedTuple):
@@ -214,9 +212,7 @@ W = TypeVar("W")
 class Format(Generic[W]):
     """The operations on one kind of state, whose working form is ``W``."""
 
-    has_two_sketches = False  # Whether the state has one sketch for each of two sides, which a checkpoint can hold.
-    is_matrix = False
-    batches_members = False  # Whether an ensemble costs less than its members one after the other.
+    is_matrix = False  # Then each side has one sketch, and an ensemble takes its steps as one batch.
 
     def check(self, plan: Plan, field: Any, y: Any, name: str) -> None:
         """Refuse a field and settings that do not fit the public state ``y``."""

@@ -53,9 +53,8 @@ def _ratios(y: Any) -> Tensor:
         values = linalg.svdvals(y.euclidean_core())
         return values[..., -1] / values[..., 0] * (y.rank < min(y.left.rows.total, y.right.rows.total))
     tree = to_public(y)
-    return torch.stack(
-        [_largest_ratio(tree[x.index]) for x in members_of(tree.batch)] if tree.batch else [_largest_ratio(tree)]
-    )
+    members = [tree[x.index] for x in members_of(tree.batch)] if tree.batch else [tree]
+    return torch.stack(list(map(_largest_ratio, members)))
 
 
 def _largest_ratio(y: TreeTensor) -> Tensor:

@@ -18,7 +18,7 @@ from ..bases.factors import MatrixFactors
 from ..equations.local import LocalEquation
 from ..fields import Field
 from ..fields.system import System
-from ..states.system import SystemState, parts_of
+from ..states.system import SystemState, Unknowns
 from ..support import checks
 from ..support.errors import Breakdown
 from .protocol import FORMATS, Format, Plan, StepInterval, format_of, to_public
@@ -27,21 +27,8 @@ from .tensor_column import TensorColumn
 _STIFF = "The coupling between the unknowns is explicit; use IMEX, which takes it implicitly, or reduce dt."
 
 
-class SystemFactors(dict[str, Any]):
+class SystemFactors(Unknowns):
     """The working form of a system: tensors, and the working forms of its low-rank unknowns, by name."""
-
-    _format = "system"
-
-    @property
-    def states(self) -> dict[str, Any]:
-        return {name: y for name, y in self.items() if not isinstance(y, Tensor)}
-
-    @property
-    def rank(self) -> int:
-        return max(y.rank for y in self.states.values())
-
-    def parts(self) -> tuple[Tensor, ...]:
-        return parts_of(self)
 
     def rebuilt(self, parts: Sequence[Tensor]) -> "SystemFactors":
         rest, result = iter(parts), SystemFactors()
@@ -210,9 +197,8 @@ def _refuse_if_stiff(
 def _squares(first: SystemState, second: SystemState) -> Tensor:
     """The real inner product of each unknown, which costs less than a distance."""
     pairs, batch = ((x, second[name]) for name, x in first.items()), first.batch
-    return torch.stack(
-        [((a.conj() * b).reshape(*batch, -1).sum(-1) if isinstance(a, Tensor) else a.inner(b)).real for a, b in pairs]
-    )
+    products = ((a.conj() * b).reshape(*batch, -1).sum(-1) if isinstance(a, Tensor) else a.inner(b) for a, b in pairs)
+    return torch.stack([x.real for x in products])
 
 
 FORMATS["system"] = SystemFormat()

@@ -22,18 +22,16 @@ class TensorColumn:
 
     def join(self, values: Iterable[Tensor]) -> Tensor:
         parts = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in values]
-        return torch.cat(
-            [x if x.ndim == len(self._batch) + 1 else x.reshape(*self._batch, -1) for x in parts], -1
-        ).unsqueeze(-1)
+        rows = [x if x.ndim == len(self._batch) + 1 else x.reshape(*self._batch, -1) for x in parts]
+        return torch.cat(rows, -1).unsqueeze(-1)
 
     def of(self, y: Mapping[str, Any]) -> Tensor:
         return self.join([y[name] for name in self.tensors])
 
     def split(self, column: Tensor) -> dict[str, Tensor]:
         found = {}
-        for (name, like), part in zip(
-            self.tensors.items(), column.squeeze(-1).split_with_sizes(self.sizes, -1), strict=True
-        ):
+        parts = column.squeeze(-1).split_with_sizes(self.sizes, -1)
+        for (name, like), part in zip(self.tensors.items(), parts, strict=True):
             part = tall.as_complex(part.clone()) if like.is_complex() else part
             found[name] = part if part.shape == like.shape else part.reshape(like.shape)
         return found

@@ -11,17 +11,3 @@ from .midpoint import MidpointBUG
 from .parallel import ParallelBUG
 from .projected import ProjectedRungeKutta
 from .randomized import RandomizedRungeKutta
-
-__all__ = [
-    "BUG",
-    "IMEX",
-    "KSL",
-    "AugmentedBUG",
-    "DynamicalRandomized",
-    "Integrator",
-    "MidpointBUG",
-    "ParallelBUG",
-    "ProjectedRungeKutta",
-    "RandomizedRungeKutta",
-    "RankAdaptive",
-]

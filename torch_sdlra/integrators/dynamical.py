@@ -56,9 +56,8 @@ class DynamicalRandomized(Truncating):
     def _gaussian_basis(self, y: MatrixFactors, span: StepInterval) -> Basis:
         space, width = y.right.space, y.rank + self.oversampling
         with span.plan.phase("draws"):
-            return space.factor(
-                space.scale_by_metric(gaussian_probes(y.right, width, self.sketching.seed, span.number))
-            )[0]
+            probes = gaussian_probes(y.right, width, self.sketching.seed, span.number)
+            return space.factor(space.scale_by_metric(probes))[0]
 
     def settings(self) -> dict[str, Any]:
         return {"power_iterations": self.power_iterations, "oversampling": self.oversampling} | super().settings()

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..diagnostics.imex import split_terms, warn_if_unresolved
-from ..equations.imex_tableaus import TABLEAUS
 from ..equations.linear.implicit import LinearSystem
+from ..equations.tableau import TABLEAUS
 from ..fields import Field, Source, System
 from ..fields.base import Lowered, lower
 from ..fields.imex_terms import SplitTerms
@@ -25,7 +25,7 @@ from ..support.errors import Breakdown
 from ..support.internals import in_forward_mode
 from ..support.threads import serial_blas
 from .adaptive import RankAdaptive
-from .coupled.step import advance_system
+from .coupled.iteration import advance_system
 
 _MOST_ITERATIONS, _MARGIN = 40, 10
 
@@ -143,10 +143,6 @@ class IMEX(RankAdaptive):
             return result
 
 
-def _needs_iteration(terms: SplitTerms) -> bool:
-    return any(term.before or term.rule for term in terms.linear + terms.losses)
-
-
 class _Operations(NamedTuple):
     """The operations of one step on whole states, each of which may make the relative error ``allowed``."""
 
@@ -182,7 +178,8 @@ class _Operations(NamedTuple):
         terms, shape = self.terms, self.terms.shape
         linear, side = terms.linear_at(t, shape), known
         # A right side may be huge where the operator damps it again, so its own norm is no scale for a truncation.
-        exact = self._replace(allowed=negligible(known.parts()[0].dtype)) if _needs_iteration(terms) else self
+        iterates = any(term.before or term.rule for term in terms.linear + terms.losses)
+        exact = self._replace(allowed=negligible(known.parts()[0].dtype)) if iterates else self
         if terms.sources:
             side = exact.round(to_public(side), exact.evaluate(terms.sources, t, known) * c)
         gains = []

@@ -40,10 +40,8 @@ class Explicit(Truncating):
         if isinstance(order, bool) or order not in self.orders:
             raise ValueError(f"order is {order!r}; {name} has the orders {', '.join(map(str, self.orders))}")
         if settings.get("substeps") is not None:
-            raise ValueError(
-                f"substeps has no effect on {name}, which is an explicit rule with no inner solver; "
-                "leave it out, or for a stiff field use BUG or DynamicalRandomized"
-            )
+            cause = f"substeps has no effect on {name}, which is an explicit rule with no inner solver"
+            raise ValueError(f"{cause}; leave it out, or for a stiff field use BUG or DynamicalRandomized")
         super().__init__(**settings)
         self.order, self._stability_limit = int(order), STABILITY_LIMITS[order]
 

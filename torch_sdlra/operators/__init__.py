@@ -9,17 +9,3 @@ from .fourier import Fourier
 from .inverse import Inverse
 from .sparse import Sparse
 from .stencil import Stencil
-
-__all__ = [
-    "Axis",
-    "Chain",
-    "Combination",
-    "Dense",
-    "Diagonal",
-    "Fourier",
-    "Inverse",
-    "Operator",
-    "Sparse",
-    "Stencil",
-    "as_operator",
-]

@@ -1,7 +1,5 @@
 """The adjoint of an operator that is being trained."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import scipy

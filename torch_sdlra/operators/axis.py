@@ -1,7 +1,5 @@
 """An operator along one axis of a flattened grid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -41,9 +39,8 @@ class Axis(Operator):
             raise ValueError(f"axis is {axis}, but the grid {grid} has {len(grid)} axes")
         self.operator, self.grid, self.axis = as_operator(operator, "operator"), grid, axis % len(grid)
         if self.operator.size != grid[axis]:
-            raise ValueError(
-                f"operator has size {self.operator.size}; axis {axis} of the grid {grid} needs {grid[axis]}"
-            )
+            cause = f"operator has size {self.operator.size}"
+            raise ValueError(f"{cause}; axis {axis} of the grid {grid} needs {grid[axis]}")
         if self.operator.batch:
             raise ValueError("operator has batch dimensions; along an axis it must be the same for all members")
         self.outer, self.inner = math.prod(grid[: self.axis]), math.prod(grid[self.axis + 1 :])

@@ -234,11 +234,8 @@ class _Compound(Operator):
 
     def diagonal(self) -> Tensor | None:
         diagonals = [part.diagonal() for part in self.parts]
-        return (
-            None
-            if any(x is None for x in diagonals)
-            else self.merge([checks.as_data(x, "diagonal") for x in diagonals])
-        )
+        known = [checks.as_data(x, "diagonal") for x in diagonals if x is not None]
+        return self.merge(known) if len(known) == len(diagonals) else None
 
     def sparse(self) -> scipy.sparse.sparray | None:
         matrices = [part.sparse() for part in self.parts]
@@ -252,9 +249,7 @@ class Combination(_Compound):
 
     def __init__(self, weights: Sequence[Any], parts: Sequence[Operator]) -> None:
         super().__init__(parts)
-        self._hold_constants(
-            "weights", checks.as_data([plain_number(weight, "weight") for weight in weights], "weights")
-        )
+        self._hold_constants("weights", checks.as_data([plain_number(x, "weight") for x in weights], "weights"))
 
     @property
     def _numbers(self) -> list[Any]:

@@ -1,7 +1,5 @@
 """A dense matrix as an operator."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
@@ -46,8 +44,7 @@ class Dense(Operator):
     def action(self, like: Tensor) -> Action:
         return partial(tall.left_times, resident(self.cache, "matrix", self.matrix, Rows.whole(self.size), like))
 
-    def adjoint(self) -> Operator:
-        return adjoint_of(self)
+    adjoint = adjoint_of
 
     def _copy_adjoint(self) -> Operator:
         return Dense(self.matrix.mH)

@@ -1,7 +1,5 @@
 """A diagonal matrix as an operator."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import scipy

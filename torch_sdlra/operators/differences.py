@@ -1,7 +1,5 @@
 """The weights of finite differences, and their closure at walls."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -20,13 +18,8 @@ def find_weights(order: int, accuracy: int, side: int) -> list[float]:
 def _differentiate(points: Sequence[int], order: int) -> list[float]:
     """The derivatives at 0 of Lagrange's polynomials. They are ratios of integers, so symmetries hold exactly."""
     others = [[k for k in points if k != point] for point in points]
-    return [
-        math.factorial(order)
-        * np.polynomial.polynomial.polyfromroots(roots)[order].item()
-        / math.prod(x - k for k in roots)
-        + 0.0
-        for x, roots in zip(points, others, strict=True)
-    ]
+    tops = (math.factorial(order) * np.polynomial.polynomial.polyfromroots(roots)[order].item() for roots in others)
+    return [top / math.prod(x - k for k in roots) + 0.0 for top, x, roots in zip(tops, points, others, strict=True)]
 
 
 def with_walls(weights: Sequence[float], size: int, boundary: str, accuracy: int, side: int) -> scipy.sparse.csr_array:
@@ -36,9 +29,7 @@ def with_walls(weights: Sequence[float], size: int, boundary: str, accuracy: int
     """
     reach = len(weights) // 2
     ghosts = (_extrapolate(reach, "outflow" if side == x else boundary, accuracy) for x in (1, -1))
-    before, after = (
-        scipy.sparse.hstack([x, scipy.sparse.csr_array((reach, size - x.shape[1]))], "csr") for x in ghosts
-    )
+    before, after = (scipy.sparse.csr_array((x.data, x.indices, x.indptr), (reach, size)) for x in ghosts)
     extend = scipy.sparse.vstack([before, scipy.sparse.eye_array(size), after[::-1, ::-1]], "csr")
     stencil = scipy.sparse.diags_array(weights, offsets=range(len(weights)), shape=(size, size + 2 * reach))
     return scipy.sparse.csr_array(stencil @ extend).sorted_indices()
@@ -51,10 +42,6 @@ def _extrapolate(reach: int, boundary: str, accuracy: int) -> scipy.sparse.csr_a
     if accuracy == 5 and boundary == "dirichlet":
         accuracy = 4  # One degree more would make a mode grow. The solution still has the fifth order.
     wall = -1.0 if boundary == "dirichlet" else -0.5
-    powers = {
-        "dirichlet": np.r_[1 : accuracy + 1],
-        "neumann": np.r_[0, 2 : accuracy + 2],
-        "outflow": np.r_[: accuracy + 1],
-    }[boundary]
+    powers = np.r_[0, 2 : accuracy + 2] if boundary == "neumann" else np.r_[int(boundary == "dirichlet") : accuracy + 1]
     inside, outside = ((x[:, None] - wall) ** powers for x in (np.arange(len(powers)), np.arange(-reach, 0)))
     return scipy.sparse.csr_array(np.linalg.solve(inside.T, outside.T).T)

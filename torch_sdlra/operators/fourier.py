@@ -60,9 +60,8 @@ class Fourier(Operator):
         self._require_size("values", len(self._symbol), self.size)
 
     def _keeps_real(self) -> bool:
-        return self._takes_real_part or torch.allclose(
-            self._symbol.flip(0).roll(1).conj(), self._symbol, rtol=1e-12, atol=0
-        )
+        symbol = self._symbol
+        return self._takes_real_part or torch.allclose(symbol.flip(0).roll(1).conj(), symbol, rtol=1e-12, atol=0)
 
     @classmethod
     def derivative(cls, size: int, length: float, order: int = 1) -> "Fourier":
@@ -101,8 +100,7 @@ class Fourier(Operator):
             return multiply
         return partial(tall.left_times, multiply(tall.identity(size, like)).contiguous())
 
-    def adjoint(self) -> Operator:
-        return adjoint_of(self)
+    adjoint = adjoint_of
 
     def _copy_adjoint(self) -> Operator:
         adjoint = Fourier(self._symbol.conj().resolve_conj())

@@ -1,7 +1,5 @@
 """Linear maps that SciPy applies on the CPU, with their gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -70,9 +70,8 @@ class Inverse(Operator):
                 return solve
             return lambda block: solve(block - zero_with_gradient(operator.multiply(solve(block.detach()))))
         if self.size > _LARGEST_DENSE and not isinstance(operator, Dense):
-            raise ValueError(
-                f"operator has {self.size} rows and no sparse form to factorize; pass Inverse a sparse matrix"
-            )
+            cause = f"operator has {self.size} rows and no sparse form to factorize"
+            raise ValueError(f"{cause}; pass Inverse a sparse matrix")
         matrix = operator.dense(like.dtype, like.device)
         lu, pivots, failed = torch.linalg.lu_factor_ex(matrix)
         probe = draws.normal((0,), Rows.whole(self.size), like.dtype, 1).to(like.device)
@@ -98,10 +97,8 @@ class Inverse(Operator):
 
     def __matmul__(self, other: Any) -> Any:
         """With a sparse or square matrix this is the product of operators, as in ``Inverse(M) @ A``."""
-        if isinstance(other, scipy.sparse.linalg.LinearOperator) or getattr(other, "shape", None) == (
-            self.size,
-            self.size,
-        ):
+        is_square = getattr(other, "shape", None) == (self.size, self.size)
+        if is_square or isinstance(other, scipy.sparse.linalg.LinearOperator):
             other = as_operator(other, "other")
         return super().__matmul__(other)
 

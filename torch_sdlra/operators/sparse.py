@@ -1,7 +1,5 @@
 """A sparse matrix as an operator."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
@@ -68,7 +66,8 @@ class Sparse(Operator):
         return partial(tall.sparse_times, self.derived((like.dtype, like.device), build))
 
     def bind(self, like: Tensor, rows: Rows) -> Action:
-        if not rows.distributed or (reach := self.derived("reach", self._reach)) > min(rows.counts):
+        reach = rows.distributed and self.derived("reach", lambda: max([1, *self._offsets().abs().unique().tolist()]))
+        if not reach or reach > min(rows.counts):
             return super().bind(like, rows)
 
         def local_rows() -> Tensor:
@@ -95,11 +94,7 @@ class Sparse(Operator):
         """How far each entry lies from the diagonal, the short way round."""
         return (self.indices[1] - self.indices[0] + self.size // 2) % self.size - self.size // 2
 
-    def _reach(self) -> int:
-        return max(1, int(self._offsets().abs().max())) if len(self.values) else 1
-
-    def adjoint(self) -> Operator:
-        return adjoint_of(self)
+    adjoint = adjoint_of
 
     def _copy_adjoint(self) -> Operator:
         return Sparse(checks.sparse_matrix(self.indices.flip(0), self.values.conj_physical(), (self.size, self.size)))

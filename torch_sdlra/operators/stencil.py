@@ -1,7 +1,5 @@
 """A periodic finite-difference stencil."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from functools import partial
@@ -68,10 +66,8 @@ class Stencil(Operator):
         """The weights by offset: tensors while they are trained, and else the numbers that are not zero."""
         if not checks.has_values(self.offsets):
             return vars(self).get("_given", {})
-        offsets, weights = (
-            self.cache.get("offsets", [self.offsets], self.offsets.tolist),
-            self._list_constants("weights"),
-        )
+        offsets = self.cache.get("offsets", [self.offsets], self.offsets.tolist)
+        weights = self._list_constants("weights")
         return {k: weight for k, weight in zip(offsets, weights, strict=True) if isinstance(weight, Tensor) or weight}
 
     @property
@@ -147,33 +143,26 @@ class Stencil(Operator):
         return [Shift(weight, offset, length, rows=shared) for offset, weight in self._taps.items()]
 
     def __mul__(self, weight: complex) -> Operator:
-        if (
-            isinstance(weight, int | float | complex)
-            and "weights" in self._built
-            and not has_derivative(self._constants("weights"))
-        ):
+        is_constant = "weights" in self._built and not has_derivative(self._constants("weights"))
+        if is_constant and isinstance(weight, int | float | complex):
             scaled = (weight * self._constants("weights")).tolist()
             return Stencil(self.size, dict(zip(self.offsets.tolist(), scaled, strict=True)))
         return super().__mul__(weight)
 
     __rmul__ = __mul__
 
-    def adjoint(self) -> Operator:
-        return adjoint_of(self)
+    adjoint = adjoint_of
 
     def _copy_adjoint(self) -> Operator:
         return Stencil(self.size, self._mirrored())
 
     def _mirrored(self) -> dict[int, Any]:
-        return {
-            -k: weight.conj() if isinstance(weight, Tensor) else weight.conjugate() for k, weight in self._taps.items()
-        }
+        return {-k: x.conj() if isinstance(x, Tensor) else x.conjugate() for k, x in self._taps.items()}
 
     @property
     def hermitian(self) -> bool:
-        return not has_derivative(self._constants("weights")) and self.derived(
-            "hermitian", lambda: self._taps == self._mirrored()
-        )
+        is_constant = not has_derivative(self._constants("weights"))
+        return is_constant and self.derived("hermitian", lambda: self._taps == self._mirrored())
 
     def symbol(self) -> Symbol:
         device, taps = self.offsets.device, self._taps

@@ -1,6 +1,4 @@
-"""K = P R with a well-conditioned P: one algorithm a file, and the choice between them."""
+"""K = P R with a well-conditioned P: one family of algorithms a file, and the choice between them."""
 
 from .factorize import METHODS, SKETCHED
 from .public import orthogonalize
-
-__all__ = ["METHODS", "SKETCHED", "orthogonalize"]

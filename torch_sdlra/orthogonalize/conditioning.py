@@ -27,9 +27,8 @@ class Gram(NamedTuple):
     def of_update(cls, update: kernels.Update) -> "Gram":
         """The kernel's bound on the condition is at most the real width times too large."""
         width, condition = update.gram.shape[-1], update.condition
-        is_proven = (
-            width / LARGEST_NORM**4 < update.least and update.largest <= LARGEST_NORM**2 and condition <= _LIMIT**2
-        )
+        is_scaled = width / LARGEST_NORM**4 < update.least and update.largest <= LARGEST_NORM**2
+        is_proven = is_scaled and condition <= _LIMIT**2
         verdict = True if is_proven else False if condition > 2 * width * _LIMIT**2 else None
         return cls(update.gram, update.cholesky, update.inverse, verdict)
 

@@ -14,15 +14,12 @@ from ..sketches import Sketch
 from ..support.errors import Breakdown
 from ..support.internals import is_traced
 from . import conditioning
-from .cholqr2 import cholqr2
+from .cholqr import cholqr2, rcholqr
 from .conditioning import Gram
-from .gram_schmidt import gram_schmidt
-from .householder import householder
+from .gram_schmidt import gram_schmidt, rgs
+from .householder import householder, tsqr
 from .padding import fill_null_columns, find_null_columns, negligible
-from .rcholqr import rcholqr
-from .rgs import rgs
 from .triangular import Pending
-from .tsqr import tsqr
 
 SKETCHED = ("rcholqr", "rgs")
 METHODS = ("auto", *SKETCHED, "householder", "cholqr2", "tsqr", "cgs", "mgs")
@@ -79,7 +76,7 @@ def factorize(
     is_fused = is_fused and not rows.distributed and block.shape[-1] <= conditioning.WIDEST_FUSED
     factors = None
     if is_fused and kernels.is_plain(block):
-        factors = _factorize_in_kernel(block, rows, sketch, columnwise, pads, is_triangular, out)
+        factors = _factorize_in_kernel(block, rows, sketch, columnwise, pads, not is_triangular, out)
     if factors is not None:
         return factors
     for algorithm in _candidates(block, rows, sketch, method, out, update_dtype):
@@ -92,13 +89,7 @@ def factorize(
 
 
 def _factorize_in_kernel(
-    block: Tensor,
-    rows: Rows,
-    sketch: Sketch | None,
-    columnwise: bool,
-    pads: bool,
-    is_triangular: bool,
-    out: Tensor | None,
+    block: Tensor, rows: Rows, sketch: Sketch | None, columnwise: bool, pads: bool, pivots: bool, out: Tensor | None
 ) -> Factors | None:
     """rCholQR with column pivoting, which shows the rank. None if it fails, as on a block that is not finite.
 
@@ -110,12 +101,12 @@ def _factorize_in_kernel(
         return kernels.update_basis(block, sketched, floor, columnwise, pivots, sketch is None, narrows, out)
 
     narrows, width = not pads and block.ndim == 2, block.shape[-1]
-    found = update(block, columnwise, not is_triangular, narrows)
+    found = update(block, columnwise, pivots, narrows)
     least, most = min(found.ranks), max(found.ranks)
     if least == width or (narrows and least > 0):
         gram = Gram.of_update(found)
         return Factors(found.basis, found.coefficients, gram) if _is_verified(found, gram) else None
-    if least < 0 or is_triangular:
+    if least < 0 or not pivots:
         return None
     basis, back, width = found.basis, found.coefficients, width if pads else max(1, most)
     if not pads:

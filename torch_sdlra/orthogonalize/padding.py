@@ -45,9 +45,8 @@ def directions(rows: Rows, count: int, like: Tensor, attempt: int = 0, roughness
     what the dynamics must find, as waves along a flattened grid otherwise would be.
     """
     make = _make_directions if rows.total > _PERIOD else _keep_directions
-    return make(
-        rows, count, attempt, min(1.0, 8 / rows.total) if roughness is None else roughness, like.dtype, like.device
-    )
+    roughness = min(1.0, 8 / rows.total) if roughness is None else roughness
+    return make(rows, count, attempt, roughness, like.dtype, like.device)
 
 
 def _make_directions(
@@ -76,11 +75,8 @@ def fill_null_columns(block: Tensor, ranks: list[int], rows: Rows, attempt: int 
     """``block`` with fixed directions in its zero columns, which follow its members' ``ranks``; and their mask."""
     width, batch = block.shape[-1], block.shape[:-2]
     count = max(1, width - min(ranks))
-    selector, null = (
-        _select_columns(tuple(ranks), count, width, block.dtype, block.device)
-        .view(*batch, -1, width)
-        .split_with_sizes((count, 1), -2)
-    )
+    table = _select_columns(tuple(ranks), count, width, block.dtype, block.device)
+    selector, null = table.view(*batch, -1, width).split_with_sizes((count, 1), -2)
     return tall.add_times(tall.private(block), directions(rows, count, block, attempt), selector), null
 
 

@@ -12,9 +12,9 @@ from ..sketches import Sketch, default_sketch
 from ..support import checks
 from ..support.control.modes import full_precision
 from ..support.errors import Breakdown
+from .cholqr import traceable_rcholqr
 from .factorize import METHODS, SKETCHED, Factors, factorize
 from .gradient import with_qr_gradient
-from .rcholqr import traceable_rcholqr
 
 
 def orthogonalize(
@@ -71,17 +71,9 @@ def orthogonalize(
             block = block.clone()  # Recovery starts again from K.
     with full_precision(block.dtype):
         try:
-            factors = factorize(
-                block,
-                rows,
-                sketch,
-                method,
-                verifies=method == "auto",
-                is_triangular=True,
-                columnwise=True,
-                out=out if out is not None and out.is_contiguous() else None,
-                update_dtype=update_dtype,
-            )
+            options: Any = {"is_triangular": True, "columnwise": True, "update_dtype": update_dtype}
+            target = out if out is not None and out.is_contiguous() else None
+            factors = factorize(block, rows, sketch, method, verifies=method == "auto", out=target, **options)
         except Breakdown as failure:
             checks.check_finite(block, "K")
             raise ValueError(f"K cannot be orthogonalized: {failure.cause}. {failure.cure}") from None
@@ -108,11 +100,7 @@ def _usable_sketch(block: Tensor, rows: Rows, sketch: Sketch | None, method: str
 
 
 def _check_out(out: Any, block: Tensor) -> None:
-    if not isinstance(out, Tensor) or (out.shape, out.dtype, out.device) != (
-        block.shape,
-        block.dtype,
-        block.device,
-    ):
+    if not isinstance(out, Tensor) or (out.shape, out.dtype, out.device) != (block.shape, block.dtype, block.device):
         raise ValueError("out must be a tensor with the shape, dtype and device of K; use torch.empty_like(K)")
     if needs_grad(block, out):
         raise ValueError("out cannot be used while a gradient is recorded; leave it out, or use torch.no_grad()")

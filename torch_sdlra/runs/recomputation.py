@@ -125,9 +125,8 @@ class _Segment(torch.autograd.Function):
         pairs = [(x, gradient) for x, gradient in zip(results, gradients, strict=True) if x.requires_grad]
         # The graph that leads from the leaves to the field's tensors is shared by all segments.
         with _unhooked(context.leaves):
-            found = torch.autograd.grad(
-                [x for x, _ in pairs], inputs, [x for _, x in pairs], retain_graph=True, allow_unused=True
-            )
+            outputs, given = [x for x, _ in pairs], [x for _, x in pairs]
+            found = torch.autograd.grad(outputs, inputs, given, retain_graph=True, allow_unused=True)
         if detached.strangers(context.outer, found[context.own :]):
             raise RuntimeError(_CHANGED)
         return None, None, None, None, *(final_gradient(x, *saved[: len(inputs)], *gradients) for x in found)

@@ -131,10 +131,8 @@ def _pack_functionals(run: Run) -> dict[str, Tensor]:
 
 
 def _changed_settings(run: Run, header: dict[str, Any]) -> list[str]:
-    saved, present = (
-        run.reconcile({"parareal": None, "normalize": False} | header["settings"], header["t"]),
-        run.settings(),
-    )
+    saved = run.reconcile({"parareal": None, "normalize": False} | header["settings"], header["t"])
+    present = run.settings()
     if "jumps" in header:  # A run may leave out the jumps that it has passed, and add some that lie ahead.
         old, new, t = set(header["jumps"]), set(run.schedule.jumps), header["t"]
         end = min(header["end"], run.times[-1])

@@ -94,17 +94,13 @@ class Run:
         y0, stored = self.initial, self.outputs.folder is not None
         state = {"shape": list(y0.shape), "dtype": str(y0.dtype), "start": self.times[0], "store": stored}
         method = {"integrator": type(self.integrator).__name__, **self.integrator.settings()}
-        return (
-            method
-            | {"dt": self.stepper.settings(), "parareal": None, "normalize": self._log_norm is not None}
-            | state
-            | format_of(y0).describe(y0)
-        )
+        stepping = {"dt": self.stepper.settings(), "parareal": None, "normalize": self._log_norm is not None}
+        return method | stepping | state | format_of(y0).describe(y0)
 
     @property
     def keeps_sketches(self) -> bool:
         """Whether a checkpoint holds the sketches. If not, they follow from the seed."""
-        return format_of(self.initial).has_two_sketches and not self.initial.distributed
+        return format_of(self.initial).is_matrix and not self.initial.distributed
 
     @property
     def state(self) -> Any:

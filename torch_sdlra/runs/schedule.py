@@ -28,9 +28,8 @@ class Schedule:
             t = [checks.real(value, "each entry of t") for value in t]
         tensor = checks.as_data(t, "t")
         if tensor.ndim != 1 or len(tensor) < 2 or tensor.is_complex():
-            raise ValueError(
-                f"t has shape {tuple(tensor.shape)}; pass a real vector of the start and at least one output time"
-            )
+            cause = f"t has shape {tuple(tensor.shape)}"
+            raise ValueError(f"{cause}; pass a real vector of the start and at least one output time")
         checks.check_finite(tensor, "t")
         refuse_tangent(tensor, "the times t")
         self.times: list[float] = tensor.tolist()
@@ -43,9 +42,8 @@ class Schedule:
         self.jumps: list[float] = []
         for jump, blur in _jumps(jumps):
             self.jumps.append(jump)
-            nearest = min(
-                self.times[max(0, (k := bisect.bisect(self.times, jump)) - 1) : k + 1], key=lambda x: abs(x - jump)
-            )
+            following = bisect.bisect(self.times, jump)
+            nearest = min(self.times[max(0, following - 1) : following + 1], key=lambda x: abs(x - jump))
             stop = nearest if abs(nearest - jump) <= 1e4 * math.ulp(largest) else jump
             if self.times[0] <= stop <= self.times[-1]:
                 before, after = self._sides.get(stop, (stop, stop))

@@ -72,10 +72,9 @@ class AdaptiveStep:
         max_step: float | None = None,
     ) -> None:
         self.rtol, self.atol = checks.positive(rtol, "rtol"), checks.positive(atol, "atol", zero=True)
-        self.first_step, self.min_step, self.max_step = (
-            None if value is None else checks.positive(value, name)
-            for name, value in (("first_step", first_step), ("min_step", min_step), ("max_step", max_step))
-        )
+        self.first_step = None if first_step is None else checks.positive(first_step, "first_step")
+        self.min_step = None if min_step is None else checks.positive(min_step, "min_step")
+        self.max_step = None if max_step is None else checks.positive(max_step, "max_step")
         if (self.min_step or 0) > (self.max_step or math.inf):
             raise ValueError(f"min_step={min_step} exceeds max_step={max_step}; swap or drop one")
 
@@ -123,11 +122,9 @@ class ControlledStep:
                     return fine, [first, second]
                 proposal = span.length * factor
                 if proposal < smallest:
-                    raise Breakdown(
-                        f"step control asks for a step below {smallest:.1e}",
-                        "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step.",
-                        diagnosis.blame(ratios, torch.empty(*to_public(y).batch, 1, 1, device="cpu")),
-                    )
+                    cure = "The solution probably blows up here. If not, raise rtol or the rank, or lower min_step."
+                    members = diagnosis.blame(ratios, torch.empty(*to_public(y).batch, 1, 1, device="cpu"))
+                    raise Breakdown(f"step control asks for a step below {smallest:.1e}", cure, members)
             self.rejected += 1
 
     def _skips_fast_start(self, y: Any, between: Any, fine: Any) -> bool:

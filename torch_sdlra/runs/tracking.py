@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..fields import Source
-from ..formats.matrix.constant import source_of
+from ..formats.matrix.coefficients import source_of
 from ..integrators import KSL, Integrator
 from ..states.formats import is_state
 from ..states.lowrank import LowRank, as_low_rank
@@ -32,10 +32,8 @@ class Tracker:
     """
 
     def __init__(self, y0: LowRank, integrator: Integrator | None = None) -> None:
-        self.state, self.integrator = (
-            as_low_rank(y0, "y0"),
-            checked_integrator(KSL() if integrator is None else integrator),
-        )
+        self.state = as_low_rank(y0, "y0")
+        self.integrator = checked_integrator(KSL() if integrator is None else integrator)
 
     def update(self, snapshot: Any, dt: float = 1.0) -> LowRank:
         """Move to ``snapshot``: a dense or sparse matrix or a `LowRank`. ``dt`` scales an integrator's ``tol``."""
@@ -50,10 +48,7 @@ class Tracker:
 
 @uncompiled
 def track(
-    A: Callable[[Tensor], Any] | Iterable[Any],
-    y0: LowRank | int,
-    t: Any = None,
-    integrator: Integrator | None = None,
+    A: Callable[[Tensor], Any] | Iterable[Any], y0: LowRank | int, t: Any = None, integrator: Integrator | None = None
 ) -> Solution:
     """Low-rank approximations of a given matrix that changes, each at the cost of a few products with the snapshot.
 

@@ -8,16 +8,3 @@ from .identity import IdentitySketch
 from .multi import MultiSketch
 from .sparse_sign import SparseSignSketch
 from .srht import SRHTSketch
-
-__all__ = [
-    "KINDS",
-    "EnsembleSketch",
-    "GaussianSketch",
-    "IdentitySketch",
-    "MultiSketch",
-    "SRHTSketch",
-    "Sketch",
-    "SparseSignSketch",
-    "default_sketch",
-    "make_sketch",
-]

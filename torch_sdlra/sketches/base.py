@@ -11,6 +11,9 @@ from ..backends.rows import Rows
 from ..support import checks
 from ..support.control.modes import precise
 
+DType = torch.dtype | None
+Device = torch.device | str | None
+
 
 class Sketch(nn.Module):
     """A real ``size × dim`` matrix Θ with E[ΘᵀΘ] = I. ``sketch(K)`` is ΘK.
@@ -30,13 +33,7 @@ class Sketch(nn.Module):
     anchor: Tensor
 
     def __init__(
-        self,
-        dim: int,
-        size: int,
-        seed: int = 0,
-        dtype: torch.dtype | None = None,
-        device: torch.device | str | None = None,
-        rows: Rows | None = None,
+        self, dim: int, size: int, seed: int = 0, dtype: DType = None, device: Device = None, rows: Rows | None = None
     ) -> None:
         super().__init__()
         self.dim, self.size = checks.integer(dim, "dim"), checks.integer(size, "size")
@@ -80,9 +77,8 @@ class Sketch(nn.Module):
         block = checks.as_tensor(block, "block")
         if block.ndim == 1:
             return self.adjoint(block[:, None])[..., 0]
-        return _on_real_parts(
-            self.multiply_transposed, block if checks.is_inexact(block) else block.to(self.anchor.dtype)
-        )
+        block = block if checks.is_inexact(block) else block.to(self.anchor.dtype)
+        return _on_real_parts(self.multiply_transposed, block)
 
     def dense(self) -> Tensor:
         """Θ as a ``(size, dim)`` matrix."""
@@ -90,10 +86,8 @@ class Sketch(nn.Module):
 
     def check(self, block: Tensor, name: str) -> None:
         if block.ndim < 2 or block.shape[-2] != self.rows.count:
-            raise ValueError(
-                f"{name} has shape {tuple(block.shape)} but the sketch takes {self.rows.count} rows; "
-                "build the sketch with dim equal to the number of rows"
-            )
+            cause = f"{name} has shape {tuple(block.shape)} but the sketch takes {self.rows.count} rows"
+            raise ValueError(f"{cause}; build the sketch with dim equal to the number of rows")
         checks.check_matches(self.anchor, "the sketch", block if checks.is_inexact(block) else self.anchor, name)
 
     def redrawn(self, size: int, seed: int, rows: Rows | None = None) -> Self:

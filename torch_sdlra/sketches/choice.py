@@ -1,22 +1,15 @@
 """Sketches by name, and the choice that suits a size."""
 
-import torch
-
 from ..backends.rows import Rows
 from ..support import checks
-from .base import Sketch
+from .base import Device, DType, Sketch
 from .gaussian import GaussianSketch
 from .identity import IdentitySketch
 from .multi import MultiSketch
 from .sparse_sign import SparseSignSketch
 from .srht import SRHTSketch
 
-_CLASSES: dict[str, type[Sketch]] = {
-    "gaussian": GaussianSketch,
-    "srht": SRHTSketch,
-    "sparse_sign": SparseSignSketch,
-    "multi": MultiSketch,
-}
+_CLASSES = {"gaussian": GaussianSketch, "srht": SRHTSketch, "sparse_sign": SparseSignSketch, "multi": MultiSketch}
 KINDS = ("auto", *_CLASSES)
 _FOLDED_ROWS = 2**13
 
@@ -26,9 +19,7 @@ def default_size(rank: int) -> int:
     return max(4 * rank, rank + 16)
 
 
-def make_sketch(
-    kind: str, rows: Rows, size: int, seed: int, dtype: torch.dtype | None, device: torch.device | str | None
-) -> Sketch:
+def make_sketch(kind: str, rows: Rows, size: int, seed: int, dtype: DType, device: Device) -> Sketch:
     if kind == "auto":
         if size >= rows.total:
             return IdentitySketch(rows.total, None, seed, dtype, device, rows)
@@ -37,12 +28,7 @@ def make_sketch(
 
 
 def default_sketch(
-    dim: int,
-    rank: int,
-    seed: int = 0,
-    dtype: torch.dtype | None = None,
-    device: torch.device | str | None = None,
-    rows: Rows | None = None,
+    dim: int, rank: int, seed: int = 0, dtype: DType = None, device: Device = None, rows: Rows | None = None
 ) -> Sketch:
     """The sketch that the integrators choose: a `MultiSketch` from 8192 rows, a `GaussianSketch` below, or the
     identity.

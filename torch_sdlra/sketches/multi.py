@@ -29,11 +29,8 @@ class MultiSketch(Sketch):
         self.panel, self._derived = min(self.dim, max(2048, 8 * self.size)), TensorCache(2)
         shifts = draws.generator(self.seed).integers(self.panel, size=-(-self.dim // self.panel))
         gaussian = draws.normal((self.seed, 1), Rows.whole(self.size), self.anchor.dtype, self.panel)
-        return {
-            "signs": draws.signs((self.seed, 0), self.rows, self.anchor.dtype),
-            "shifts": torch.from_numpy(shifts),
-            "gaussian": gaussian * self.size**-0.5,
-        }
+        signs = draws.signs((self.seed, 0), self.rows, self.anchor.dtype)
+        return {"signs": signs, "shifts": torch.from_numpy(shifts), "gaussian": gaussian * self.size**-0.5}
 
     def multiply(self, block: Tensor) -> Tensor:
         signs, shifts, gaussian = (self._buffers[name] for name in ("signs", "shifts", "gaussian"))

@@ -29,10 +29,8 @@ class SparseSignSketch(Sketch):
         def targets(rng: np.random.Generator, count: int) -> np.ndarray:
             return rng.integers(edges[:-1], edges[1:], (count, bands))
 
-        return {
-            "targets": draws.by_rows((self.seed, 0), self.rows, targets, torch.int32),
-            "weights": draws.signs((self.seed, 1), self.rows, self.anchor.dtype, bands) * bands**-0.5,
-        }
+        weights = draws.signs((self.seed, 1), self.rows, self.anchor.dtype, bands) * bands**-0.5
+        return {"targets": draws.by_rows((self.seed, 0), self.rows, targets, torch.int32), "weights": weights}
 
     def _matrix(self) -> Tensor:
         count, bands = self.targets.shape

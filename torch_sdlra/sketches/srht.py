@@ -27,10 +27,8 @@ class SRHTSketch(Sketch):
     def draw(self) -> dict[str, Tensor]:
         self._tables = TensorCache()
         padded = 1 << (max(self.dim, self.size) - 1).bit_length()
-        return {
-            "signs": draws.signs((self.seed,), self.rows, self.anchor.dtype, 1),
-            "samples": torch.from_numpy(draws.generator(self.seed).choice(padded, self.size, replace=False)),
-        }
+        samples = torch.from_numpy(draws.generator(self.seed).choice(padded, self.size, replace=False))
+        return {"signs": draws.signs((self.seed,), self.rows, self.anchor.dtype, 1), "samples": samples}
 
     def _panel_weights(self) -> Tensor:
         """``(panels, size, 1)``: the sign with which each local panel enters each chosen row, scaled."""

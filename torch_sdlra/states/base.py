@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize
 from ..support import checks
 from ..support.errors import ConvergenceWarning, warn
 from ..support.internals import register_model_output
-from . import plots
+from . import plots, slices
 
 
 def as_object(value: object) -> np.ndarray:
@@ -53,6 +53,17 @@ class State(nn.Module):
 
     def __mul__(self, other: Any) -> Self:
         raise NotImplementedError
+
+    def expand(self: Any, *batch: int) -> Any:
+        """An ensemble of copies, which an integrator runs with independent sketches."""
+        return self.map(lambda part: part.expand(*batch, *part.shape[len(self.batch) :]))
+
+    def __getitem__(self: Any, members: Any) -> Any:
+        """A dense slice as in NumPy, such as ``y[3, :]``. An index of the ensemble alone gives states."""
+        index = members if isinstance(members, tuple) else (members,)
+        if not slices.selects_members(index, self.batch):
+            return slices.take_slice(self, members)
+        return self.map(lambda part: part[(*index, *[slice(None)] * (part.ndim - len(self.batch)))])
 
     def _limit_rank(self, rank: int) -> int:
         """``rank``, or the highest that the shape allows."""

@@ -5,11 +5,7 @@ from typing import Any
 
 from ..support import checks
 from .base import State
-from .lowrank import LowRank
 from .system import SystemState
-from .trees import TreeTensor
-
-AnyState = LowRank | TreeTensor | SystemState
 
 
 def is_state(value: object) -> bool:
@@ -19,13 +15,11 @@ def is_state(value: object) -> bool:
 
 def as_state(y: Any, name: str) -> Any:
     if isinstance(y, Mapping):
-        entries = SystemState(
-            {k: x if isinstance(x, State) else checks.as_data(x, f"{name}[{k!r}]") for k, x in y.items()}
-        )
+        given = {k: x if isinstance(x, State) else checks.as_data(x, f"{name}[{k!r}]") for k, x in y.items()}
+        entries = SystemState(given)
         if not entries.states:
-            raise TypeError(
-                f"{name} holds no LowRank; use LowRank.from_dense(A, rank), or torchdiffeq for plain tensors"
-            )
+            cause = f"{name} holds no LowRank"
+            raise TypeError(f"{cause}; use LowRank.from_dense(A, rank), or torchdiffeq for plain tensors")
         dtype, device = entries.dtype, entries.device
         for key in (k for k, x in y.items() if isinstance(x, int | float | complex | list | tuple)):
             precision = dtype.to_complex() if entries[key].is_complex() else dtype.to_real()

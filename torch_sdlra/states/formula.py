@@ -33,6 +33,5 @@ class Formula:
         try:
             return values.expand(shape)
         except RuntimeError:
-            raise ValueError(
-                f"{self.call} has shape {tuple(values.shape)}; it must broadcast its index tensors"
-            ) from None
+            cause = f"{self.call} has shape {tuple(values.shape)}"
+            raise ValueError(f"{cause}; it must broadcast its index tensors") from None

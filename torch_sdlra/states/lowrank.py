@@ -24,12 +24,12 @@ from ..support import checks, linalg
 from ..support.control.modes import precise
 from ..support.internals import register_collation
 from ..support.memory import require_memory
-from . import approximation, slices
+from . import approximation
 from .base import State
 
 Partition = tuple[Rows, Rows]
 
-_MOST_CROSS_RANK, _FEW_ENTRIES = 512, 2**13
+_MOST_CROSS_RANK, _FEW_ENTRIES, _NONE = 512, 2**13, (None, None)
 
 
 class LowRank(State):
@@ -88,30 +88,21 @@ class LowRank(State):
     def metrics(self) -> Metrics:
         if "left_weights" not in (held := self._buffers) and "right_weights" not in held:
             return None, None
-        left, right = (
-            None if (values := held.get(f"{side}_weights")) is None else Metric(values, held[f"{side}_pattern"])
-            for side in ("left", "right")
-        )
+        pairs = ((held.get(f"{side}_weights"), held.get(f"{side}_pattern")) for side in ("left", "right"))
+        left, right = (None if values is None else Metric(values, pattern) for values, pattern in pairs)
         return left, right
 
     @property
     def weights(self) -> tuple[Tensor | None, ...]:
         """The inner product of each side, as the constructor takes it."""
-        return tuple(
-            None if x is None else x.tensor(size) for x, size in zip(self.metrics, self.shape[-2:], strict=True)
-        )
+        return tuple(None if x is None else x.tensor(n) for x, n in zip(self.metrics, self.shape[-2:], strict=True))
 
     def _has_weights_of(self, other: LowRank) -> bool:
         return all(map(are_same, self.metrics, other.metrics))
 
     @classmethod
     def unchecked(
-        cls,
-        left: Tensor,
-        core: Tensor,
-        right: Tensor,
-        partition: Partition | None = None,
-        metrics: Metrics = (None, None),
+        cls, left: Tensor, core: Tensor, right: Tensor, partition: Partition | None = None, metrics: Metrics = _NONE
     ) -> Self:
         """The constructor without its checks, for factors that are known to be valid."""
         self = cls.__new__(cls)
@@ -226,27 +217,12 @@ class LowRank(State):
         """``left``, ``core`` and ``right``, broadcast to the batch shape."""
         if not (batch := self.batch):
             return self.left, self.core, self.right
-        return (
-            self.left.expand(*batch, -1, -1),
-            self.core.expand(*batch, -1, -1),
-            self.right.expand(*batch, -1, -1),
-        )
+        return (self.left.expand(*batch, -1, -1), self.core.expand(*batch, -1, -1), self.right.expand(*batch, -1, -1))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> LowRank:
         """A new state with ``function`` applied to each factor."""
         left, core, right = (function(factor) for factor in self.factors())
         return self.with_factors(left, core, right)
-
-    def expand(self, *batch: int) -> LowRank:
-        """An ensemble of copies, which an integrator runs with independent sketches."""
-        return self.map(lambda factor: factor.expand(*batch, -1, -1))
-
-    def __getitem__(self, members: Any) -> Any:
-        """A dense slice as in NumPy, such as ``y[3, :]``. An index of the ensemble alone gives states."""
-        index = members if isinstance(members, tuple) else (members,)
-        if not slices.selects_members(index, self.batch):
-            return slices.take_slice(self, members)
-        return self.map(lambda factor: factor[(*index, slice(None), slice(None))])
 
     def _at_indices(self, indices: Sequence[Tensor]) -> LowRank:
         left, right = map(Rows.select, self.partition, (self.left, self.right), indices)
@@ -382,13 +358,11 @@ class LowRank(State):
         if first.ndim == second.ndim == 2:
             core = torch.block_diag(first, second)
         else:
-            core = pad(first, (0, second.shape[-1], 0, second.shape[-2])) + pad(
-                second, (first.shape[-1], 0, first.shape[-2], 0)
-            )
+            (m, n), (p, q) = first.shape[-2:], second.shape[-2:]
+            core = pad(first, (0, q, 0, p)) + pad(second, (n, 0, m, 0))
         right = tall.join(self.right, other.right.to(self.right.device))
-        return LowRank.unchecked(
-            tall.join(self.left, other.left), core, right, self.partition, _shared(self.metrics, other.metrics)
-        )
+        left = tall.join(self.left, other.left)
+        return LowRank.unchecked(left, core, right, self.partition, _shared(self.metrics, other.metrics))
 
     def __mul__(self, scalar: Any) -> LowRank:
         """Times a number, a scalar tensor or ``(..., 1, 1)`` values for an ensemble; or a state, entry by entry."""
@@ -404,9 +378,8 @@ class LowRank(State):
         else:
             scalar = checks.as_tensor(scalar, "scalar")
             if scalar.numel() > 1 and scalar.shape[-2:] != (1, 1):
-                raise ValueError(
-                    f"scalar has shape {tuple(scalar.shape)}; use a number, or (..., 1, 1) for one value a member"
-                )
+                cause = f"scalar has shape {tuple(scalar.shape)}"
+                raise ValueError(f"{cause}; use a number, or (..., 1, 1) for one value a member")
         core = self.core * scalar
         return self.with_factors(self.left.to(core.dtype), core, self.right.to(core.dtype))
 
@@ -457,9 +430,8 @@ class LowRank(State):
     def _check_compatible(self, other: object) -> None:
         other = as_low_rank(other, "other")
         if other.partition != self.partition:
-            raise ValueError(
-                f"other has shape {tuple(other.shape)}; it must match {tuple(self.shape)} and be sharded alike"
-            )
+            cause = f"other has shape {tuple(other.shape)}"
+            raise ValueError(f"{cause}; it must match {tuple(self.shape)} and be sharded alike")
         if (other.dtype, other.device) != (self.dtype, self.device):
             raise TypeError(f"other is {other.dtype} on {other.device}, not {self.dtype} on {self.device}; use .to()")
 

@@ -92,7 +92,6 @@ def _list_error_curves(t: Tensor, stats: Mapping[str, Any]) -> dict[str, tuple[n
     if errors := stats.get("estimated_error"):
         largest = np.reshape(errors, (len(errors), -1)).max(1)
         # With store=False only the last output is left, and after a failure the last time is no output.
-        curves["estimated error"] = (
-            (t[: len(largest)].numpy(), largest) if len(largest) <= len(t) else (t[-1:].numpy(), largest[-1:])
-        )
+        is_whole = len(largest) <= len(t)
+        curves["estimated error"] = (t[: len(largest)].numpy(), largest) if is_whole else (t[-1:].numpy(), largest[-1:])
     return {label: (x[y > 0], y[y > 0]) for label, (x, y) in curves.items() if (y > 0).any()}

@@ -7,10 +7,26 @@ import torch
 from torch import Tensor
 
 
-class SystemState(dict[str, Any]):
-    """A dict that also has what a run needs of a state. Leading dimensions of every entry make an ensemble."""
+class Unknowns(dict[str, Any]):
+    """What the public and the working form of a system have in common."""
 
     _format = "system"
+
+    @property
+    def states(self) -> dict[str, Any]:
+        """The entries that have a low rank."""
+        return {name: x for name, x in self.items() if not isinstance(x, Tensor)}
+
+    @property
+    def rank(self) -> int:
+        return max(y.rank for y in self.states.values())
+
+    def parts(self) -> tuple[Tensor, ...]:
+        return tuple(part for x in self.values() for part in ([x] if isinstance(x, Tensor) else x.parts()))
+
+
+class SystemState(Unknowns):
+    """A dict that also has what a run needs of a state. Leading dimensions of every entry make an ensemble."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """`torch.load` fills in the items of a plain dict only."""
@@ -27,17 +43,8 @@ class SystemState(dict[str, Any]):
         return next(y.partition for y in self.states.values() if y.distributed)
 
     @property
-    def states(self) -> dict[str, Any]:
-        """The entries that have a low rank."""
-        return {name: x for name, x in self.items() if not isinstance(x, Tensor)}
-
-    @property
     def first(self) -> Any:
         return next(x for x in self.values() if not isinstance(x, Tensor))
-
-    @property
-    def rank(self) -> int:
-        return max(y.rank for y in self.states.values())
 
     @property
     def _bond_ranks(self) -> dict[str, Any]:
@@ -59,13 +66,8 @@ class SystemState(dict[str, Any]):
     def shape(self) -> list[Any]:
         return [[name, list(x.shape)] for name, x in self.items()]
 
-    def parts(self) -> tuple[Tensor, ...]:
-        return parts_of(self)
-
     def map(self, function: Callable[[Tensor], Tensor]) -> "SystemState":
-        return SystemState(
-            {name: function(x) if isinstance(x, Tensor) else x.map(function) for name, x in self.items()}
-        )
+        return SystemState({k: function(x) if isinstance(x, Tensor) else x.map(function) for k, x in self.items()})
 
     def detach(self) -> "SystemState":
         return self.map(Tensor.detach)
@@ -77,9 +79,8 @@ class SystemState(dict[str, Any]):
         return SystemState(self | {name: y._at_rank(rank) for name, y in self.states.items()})
 
     def expand(self, *batch: int) -> "SystemState":
-        return SystemState(
-            {k: x.expand(*batch, *x.shape) if isinstance(x, Tensor) else x.expand(*batch) for k, x in self.items()}
-        )
+        copies = (x.expand(*batch, *x.shape) if isinstance(x, Tensor) else x.expand(*batch) for x in self.values())
+        return SystemState(zip(self, copies, strict=True))
 
     def norms(self) -> Tensor:
         """Of each entry, along the first dimension."""
@@ -89,13 +90,11 @@ class SystemState(dict[str, Any]):
     def distances(self, other: Mapping[str, Any]) -> Tensor:
         if not isinstance(other, Mapping) or set(other) != set(self):
             raise ValueError(f"other must be a dict of the unknowns {list(self)}")
-        pairs, batch = ((x, other[name]) for name, x in self.items()), self.batch
-        return torch.stack(
-            [
-                _size(x - torch.as_tensor(z).to(x.device), batch) if isinstance(x, Tensor) else x.distance(z)
-                for x, z in pairs
-            ]
-        )
+        batch, found = self.batch, []
+        for name, x in self.items():
+            z = other[name]
+            found.append(_size(x - torch.as_tensor(z).to(x.device), batch) if isinstance(x, Tensor) else x.distance(z))
+        return torch.stack(found)
 
     def norm(self) -> Tensor:
         return torch.linalg.vector_norm(self.norms(), dim=0)
@@ -109,7 +108,3 @@ class SystemState(dict[str, Any]):
 
 def _size(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
     return torch.linalg.vector_norm(tensor.reshape(*batch, -1), dim=-1)
-
-
-def parts_of(entries: Mapping[str, Any]) -> tuple[Tensor, ...]:
-    return tuple(part for x in entries.values() for part in ([x] if isinstance(x, Tensor) else x.parts()))

@@ -47,9 +47,8 @@ def save(path: files.PathLike, value: Any) -> None:
         header = {"kind": "solution", "times": value.t.tolist(), "stats": value.stats}
         tensors, writes = pack_states(value.states), all(map(files.writes, value.states[:1]))
     else:
-        raise TypeError(
-            f"value must be a LowRank, a tree or a Solution, not {type(value).__name__}; call save(path, value)"
-        )
+        cause = f"value must be a LowRank, a tree or a Solution, not {type(value).__name__}"
+        raise TypeError(f"{cause}; call save(path, value)")
     if writes:
         files.warn_of_another_format(path)
         files.write(path, header, tensors)

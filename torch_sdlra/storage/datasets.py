@@ -53,14 +53,15 @@ def to_xarray(solution: Solution, observables: Callable[[Any], Mapping[str, Any]
     rows = [_list_variables(as_state(y, "a state"), observables, members) for y in solution.states]
     if any(row.keys() != rows[0].keys() for row in rows):
         raise ValueError("observables returns other names at some times; return the same ones at all")
-    variables = {
-        name: (("t", *dimensions), stack_padded([row[name][1] for row in rows], [len(rows)]))
-        for name, (dimensions, _) in rows[0].items()
-    }
+    stacks = {name: stack_padded([row[name][1] for row in rows], [len(rows)]) for name in rows[0]}
+    variables = {name: (("t", *dimensions), stacks[name]) for name, (dimensions, _) in rows[0].items()}
     for name in ("estimated_error", "rank_error", "step_error"):
         if len(values := solution.stats.get(name, ())) == len(rows):
             variables.setdefault(name, (("t", *members), checks.as_data(values, name)))
-    attributes = {"format": _name_format(first), "stats": json.dumps(solution.stats)}
+    attributes = {
+        "format": kind_of(first) if first._format == "tree" else first._format,
+        "stats": json.dumps(solution.stats),
+    }
     return xarray.Dataset(dict(_split_complex(variables)), {"t": solution.t.numpy(force=True)}, attributes)
 
 
@@ -74,10 +75,6 @@ def _import_xarray() -> Any:
         cause = f"without {' and '.join(missing)}, to_netcdf can write only netCDF-3, which is not HDF5"
         warn(f"{cause}; {_CURE}", UserWarning)
     return xarray
-
-
-def _name_format(y: Any) -> str:
-    return kind_of(y) if y._format == "tree" else y._format
 
 
 def _list_variables(y: Any, observables: Any, members: tuple[str, ...]) -> dict[str, tuple[tuple[str, ...], Tensor]]:

@@ -125,10 +125,8 @@ def read(path: PathLike, header_only: bool = False) -> tuple[dict[str, Any], dic
     version = int(metadata["version"])
     if header is None or (not header_only and _checksum(text, tensors, version) != metadata.get("crc32")):
         raise CheckpointError(f"{path} is damaged: its checksum does not match; restore it from a copy")
-    return header, {
-        name.removesuffix(_COMPLEX): torch.view_as_complex(tensor) if name.endswith(_COMPLEX) else tensor
-        for name, tensor in tensors.items()
-    }
+    values = (torch.view_as_complex(x) if name.endswith(_COMPLEX) else x for name, x in tensors.items())
+    return header, {name.removesuffix(_COMPLEX): x for name, x in zip(tensors, values, strict=True)}
 
 
 def _check_format(path: PathLike, metadata: dict[str, str]) -> None:
@@ -136,9 +134,8 @@ def _check_format(path: PathLike, metadata: dict[str, str]) -> None:
     if metadata.get("format") != FORMAT or not version.isdecimal():
         raise CheckpointError(f"{path} is a safetensors file, but {FORMAT} did not write it; check the path")
     if int(version) > VERSION:
-        raise CheckpointError(
-            f"{path} has format version {version}, newer than this release's {VERSION}; upgrade {FORMAT}"
-        )
+        cause = f"{path} has format version {version}, newer than this release's {VERSION}"
+        raise CheckpointError(f"{cause}; upgrade {FORMAT}")
 
 
 def _text(value: Any) -> Tensor:
@@ -175,9 +172,8 @@ def unpack_state(prefix: str, tensors: dict[str, Tensor], device: torch.device |
     if f"{prefix}.values" in tensors:
         return part("values")
     if f"{prefix}.unknowns" in tensors:
-        return SystemState(
-            {name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in enumerate(text("unknowns"))}
-        )
+        names = enumerate(text("unknowns"))
+        return SystemState({name: unpack_state(f"{prefix}.{k}", tensors, device) for k, name in names})
     if f"{prefix}.tree" in tensors:
         tree = text("tree")
         topology = Topology(tuple(tree["modes"]), tuple(map(tuple, tree["children"])))

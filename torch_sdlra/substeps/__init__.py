@@ -5,5 +5,3 @@ from .base import InnerSolver
 from .exponential import Exponential
 from .odeint import Odeint
 from .runge_kutta import RungeKutta
-
-__all__ = ["Exponential", "InnerSolver", "Odeint", "RungeKutta", "StepInterval"]

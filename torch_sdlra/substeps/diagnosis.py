@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..backends import tall
-from ..equations.linear.power import iterate_powers
+from ..equations.linear.gmres import iterate_powers
 from ..equations.local import LocalEquation
 from ..formats import StepInterval
 from ..orthogonalize.padding import directions
@@ -56,13 +56,10 @@ def _only(member: int, block: Tensor) -> Tensor:
 
 
 def stiffness(mode: Mode, block: Tensor, span: StepInterval) -> Breakdown:
-    failure = Breakdown(
-        f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, so an explicit solver needs "
-        f"{mode.stable_steps(span):.1e} steps within dt",
-        "Use IMEX(), with the stiff terms in Implicit or Relaxation, or substeps=Exponential(), or a smaller dt. "
-        "If it fails there too, the solution blows up.",
-        _only(mode.member, block),
-    )
+    need = f"so an explicit solver needs {mode.stable_steps(span):.1e} steps within dt"
+    cause = f"the equation is stiff: its fastest rate is about {mode.rate:.1e}, {need}"
+    cure = "Use IMEX(), with the stiff terms in Implicit or Relaxation, or substeps=Exponential(), or a smaller dt."
+    failure = Breakdown(cause, f"{cure} If it fails there too, the solution blows up.", _only(mode.member, block))
     failure.dissipative = mode.growth < -0.5
     return failure
 

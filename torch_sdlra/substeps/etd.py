@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..backends import tall
 from ..equations.exponential.flows import Flow
-from ..equations.linear.power import iterate_powers
+from ..equations.linear.gmres import iterate_powers
 from ..equations.local import LocalEquation
 from ..orthogonalize.padding import noise
 from ..support.control.clock import UNEVEN_SHARE

@@ -100,35 +100,25 @@ class Odeint(InnerSolver):
         if adaptive:
             function.callback_step, function.callback_reject_step = function.attempted, function.rejected
             # Without step_t, torchdiffeq would step past the end and interpolate back.
-            options = {
-                "step_t": times[1:],
-                "first_step": span.length,
-                "max_num_steps": self.max_steps,
-                "norm": function.norm,
-            }
+            options = {"step_t": times[1:], "first_step": span.length, "norm": function.norm}
+            options["max_num_steps"] = self.max_steps
         elif "FixedGridODESolver" in families and self.steps > 1 and "step_size" not in self.options:
             grid = torch.linspace(0, span.length, self.steps + 1, dtype=times.dtype, device=times.device)
             options = {"grid_constructor": lambda *_: grid}
         import torchdiffeq  # With SciPy's integrators, it takes a fifth of a second to import.
 
         try:
+            options |= self.options
             return torchdiffeq.odeint(
-                function,
-                block,
-                times,
-                rtol=rtol,
-                atol=atol,
-                method=self.method,
-                options=options | self.options,
+                function, block, times, rtol=rtol, atol=atol, method=self.method, options=options
             )[-1]
         except AssertionError as error:
             how = str(error).split(":")[0]
             if not how.startswith(("underflow in dt", "max_num_steps", "non-finite values")):
                 raise
             members = diagnosis.blame(function.errors, block) if function.errors else None
-            raise diagnosis.explain(
-                equation, block, span, diagnosis.stalled(how, members), self.max_steps / 4
-            ) from None
+            failure = diagnosis.stalled(how, members)
+            raise diagnosis.explain(equation, block, span, failure, self.max_steps / 4) from None
 
 
 class _Function:

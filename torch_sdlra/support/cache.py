@@ -87,7 +87,7 @@ class Snapshot:
         self.modules = [x for x in found if isinstance(x, nn.Module)]
         self.tensors = [x for x in found if isinstance(x, Tensor)]
         self._tables: list[Any] = [
-            table for x in self.modules for table in (x._parameters, x._buffers, x._modules) if table
+            x for own in self.modules for x in (own._parameters, own._buffers, own._modules) if x
         ]
         self._tables += [vars(x) for x in self.modules if getattr(x, "_defined_by_attributes", False)]
         self._counted = [x for x in self.tensors if not x.is_inference()]

@@ -25,7 +25,8 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 def as_tensor(value: Any, name: str) -> Tensor:
     """The one conversion: from a tensor, an array, a SciPy sparse array or nested lists. All integers become int64."""
     if isinstance(value, Tensor):
-        return value if value.dtype in DTYPES or is_inexact(value) or value.dtype == torch.int64 else _widened(value)
+        is_kept = value.dtype in DTYPES or is_inexact(value) or value.dtype == torch.int64
+        return value if is_kept else value.double() if value.dtype == torch.uint64 else value.long()
     if not isinstance(value, np.ndarray | list | tuple | float | int) and scipy.sparse.issparse(value):
         entries = value.tocoo()
         if entries.ndim == 1:
@@ -34,9 +35,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
         return sparse_matrix(indices, torch.from_numpy(_native(entries.data, name)), entries.shape)
     if isinstance(value, list | tuple) and (tensors := _tensors_in(value)):
         if any(isinstance(x, torch.nn.Parameter) for x in tensors) and name != "t":
-            raise ValueError(
-                f"{name} lists Parameters, which could not be trained there; pass one Parameter of them all"
-            )
+            cause = f"{name} lists Parameters, which could not be trained there"
+            raise ValueError(f"{cause}; pass one Parameter of them all")
         parts = [as_tensor(item, name) for item in value]
         dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
         try:
@@ -55,21 +55,13 @@ def as_tensors(values: Sequence[Any], names: Sequence[str]) -> list[Tensor]:
     like = next((x for x, listed in zip(tensors, is_list, strict=True) if not listed and is_inexact(x)), None)
     if like is None or like.dtype not in DTYPES:
         return tensors
-    return [
-        x.to(like.device, like.dtype.to_complex() if x.is_complex() else like.dtype.to_real()) if listed else x
-        for x, listed in zip(tensors, is_list, strict=True)
-    ]
+    dtypes = (like.dtype.to_complex() if x.is_complex() else like.dtype.to_real() for x in tensors)
+    return [x.to(like.device, to) if listed else x for x, to, listed in zip(tensors, dtypes, is_list, strict=True)]
 
 
 def _tensors_in(items: Any) -> list[Tensor]:
-    nested = (
-        _tensors_in(x) if isinstance(x, list | tuple) else [x] for x in items if isinstance(x, list | tuple | Tensor)
-    )
+    nested = ([x] if isinstance(x, Tensor) else _tensors_in(x) for x in items if isinstance(x, list | tuple | Tensor))
     return [tensor for tensors in nested for tensor in tensors]
-
-
-def _widened(integers: Tensor) -> Tensor:
-    return integers.double() if integers.dtype == torch.uint64 else integers.long()
 
 
 def _native(value: Any, name: str) -> np.ndarray:
@@ -236,9 +228,8 @@ def rank_or_tolerance(rank: Any, tol: Any) -> float | None:
 
 def as_rank(value: Any, name: str = "rank") -> int:
     if isinstance(value, float) and 0 < value < 1:
-        raise TypeError(
-            f"{name} must be an integer, not {value!r}; to truncate to that error, write truncate(tol={value:g})"
-        )
+        cause = f"{name} must be an integer, not {value!r}"
+        raise TypeError(f"{cause}; to truncate to that error, write truncate(tol={value:g})")
     return integer(value, name)
 
 
@@ -261,10 +252,8 @@ def present_device(value: Any, name: str) -> torch.device:
         raise ValueError(f"{name}={value!r} is not supported; use 'cpu' or 'cuda:N'")
     count = torch.cuda.device_count()
     if (device.index or 0) >= count:
-        raise ValueError(
-            f"{name} asks for {device}, but PyTorch sees {count} CUDA device(s); "
-            "choose a device that is present, or 'cpu'"
-        )
+        cause = f"{name} asks for {device}, but PyTorch sees {count} CUDA device(s)"
+        raise ValueError(f"{cause}; choose a device that is present, or 'cpu'")
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 

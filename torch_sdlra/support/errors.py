@@ -1,7 +1,5 @@
 """The exceptions and warnings of the library."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from collections.abc import Iterator
@@ -93,6 +91,6 @@ class Breakdown(Exception):
         return f"the {self.substep} failed at t = {t:.6g}: {self.cause}. {self.cure}"
 
     @classmethod
-    def non_finite(cls, members: Tensor | None) -> Breakdown:
+    def non_finite(cls, members: Tensor | None) -> "Breakdown":
         cure = "The solution probably blows up here. If not, check that the field is finite, or reduce dt."
         return cls("the values are no longer finite", cure, members)

@@ -4,8 +4,6 @@ PyTorch calls LAPACK's divide-and-conquer routines, which now and then do not co
 singular values. The slower QR iteration then takes over.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any

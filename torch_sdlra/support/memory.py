@@ -75,6 +75,5 @@ def require_memory(entries: int, dtype: torch.dtype, device: torch.device, what:
     """
     needed = entries * dtype.itemsize
     if needed > _NEVER_REFUSED and needed > (free := available_bytes(device)):
-        raise TooLargeError(
-            f"{what} needs {format_bytes(needed)}, but {format_bytes(free)} is free on {device}. {instead}"
-        )
+        cause = f"{what} needs {format_bytes(needed)}, but {format_bytes(free)} is free on {device}"
+        raise TooLargeError(f"{cause}. {instead}")

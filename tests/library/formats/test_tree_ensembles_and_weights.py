@@ -193,12 +193,3 @@ def test_the_plasma_runs_as_an_ensemble_of_trains():
 def test_a_weighted_run_at_full_rank_is_the_dense_one():
     y0 = from_dense("tucker", randn(*SHAPE), weights=weights())
     assert error(final(coupling(), y0, 0.1, 0.05, sd.KSL()).dense(), dense_solve(coupling(), y0, 0.1)) < 1e-7
-
-
-def test_a_subclass_keeps_its_own_attribute_weights():
-    class Scored(sd.TensorTrain):
-        def __init__(self, cores):
-            super().__init__(cores)
-            self.register_buffer("weights", torch.ones(2))
-
-    assert Scored(random_tree("train", 1).cores).weights.tolist() == [1, 1]

@@ -265,3 +265,25 @@ def test_autocast_reaches_the_field_but_not_the_bases():
     with torch.autocast("cpu", torch.bfloat16):
         y = final(field, y0, 0.2, 0.1, sd.BUG(devices=("cpu", "cpu")))
     assert seen == {True} and error(y, y0 * math.exp(-0.2)) < 1e-5
+
+
+@pytest.mark.parametrize("part", ["left", "core", "right"])
+@pytest.mark.parametrize("how", ["in place", "through data", "replaced"])
+def test_step_sees_a_change_to_the_state_that_it_has_returned(part, how):
+    x = torch.linspace(0, 1, 12, dtype=torch.float64)
+    field, integrator = sd.Linear(x, x.cos()), sd.KSL()
+    y = integrator.step(field, 0.0, sd.LowRank.from_dense((x[:, None] * x).exp(), rank=3), 0.1)
+    factor = getattr(y, part)
+    if how == "replaced":
+        setattr(y, part, factor * 2)
+    else:
+        (factor if how == "in place" else factor.data)[0].mul_(2)
+    expected = sd.KSL().step(field, 0.1, y.map(torch.clone), 0.1)
+    assert integrator.step(field, 0.1, y, 0.1).distance(expected) < 1e-12 * expected.norm()
+
+
+def test_mps_is_refused_by_name():
+    integrator = sd.BUG()
+    integrator._devices = (torch.device("mps"),) * 2  # No state can be made on a device that is absent.
+    with pytest.raises(ValueError, match="mps.*use cpu or cuda"):
+        sd.solve(sd.Linear(), sd.LowRank.from_dense(torch.ones(4, 4), rank=1), [0, 1], 0.5, integrator)

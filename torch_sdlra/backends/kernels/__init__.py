@@ -21,29 +21,3 @@ from .calls import (
 from .loader import THREADED_WORK, kernel_calls
 from .records import COUPLING, POWERS
 from .tables import EMPTY, Table, is_plain, laid_out, suits, tabulate
-
-__all__ = [
-    "COUPLING",
-    "EMPTY",
-    "NO_LINK",
-    "POWERS",
-    "THREADED_WORK",
-    "Table",
-    "Update",
-    "add_table",
-    "bind_stages",
-    "combine",
-    "divide",
-    "find_row_forms",
-    "fold",
-    "is_plain",
-    "kernel_calls",
-    "laid_out",
-    "measure",
-    "measure_core",
-    "multiply_small",
-    "pair_images",
-    "suits",
-    "tabulate",
-    "update_basis",
-]

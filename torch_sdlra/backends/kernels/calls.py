@@ -8,18 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.checks import DTYPES
 from .. import buffers
 from .loader import loader
 from .tables import EMPTY, Table, laid_out, suits
 
 # For each dtype: an array that selects the kernels of its precision, and the real numbers in an entry.
 _SINGLE, _DOUBLE = np.zeros(0, np.float32), np.zeros(0)
-_FORMS = {
-    torch.float32: (_SINGLE, 1),
-    torch.float64: (_DOUBLE, 1),
-    torch.complex64: (_SINGLE, 2),
-    torch.complex128: (_DOUBLE, 2),
-}
+_FORMS = {x: (_DOUBLE if x.to_real() == torch.float64 else _SINGLE, 1 + x.is_complex) for x in DTYPES}
 _ONE_SLOPE, _NO_SQUARES, NO_LINK = np.zeros((1, 2)), np.zeros((0, 0)), np.zeros(1, np.int64)
 
 
@@ -45,12 +41,8 @@ def add_table(table: Table, block: Tensor, shape: Sequence[int], total: Tensor |
 
 def multiply_small(a: Tensor, b: Tensor, members: int, m: int, depth: int, n: int) -> Tensor | None:
     """``a @ b`` for matrices of m × depth and depth × n, or batches of them. None unless they suit, and are real."""
-    if (
-        ((dtype := a.dtype) is not torch.float64 and dtype is not torch.float32)
-        or not suits(a, b)
-        or a.is_neg()
-        or b.is_neg()
-    ):
+    is_real = (dtype := a.dtype) is torch.float64 or dtype is torch.float32
+    if not (is_real and suits(a, b)) or a.is_neg() or b.is_neg():
         return None
     first, second, kernel = a.stride(), b.stride(), loader.bind("sums.multiply_small", 0)[0]
     if len(first) == 2:
@@ -135,11 +127,8 @@ def update_basis(
 
 def measure_core(left: Tensor, core: Tensor, right: Tensor) -> Any:
     """The two rows of `factors.measure_core`, for triangular factors with the batch of the ``core``."""
-    (like, unit), (*batch, m, n), held = (
-        _FORMS[core.dtype],
-        core.shape,
-        (laid_out(left), laid_out(core), laid_out(right)),
-    )
+    (like, unit), (*batch, m, n) = _FORMS[core.dtype], core.shape
+    held = laid_out(left), laid_out(core), laid_out(right)
     report = np.empty((2, math.prod(batch)))
     loader.bind("factors.measure_core", 0)[0](*map(Tensor.data_ptr, held), m, n, unit, report, like)
     return report.tolist()

@@ -6,32 +6,13 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from .tiles import (
-    ADD,
-    ROWS,
-    SET,
-    SLACK,
-    allocating,
-    begin,
-    clear,
-    compiled,
-    dot,
-    embed,
-    entry,
-    join_parts,
-    multiply,
-    pad,
-    pair,
-    product,
-    request,
-    scale,
-    share,
-    threaded,
-)
+from .compilation import allocating, compiled, entry, threaded
+from .records import ADD, ROWS, SET, SLACK
+from .tiles import begin, clear, dot, embed, join_parts, multiply, pad, pair, product, request, scale, share
 from .vectors import address_of, at, fma, keep, length, load, pointer, store, total, zeros
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "a1a2e4b312c6"
+HELPERS = "1adb26ba5823"
 
 _CHUNK = 48  # The rows that are divided together: three registers of the widest kind.
 # The columns that the sketch reports as null may truly be this many times as large as the floor.
@@ -117,9 +98,8 @@ def _substitute(columns: Any, r: int, triangle: Any, ld: int) -> None:
     for j in range(0, r, ROWS):
         count = min(ROWS, r - j)
         if j:
-            product(
-                count, _CHUNK, at(triangle, j), (1, j, ld, 1, 0), columns, _CHUNK, at(columns, j * _CHUNK), _CHUNK, ADD
-            )
+            target = at(columns, j * _CHUNK)
+            product(count, _CHUNK, at(triangle, j), (1, j, ld, 1, 0), columns, _CHUNK, target, _CHUNK, ADD)
         for i in range(j, j + count):
             for k in range(0, _CHUNK, length(zero)):
                 value = load(at(columns, i * _CHUNK + k), zero)
@@ -289,9 +269,8 @@ def update_basis(
             for i in range(width):
                 for j in range(r):
                     column = order[j // unit]
-                    coefficients[i * r + column * unit + j % unit] = (
-                        upper[i * r + j] / scales[column] if i < rank else 0
-                    )
+                    value = upper[i * r + j] / scales[column] if i < rank else 0
+                    coefficients[i * r + column * unit + j % unit] = value
         stride, division = kept if narrows and kept else r, address_of(triangle) if sketched else 0
         _pass_block((source, target, division, m, r, kept, stride, unit, 1, workers), order, scales, scratch)
         for j in range(kept, r):  # A sketch can miss a direction, so the block itself must confirm the rank.
@@ -333,11 +312,8 @@ def measure_core(left: int, core: int, right: int, m: int, n: int, unit: int, re
     ld, count = pad(n * unit), min(m, n)
     memory = np.empty((n * unit + (1 + unit) * m + n + 1) * ld + 2 * SLACK, like.dtype)
     small = begin(memory)
-    image, embedded, upper = (
-        at(small, n * unit * ld),
-        at(small, (n * unit + m) * ld),
-        at(small, (n * unit + (1 + unit) * m) * ld),
-    )
+    image, embedded = at(small, n * unit * ld), at(small, (n * unit + m) * ld)
+    upper = at(small, (n * unit + (1 + unit) * m) * ld)
     order, scales, r = np.empty(n, np.int64), np.empty(n, like.dtype), n * unit
     for member in range(report.shape[1]):
         embed(at(pointer(right, like), member * n * r), (n, n, unit, r), unit, 1.0, 0.0, small, ld)

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .tiles import ADD, SET, SLACK, SPILL, allocating, begin, dot, embed, pad, product, scale, scale_rows
+from .compilation import allocating
+from .records import ADD, SET, SLACK, SPILL
+from .tiles import begin, dot, embed, pad, product, scale, scale_rows
 from .vectors import at, keep, pointer
 
 _BAND = 32  # The rows of a polynomial's entries that are held at a time.

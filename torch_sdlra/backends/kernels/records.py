@@ -9,6 +9,9 @@ import numpy as np
 
 SHIFT, SCALE, SPARSE, MATRIX = range(4)
 COUPLING, POWERS = 1, 2  # The last entry of a link.
+SPILL, SET, ADD = 0, 1, 2  # How a product is written.
+ROWS = 4
+SLACK = 16  # One register of the widest kind, in numbers.
 
 
 def _define(names: str) -> tuple[np.dtype, struct.Struct]:

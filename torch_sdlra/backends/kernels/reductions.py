@@ -6,26 +6,13 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from .tiles import (
-    SLACK,
-    SPILL,
-    begin,
-    clear,
-    compiled,
-    dot,
-    embed,
-    entry,
-    pad,
-    product,
-    scale,
-    scale_rows,
-    share,
-    threaded,
-)
+from .compilation import compiled, entry, threaded
+from .records import SLACK, SPILL
+from .tiles import begin, clear, dot, embed, pad, product, scale, scale_rows, share
 from .vectors import at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "a1a2e4b312c6"
+HELPERS = "1adb26ba5823"
 
 _RUN, _FORM_ROWS = 4096, 96
 

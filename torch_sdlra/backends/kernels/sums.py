@@ -5,29 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .compilation import allocating, compiled, entry
 from .links import apply_powers, find_moment, restrict_response
-from .records import COUPLING, JOB, MATRIX, PIECE, POWERS, SCALE, SHIFT, SLOT, TERM
+from .records import COUPLING, JOB, MATRIX, PIECE, POWERS, SCALE, SET, SHIFT, SLACK, SLOT, TERM
 from .sweeps import sweep
-from .tiles import (
-    SET,
-    SLACK,
-    allocating,
-    begin,
-    clear,
-    compiled,
-    dot,
-    embed,
-    entry,
-    join_parts,
-    multiply,
-    pad,
-    product,
-    scale,
-)
+from .tiles import begin, clear, dot, embed, join_parts, multiply, pad, product, scale
 from .vectors import address_of, at, keep, pointer
 
 # Numba compiles again only when this file changes. A test keeps this digest of the files that it calls up to date.
-HELPERS = "a1a2e4b312c6"
+HELPERS = "1adb26ba5823"
 
 # A panel and a chunk should stay within the second-level cache of any processor, and a slab within the third.
 _PANEL_BYTES, _CHUNK_BYTES, _SLAB_BYTES = 2**16, 2**15, 2**21
@@ -65,11 +51,8 @@ def _list_pieces(terms: Any, pieces: Any, size: int, is_square: bool, taps: Any,
                             sign *= piece.kind == SCALE or (piece.kind == SHIFT and piece.offset == 0)
                         else:
                             continue
-                        own.slot, own.source, own.data = (
-                            slot_count,
-                            term.source,
-                            piece.data + layer * piece.layer * size,
-                        )
+                        own.slot, own.source = slot_count, term.source
+                        own.data = piece.data + layer * piece.layer * size
                     if tap_count + axis_count > begun:
                         slot.term, slot.layer, slot.image, slot.sign = number, layer, image + layer, sign
                         slot_count += 1
@@ -111,12 +94,8 @@ def _plan(terms: Any, pieces: Any, shape: Any, pairs: bool, is_square: bool, lik
     count = 1
     for k in range(len(terms)):
         count += terms[k].layers * terms[k].pieces
-    taps, axes, slots, jobs = (
-        np.empty(2 * count, PIECE),
-        np.empty(count, PIECE),
-        np.empty(2 * count, SLOT),
-        np.empty(1, JOB),
-    )
+    taps, axes = np.empty(2 * count, PIECE), np.empty(count, PIECE)
+    slots, jobs = np.empty(2 * count, SLOT), np.empty(1, JOB)
     tap_count, axis_count, slot_count = _list_pieces(terms, pieces, like.itemsize, is_square, taps, axes, slots)
     job = jobs[0]
     job.members, job.m, job.r, job.s, job.workers = members, m, r, s, workers
@@ -198,9 +177,8 @@ def take_stages(
         restrict_response(link, like)
     terms = np.frombuffer(term_table, TERM)
     shape, count, entries = (members, m, r, s, workers), rule.shape[1] - 1, members * m * s
-    jobs, axes, taps, slots, smalls, scratch = _plan(
-        terms, np.frombuffer(piece_table, PIECE), shape, False, False, like
-    )
+    pieces = np.frombuffer(piece_table, PIECE)
+    jobs, axes, taps, slots, smalls, scratch = _plan(terms, pieces, shape, False, False, like)
     job, total, measured = jobs[0], places[0], len(rule) - count if last == count else 0
     _write_smalls(job, terms, slots, unit, begin(smalls))
     sums, factors = np.empty((1 + measured, count + 3), np.int64), np.empty((1 + measured, count + 1), like.dtype)
@@ -309,9 +287,8 @@ def pair_images(
     """mixer · testᴴ · image for each layer of each term, as `products.pairings` defines it. No image is stored."""
     terms, is_square = np.frombuffer(term_table, TERM), block == test and r == s
     shape = members, m, r, s, workers
-    jobs, axes, taps, slots, smalls, scratch = _plan(
-        terms, np.frombuffer(piece_table, PIECE), shape, True, is_square, like
-    )
+    pieces = np.frombuffer(piece_table, PIECE)
+    jobs, axes, taps, slots, smalls, scratch = _plan(terms, pieces, shape, True, is_square, like)
     job, parts = jobs[0], 1 if members >= workers else workers
     job.block, job.other, ld, size = block, test, job.ld, s // unit * r
     clear(begin(smalls), members * parts * len(slots) * s * ld)

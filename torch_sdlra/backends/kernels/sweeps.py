@@ -8,28 +8,9 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from .records import SCALE, SHIFT
-from .tiles import (
-    ADD,
-    ROWS,
-    SET,
-    SLACK,
-    SPILL,
-    begin,
-    compiled,
-    fold,
-    get,
-    inlined,
-    pair,
-    product,
-    put,
-    request,
-    scale,
-    scale_rows,
-    share,
-    threaded,
-    unfold,
-)
+from .compilation import compiled, inlined, threaded
+from .records import ADD, ROWS, SCALE, SET, SHIFT, SLACK, SPILL
+from .tiles import begin, fold, get, pair, product, put, request, scale, scale_rows, share, unfold
 from .vectors import at, fma, length, load, pointer, store, total, zeros
 
 _PAIR = -1  # Beside the modes SET and ADD of a product.

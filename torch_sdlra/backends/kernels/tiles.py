@@ -7,35 +7,10 @@ the end of a row is called spilling, and happens only in the kernels' own buffer
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from .vectors import (
-    add,
-    at,
-    fma,
-    length,
-    load,
-    load_first,
-    pointer,
-    prefetch,
-    store,
-    store_first,
-    subtract,
-    total,
-    zeros,
-)
-
-compiled = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-
-allocating = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-threaded = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, parallel=True)
-# What Python calls. Its machine code is kept on disk.
-entry = njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=True)
-
-SPILL, SET, ADD = 0, 1, 2
-ROWS = 4
-SLACK = 16  # One register of the widest kind, in numbers.
+from .compilation import compiled, inlined
+from .records import ADD, ROWS, SET, SLACK, SPILL
+from .vectors import add, at, fma, length, load, load_first, pointer, prefetch, store, store_first, sub, total, zeros
 
 
 @inlined
@@ -84,12 +59,8 @@ def _columns(zero: Any, m: int, n: int, a: Any, shape: Any, b: Any, ldb: int, c:
             place = term * a_term
             for _ in range(depth):
                 x = load(row, zero)
-                c0, c1, c2, c3 = (
-                    fma(a0[place], x, c0),
-                    fma(a1[place], x, c1),
-                    fma(a2[place], x, c2),
-                    fma(a3[place], x, c3),
-                )
+                c0, c1 = fma(a0[place], x, c0), fma(a1[place], x, c1)
+                c2, c3 = fma(a2[place], x, c2), fma(a3[place], x, c3)
                 row, place = at(row, ldb), place + a_step
         if mode == ADD:
             c0, c1 = add(c0, get(t0, zero, n)), add(c1, get(t1, zero, n))
@@ -214,8 +185,8 @@ def scale_rows(rows: int, r: int, weight: Any, values: Any, step: int, source: A
 
 @inlined
 def _butterfly(a: Any, b: Any, c: Any, d: Any) -> Any:
-    a, b, c, d = add(a, b), subtract(a, b), add(c, d), subtract(c, d)
-    return add(a, c), add(b, d), subtract(a, c), subtract(b, d)
+    a, b, c, d = add(a, b), sub(a, b), add(c, d), sub(c, d)
+    return add(a, c), add(b, d), sub(a, c), sub(b, d)
 
 
 @inlined
@@ -233,7 +204,7 @@ def fold(count: int, order: int, source: Any, places: Any, target: Any, stride: 
             store(at(target, 3 * stride + k), d)
         elif order == 2:
             b = get(at(p1, k), zero, n)
-            store(at(target, stride + k), subtract(a, b))
+            store(at(target, stride + k), sub(a, b))
             a = add(a, b)
         store(at(target, k), a)
 
@@ -252,15 +223,14 @@ def unfold(count: int, order: int, source: Any, stride: int, target: Any, places
         n, x = count - k, at(source, k)
         a = load(x, zero)
         if order == 4:
-            a, b, c, d = _butterfly(
-                a, load(at(x, stride), zero), load(at(x, 2 * stride), zero), load(at(x, 3 * stride), zero)
-            )
+            b, c, d = load(at(x, stride), zero), load(at(x, 2 * stride), zero), load(at(x, 3 * stride), zero)
+            a, b, c, d = _butterfly(a, b, c, d)
             _deposit(at(p1, k), b, n, adds)
             _deposit(at(p2, k), c, n, adds)
             _deposit(at(p3, k), d, n, adds)
         elif order == 2:
             b = load(at(x, stride), zero)
-            _deposit(at(p1, k), subtract(a, b), n, adds)
+            _deposit(at(p1, k), sub(a, b), n, adds)
             a = add(a, b)
         _deposit(at(p0, k), a, n, adds)
 

@@ -185,7 +185,7 @@ def _entrywise(operation: str) -> Any:
     return apply
 
 
-add, subtract = _entrywise("fadd"), _entrywise("fsub")
+add, sub = _entrywise("fadd"), _entrywise("fsub")
 
 
 @intrinsic

@@ -19,6 +19,7 @@ from .flows import Flow
 from .spectra import Eigen
 
 _MOST_STEPS = 1024
+Solvers = list[list[Solver]]  # For each column, one for each pole.
 
 
 class _Resolve(torch.autograd.Function):
@@ -29,13 +30,7 @@ class _Resolve(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any,
-        systems: ShiftedSystems,
-        solvers: list[list[Solver]],
-        weights: np.ndarray,
-        adjoint: bool,
-        real: bool,
-        *blocks: Tensor,
+        context: Any, systems: Any, solvers: Solvers, weights: np.ndarray, adjoint: bool, real: bool, *blocks: Tensor
     ) -> Tensor:
         context.rule, context.reals = (systems, solvers, weights, adjoint), [not x.is_complex() for x in blocks]
         columns = [x.flatten(0, -2).numpy(force=True) for x in blocks]
@@ -111,10 +106,10 @@ class RationalFlow(Flow):
             if ((errors <= self.tolerance * size) | ~np.isfinite(size)).all():
                 break
             if 4 * self._count > _MOST_STEPS:
-                raise Breakdown(
-                    f"Exponential cannot resolve the oscillation or growth of a sparse operator in {_MOST_STEPS} steps",
-                    "Reduce dt, or raise the steps of Exponential.",
+                cause = (
+                    f"Exponential cannot resolve the oscillation or growth of a sparse operator in {_MOST_STEPS} steps"
                 )
+                raise Breakdown(cause, "Reduce dt, or raise the steps of Exponential.")
             self._count *= 2
         self._size = size if 0 in blocks else self._size
         return fine.mT.to(dtype)
@@ -140,10 +135,8 @@ class RationalFlow(Flow):
         """Factors are many times the size of the block, so only those of the two uniform step sizes are kept."""
         wanted = pade.uniform(self._count) + pade.uniform(2 * self._count)
         self._kept = {key: x for key, x in self._kept.items() if key in wanted}
-        solvers = self._kept.get(leg) or [
-            [self.systems.factorize(pole - shift * leg.length, scale * leg.length) for pole in poles]
-            for shift, scale in self.columns
-        ]
+        shifted = [(shift * leg.length, scale * leg.length) for shift, scale in self.columns]
+        solvers = self._kept.get(leg) or [[self.systems.factorize(pole - a, b) for pole in poles] for a, b in shifted]
         if leg in wanted:
             self._kept[leg] = solvers
         return solvers

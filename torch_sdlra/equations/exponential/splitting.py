@@ -55,9 +55,8 @@ class Part(NamedTuple):
 def split(products: list[Product], block: Tensor) -> list[Part]:
     """Parts that add up to ``products``. The last holds the one-sided ones, where diffusion is."""
     zero = block.new_zeros(block.shape[-1], block.shape[-1])
-    parts = [
-        Part([x._replace(right=None)], x.right, True) for x in products if x.left is not None and x.right is not None
-    ]
+    two_sided = [x for x in products if x.left is not None]
+    parts = [Part([x._replace(right=None)], x.right, True) for x in two_sided if x.right is not None]
     groups: dict[Hashable, list[Product]] = {}
     for product in products:
         if product.left is not None and product.right is None:
@@ -104,10 +103,8 @@ class Flows:
     def make(self, part: Part, h: float, block: Tensor, equation: LocalEquation) -> Flow | None:
         """None if a small matrix of ``part`` cannot be diagonalized."""
         rows = equation.partition(block)
-        left_metric, right_metric = (
-            None if basis is None else _with_inverse(transfer(basis.gram_cholesky, block.device))
-            for basis in equation.frozen
-        )
+        uppers = (None if basis is None else transfer(basis.gram_cholesky, block.device) for basis in equation.frozen)
+        left_metric, right_metric = (None if x is None else _with_inverse(x) for x in uppers)
         right = diagonalize(part.right, right_metric and (right_metric[1].mT, right_metric[0].mT))
         if right is None:
             return None
@@ -174,9 +171,8 @@ def _prepare(lefts: list[Product], block: Tensor, rows: Rows, diagonalizes: bool
     if diagonalizes and rows.total <= (_LARGEST_SPARSE if sparse and not has_dense else _LARGEST_DENSE):
         is_symmetric = pencil is not None and not (pencil.matrix != pencil.matrix.conj().T).nnz
         metric = _find_root_of_mass(pencil.mass, block) if is_symmetric and pencil else None
-        is_banded = (
-            sparse and not has_dense and rows.total > _LARGEST_TRIDIAGONAL and all(map(_is_tridiagonal, operators))
-        )
+        is_long = sparse and not has_dense and rows.total > _LARGEST_TRIDIAGONAL
+        is_banded = is_long and all(map(_is_tridiagonal, operators))
         if is_symmetric or not is_banded:
             matrix = _total(lefts, block, lambda left: left.dense(block.dtype, block.device))
             if (eigen := diagonalize(matrix, metric)) is not None:

@@ -1,4 +1,4 @@
-"""Arnoldi's basis for a linear map of blocks, and the generalized minimal residual method (GMRES) on it."""
+"""Krylov methods for a linear map of blocks: Arnoldi's basis, GMRES on it, and the power method."""
 
 from collections.abc import Callable
 
@@ -99,3 +99,12 @@ def _least_squares(hessenberg: Tensor) -> tuple[Tensor, Tensor]:
     first = unitary[..., 0, :].conj()
     weights = torch.linalg.solve_triangular(upper[..., :count, :], first[..., :count, None], upper=True)[..., 0]
     return weights, first[..., count].abs()
+
+
+def iterate_powers(apply: Map, start: Tensor, rows: Rows, count: int) -> tuple[Tensor, Tensor]:
+    """A unit block near the fastest mode of ``apply``, and its image, after ``count`` products."""
+    image = start
+    for _ in range(count):
+        vector = image / tall.lengths(image, rows)
+        image = apply(vector)
+    return vector, image

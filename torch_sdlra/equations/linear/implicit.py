@@ -39,9 +39,8 @@ class LinearSystem:
         if contracted and self.like.numel() <= _MOST_PROBED:  # The products leave out a tree's entrywise factors.
             units = torch.eye(self.like.numel(), dtype=self.like.dtype, device=self.like.device)
             matrix = torch.stack([self.apply(unit.view(self.like.shape)).flatten() for unit in units], -1)
-            yield on_blocks(
-                [flattened(dense_solver(matrix.numpy(force=True).astype(complex if matrix.is_complex() else float)))]
-            )
+            array = matrix.numpy(force=True).astype(complex if matrix.is_complex() else float)
+            yield on_blocks([flattened(dense_solver(array))])
 
     def _masked(self, value: Tensor, otherwise: Tensor | float) -> Tensor:
         return value if self.mask is None else torch.where(self.mask, value, otherwise)
@@ -75,9 +74,7 @@ class LinearSystem:
             if not converged.all():
                 x, converged = gmres(apply, precondition, b, x, self.tol, cycles=10)
         if not (converged := converged & tall.are_finite(x)).all():
-            cure = (
-                "The implicit terms may grow too fast for this dt; reduce it, or give the operators as sparse matrices."
-            )
+            cure = "The implicit terms may grow too fast for dt; reduce it, or give the operators as sparse matrices."
             raise Breakdown("the implicit solve does not converge", cure, ~converged)
         return x
 

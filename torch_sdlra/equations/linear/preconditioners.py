@@ -3,8 +3,6 @@
 They run on the CPU in double precision, one member of an ensemble at a time, and carry no gradient.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -47,9 +45,8 @@ class _DenseLefts:
         """The inverse of Z ↦ Σₖ Aₖ Z rights[k]. None if it is too large."""
         if (unknowns := self.size * rights.shape[-1]) > _MOST_UNKNOWNS:
             return None
-        return flattened(
-            dense_solver(np.tensordot(self.matrices, rights, (0, 0)).transpose(0, 3, 1, 2).reshape(unknowns, -1))
-        )
+        whole = np.tensordot(self.matrices, rights, (0, 0)).transpose(0, 3, 1, 2).reshape(unknowns, -1)
+        return flattened(dense_solver(whole))
 
 
 class _SparseLefts(_DenseLefts):
@@ -174,9 +171,7 @@ def _by_columns(lefts: _DenseLefts, rights: np.ndarray, levels: list[complex | N
     The right factors that go with the identity or with a coefficient hold the stiffness of that side, and choose the
     basis. Any others count only where those leave the choice open.
     """
-    scales = [
-        level if level is not None else 0.1 / (np.abs(b).max() or 1) for level, b in zip(levels, rights, strict=True)
-    ]
+    scales = [x if x is not None else 0.1 / (np.abs(b).max() or 1) for x, b in zip(levels, rights, strict=True)]
     leading = rights.transpose(1, 2, 0) @ np.array(scales)
     vectors = np.linalg.eig(leading)[1]
     if not abs(inverse := torch.linalg.inv_ex(torch.from_numpy(vectors)).inverse.numpy()).max() < 1e6:

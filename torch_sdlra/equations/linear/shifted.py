@@ -1,7 +1,5 @@
 """Sparse direct solvers for the shifted systems of a rational approximation."""
 
-from __future__ import annotations
-
 import bisect
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Direct solvers for the weighted sums of a few sparse matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,9 +24,8 @@ class SparseSums:
         places = np.arange(size)
         if (reach := _bandwidth(parts, places)) > _WIDEST_BAND:  # A periodic stencil is narrow in another order.
             pattern = scipy.sparse.csr_array(sum(abs(x) for x in self.matrices))
-            self.order = scipy.sparse.csgraph.reverse_cuthill_mckee(
-                scipy.sparse.csr_matrix(pattern + pattern.T), symmetric_mode=True
-            )
+            pattern = scipy.sparse.csr_matrix(pattern + pattern.T)
+            self.order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
             reach = _bandwidth(parts, places := np.argsort(self.order))
         self.reach, self.bands = reach, None
         if reach <= _WIDEST_BAND and size > 2:

@@ -1,17 +1,19 @@
-"""`Source` and `Hadamard` on a matrix."""
+"""Given matrices in a field: `Source`, `Hadamard`, and a dense or sparse constant."""
 
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...backends import tall
 from ...backends.maps import Diagonals, Matrices
 from ...backends.placement import cast, resident, transfer
 from ...backends.rows import Rows
+from ...bases.basis import Basis
 from ...bases.projection import Projection
 from ...equations.local import FixedTerm, LocalEquation, Product
-from ...fields.base import check_size
+from ...fields.base import Field, check_size
 from ...fields.coefficient import Hadamard, LowRankTerm, Source
 from ...states.lowrank import LowRank
 from ...states.trees.shapes import as_matrix
@@ -104,9 +106,33 @@ class SourceRestriction(CoefficientRestriction):
         return self.core_for(matrix, moving) @ seen.mT
 
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
-        return self.restricted(
-            lambda y: tall.times(self.tall_factor(y, moving), self._small(y, moving, frozen)), moving.rows
-        )
+        rows = moving.rows
+        return self.restricted(lambda y: tall.times(self.tall_factor(y, moving), self._small(y, moving, frozen)), rows)
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         return self.restricted(lambda y: left.coordinates(self.tall_factor(y, left)) @ self._small(y, left, right))
+
+
+class Constant(Field):
+    """X ↦ ``matrix``, for states like ``y``. The matrix is only ever multiplied with tall blocks."""
+
+    def __init__(self, matrix: Any, y: LowRank, name: str) -> None:
+        super().__init__()
+        matrix = checks.as_tensor(matrix, name)
+        if y.distributed:
+            raise ValueError(f"{name} must be a LowRank to act on a row-distributed state")
+        if matrix.shape[-2:] != y.shape[-2:]:
+            raise ValueError(f"{name} has shape {tuple(matrix.shape)}; it must match {tuple(y.shape)}")
+        checks.check_matches(matrix, name, y.core, "the state", device=False)
+        self.matrix = cast(matrix if matrix.layout == torch.strided else matrix.to_sparse_coo().coalesce(), y.core)
+        checks.check_finite(self.matrix.values() if self.matrix.is_sparse else self.matrix, name)
+
+    def restrict_factor(self, moving: Basis, frozen: Basis) -> LocalEquation:
+        matrix = self.matrix.transpose(-2, -1) if moving.side else self.matrix
+        value = transfer(matrix @ transfer(frozen.dual, matrix.device).conj().resolve_conj(), moving.device)
+        return LocalEquation.of(lambda t, block: value)
+
+
+def source_of(matrix: Any, y: LowRank, name: str) -> Field:
+    """The field X ↦ ``matrix`` on states like ``y``, for a dense or sparse matrix or a `LowRank`."""
+    return Source(matrix) if isinstance(matrix, LowRank) else Constant(matrix, y, name)

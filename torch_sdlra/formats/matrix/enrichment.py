@@ -73,9 +73,8 @@ def normal_directions(
 
     def outside(side: int, block: Tensor) -> Tensor:
         basis = y.bases(side)[0]
-        small = (
-            basis.coordinates(block) if in_use is None else _projector(basis, in_use[side]) @ basis.coordinates(block)
-        )
+        small = basis.coordinates(block)
+        small = small if in_use is None else _projector(basis, in_use[side]) @ small
         return tall.add_times(tall.private(block), basis.vectors, small.neg())
 
     if not (field := field.two_sided).parts:
@@ -153,9 +152,8 @@ def enrich_basis(
         for side, basis in enumerate((predictor.left, predictor.right)):
             selector = places[..., None, :] == torch.arange(1, fresh[side].shape[-1] + 1, device=null.device)[:, None]
             selector = transfer(selector, basis.device).to(y.core.dtype)
-            new, in_use[side] = basis.space.factor(
-                tall.add_times(tall.times(basis.vectors, in_use[side]), fresh[side], selector)
-            )
+            filled = tall.add_times(tall.times(basis.vectors, in_use[side]), fresh[side], selector)
+            new, in_use[side] = basis.space.factor(filled)
             bases.append(new)
         predictor = predictor.expressed_in(*bases)
         if null.any():

@@ -1,7 +1,5 @@
 """A list of terms on a matrix: the equations of its K, L and S substeps."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -35,12 +33,12 @@ class MatrixField(Restriction):
         self._operators = [self.operators_on(side) for side in (0, 1)]
 
     @cached_property
-    def two_sided(self) -> MatrixField:
+    def two_sided(self) -> "MatrixField":
         """Without the terms that act on at most one side, whose values lie in the tangent space."""
         return MatrixField([term for term, rule, _ in self.parts if rule is not None or len(term.before) == 2])
 
     @classmethod
-    def of(cls, field: Field) -> MatrixField:
+    def of(cls, field: Field) -> "MatrixField":
         return cls(lower(field, 2))
 
     def operators_on(self, side: int) -> list[Operator]:
@@ -102,10 +100,8 @@ def _on_right(basis: Projection, operator: Operator | None, target: Projection) 
 
 def _restrict_product(term: Any, first: Projection, second: Projection, is_core: bool, weight: Weight) -> Product:
     """A term without a rule. On the ``first`` side its operator is restricted only in the equation of the core."""
-    left = term.before.get(first.side)
-    return Product(
-        first.restrict(left) if is_core else left, _on_right(second, term.before.get(second.side), first), weight
-    )
+    left, right = term.before.get(first.side), _on_right(second, term.before.get(second.side), first)
+    return Product(first.restrict(left) if is_core else left, right, weight)
 
 
 def _factor_equation(term: Any, rule: Restriction | None, moving: Projection, frozen: Projection) -> LocalEquation:
@@ -127,9 +123,8 @@ def _core_equation(term: Any, rule: Restriction | None, left: Projection, right:
     before, after = term.before, term.after
     if rule is None:
         return LocalEquation([_restrict_product(term, left, right, True, 1.0)])
-    return rule.core(
-        left.with_operators(before.get(0), after.get(0)), right.with_operators(before.get(1), after.get(1))
-    )
+    left, right = left.with_operators(before.get(0), after.get(0)), right.with_operators(before.get(1), after.get(1))
+    return rule.core(left, right)
 
 
 def _at_each_time(

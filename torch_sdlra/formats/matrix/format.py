@@ -49,7 +49,7 @@ def _prepared(field: Field, plan: Plan) -> MatrixField:
 
 
 class MatrixFormat(Format[MatrixFactors]):
-    has_two_sketches = is_matrix = batches_members = True
+    is_matrix = True
 
     def check(self, plan: Plan, field: Field, y: LowRank, name: str) -> None:
         if plan.devices is not None and y.distributed:
@@ -110,14 +110,7 @@ class MatrixFormat(Format[MatrixFactors]):
             return enrich_basis(_prepared(field, span.plan), span.middle, span.length, y, span.active, *found)
 
     def expand(
-        self,
-        field: Field,
-        y: MatrixFactors,
-        found: MatrixFactors,
-        attempt: int,
-        span: StepInterval,
-        allowed: float,
-        most: int,
+        self, field: Field, y: MatrixFactors, found: Any, attempt: int, span: StepInterval, allowed: float, most: int
     ) -> MatrixFactors:
         """The bases gain those of the last attempt, and the directions that the K and L substeps would not see."""
         wide = _widen(field, span, y, found if attempt else None, allowed, most)
@@ -175,10 +168,8 @@ def _with_sketches(
     plan: Plan, y: MatrixFactors, span: StepInterval, like: MatrixFactors | None = None
 ) -> MatrixFactors:
     """``y`` with the sketches that suit its width at this step, or the width of ``like``."""
-    left, right = (
-        x.with_space(plan.space(x.side, x.rows, (like or y).bases(x.side)[0].vectors, span.number, x.space.metric))
-        for x in (y.left, y.right)
-    )
+    pairs = zip(y.bases(0), (like or y).bases(0), strict=True)
+    left, right = (x.with_space(plan.space(x.side, x.rows, z.vectors, span.number, x.space.metric)) for x, z in pairs)
     return MatrixFactors(left, y.core, right)
 
 

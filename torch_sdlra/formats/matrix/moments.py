@@ -39,9 +39,8 @@ class SelfConsistentRestriction(Restriction):
     def apply_low_rank(self, t: float, y: LowRankValue) -> LowRankValue:
         vectors = self.rule._bind_response(y.rows[0])(t, y.moments(self._local_weights(y.rows[1], y.right)))
         pairs = zip(vectors.unbind(-2), self.operators, strict=True)
-        return LowRankValue.joined(
-            *(y.with_factors(e[..., None] * y.left, B.multiply(y.right, y.rows[1])) for e, B in pairs)
-        )
+        values = (y.with_factors(e[..., None] * y.left, B.multiply(y.right, y.rows[1])) for e, B in pairs)
+        return LowRankValue.joined(*values)
 
     def _bind(self, left: Projection, right: Projection) -> tuple[Callable[[float, Tensor], Tensor], Tensor, bool]:
         """The response, the weights, and whether a `Coupling` serves: for one moment of one small real matrix."""
@@ -117,6 +116,9 @@ class ClosureRestriction(FactoredRestriction):
     def _local_weights(self, rows: Rows, like: Tensor) -> Tensor:
         return resident(self.rule._resident, "weights", self.rule._columns(), rows, like, self.rule.weights)
 
+    def _sum_weights(self, left: Projection, right: Projection) -> Tensor:
+        return _sum_rows(right.vectors, self._local_weights(right.rows, right.vectors), right, left)
+
     def _find_factors(self, t: float, moments: Tensor, rows: tuple[Rows, Rows], like: Tensor) -> LowRankValue:
         """The value at these ``moments``, with its right factor placed as ``like`` is."""
         value = self.rule._value(t, moments, rows[0])
@@ -130,20 +132,14 @@ class ClosureRestriction(FactoredRestriction):
     def factor(self, moving: Projection, frozen: Projection) -> LocalEquation:
         if moving.side:
             return super().factor(moving, frozen)
-        sums, rows = (
-            _sum_rows(frozen.vectors, self._local_weights(frozen.rows, frozen.vectors), frozen, moving),
-            (moving.rows, frozen.rows),
-        )
+        sums, rows = self._sum_weights(moving, frozen), (moving.rows, frozen.rows)
         return LocalEquation(
             terms=[lambda t, block: self._find_factors(t, tall.times(block, sums), rows, frozen.vectors).slope(frozen)],
             rows=moving.rows,
         )
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
-        sums, rows = (
-            _sum_rows(right.vectors, self._local_weights(right.rows, right.vectors), right, left),
-            (left.rows, right.rows),
-        )
+        sums, rows = self._sum_weights(left, right), (left.rows, right.rows)
 
         def equation(t: float, core: Tensor) -> Tensor:
             moments = tall.times(left.vectors, tall.multiply(core, sums))

@@ -35,12 +35,8 @@ class PowersRestriction(Restriction):
         what = f"a Polynomial of degree {max(terms)} at rank {width}"
         require_memory(entries, y.left.dtype, y.left.device, what, "Use Pointwise(fn, samples).")
         left, right = (_monomials(y.side(side), max(1, *terms)) for side in (0, 1))
-        parts = [
-            y.with_factors(
-                left[k].mT, right[k].mT * _multinomials(width, k, y.right.dtype, y.right.device).mT * fitted(c, y.right)
-            )
-            for k, c in terms.items()
-        ]
+        counts = {k: _multinomials(width, k, y.right.dtype, y.right.device).mT for k in terms}
+        parts = [y.with_factors(left[k].mT, right[k].mT * counts[k] * fitted(c, y.right)) for k, c in terms.items()]
         return LowRankValue.joined(*parts)
 
     def _with_powers(
@@ -50,17 +46,13 @@ class PowersRestriction(Restriction):
         terms, P, V = self.rule.coefficients, first.vectors, second.vectors
         is_whole = P.ndim == V.ndim == 2 and not (first.rows.distributed or second.rows.distributed)
         is_plain = is_whole and P.is_floating_point() and first.origin is None and second.origin is None
-        is_cheap = P.shape[-2] * V.shape[-2] <= _FEW_ENTRIES and V.shape[-2] <= math.comb(
-            second.width + max(terms) - 1, max(terms)
-        )
+        monomials = math.comb(second.width + max(terms) - 1, max(terms))
+        is_cheap = P.shape[-2] * V.shape[-2] <= _FEW_ENTRIES and V.shape[-2] <= monomials
         if not (is_plain and is_cheap and min(terms) > 0 and all(type(x) is float for x in terms.values())):
             return LocalEquation(terms=[term])
         coefficients: Any = [terms.get(k, 0.0) for k in range(max(terms) + 1)]
-        return LocalEquation(
-            terms=[
-                PolynomialTerm(term, stages.Powers(coefficients, V, second.dual, *((P, first.dual) if is_core else ())))
-            ]
-        )
+        powers = stages.Powers(coefficients, V, second.dual, *((P, first.dual) if is_core else ()))
+        return LocalEquation(terms=[PolynomialTerm(term, powers)])
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         weights = {k: fitted(c, left.vectors) for k, c in self.rule.coefficients.items()}
@@ -82,9 +74,8 @@ class PowersRestriction(Restriction):
         count = math.comb(frozen.width + max(weights) - 1, max(weights))
         if count >= frozen.rows.total and not frozen.rows.distributed and frozen.device == moving.device:
             if len(weights) > 1:
-                return self._with_powers(
-                    exact_term(functools.partial(_sum_of_powers, weights), moving, frozen), moving, frozen
-                )
+                term = exact_term(functools.partial(_sum_of_powers, weights), moving, frozen)
+                return self._with_powers(term, moving, frozen)
             ((degree, weight),) = weights.items()  # It goes into the small factor, which saves a pass over the entries.
             return self._with_powers(exact_term(lambda x: x.pow(degree), moving, frozen, weight), moving, frozen)
         what = f"a Polynomial of degree {max(weights)} at rank {frozen.width}"
@@ -144,9 +135,8 @@ def _multinomials(width: int, degree: int, dtype: torch.dtype, device: torch.dev
 def _positions(width: int, degree: int, device: torch.device) -> Tensor:
     """For each ordered choice of variables, the number of its monomial."""
     numbers = {x: i for i, x in enumerate(itertools.combinations_with_replacement(range(width), degree))}
-    return torch.tensor(
-        [numbers[tuple(sorted(x))] for x in itertools.product(range(width), repeat=degree)], device=device
-    )
+    choices = itertools.product(range(width), repeat=degree)
+    return torch.tensor([numbers[tuple(sorted(x))] for x in choices], device=device)
 
 
 def _table(basis: Projection, degree: int) -> Tensor:

@@ -78,9 +78,8 @@ class FactoredRestriction(Restriction):
 
     def core(self, left: Projection, right: Projection) -> LocalEquation:
         def equation(t: float, core: Tensor) -> Tensor:
-            return self.apply_low_rank(t, LowRankValue.of(tall.times(left.vectors, core), left, right)).project(
-                left, right
-            )
+            y = LowRankValue.of(tall.times(left.vectors, core), left, right)
+            return self.apply_low_rank(t, y).project(left, right)
 
         return LocalEquation(terms=[equation])
 

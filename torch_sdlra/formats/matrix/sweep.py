@@ -67,9 +67,8 @@ class MatrixSweep:
     def update_basis(self, site: Site, block: Tensor, keep: float | None = None) -> None:
         old = self.y.bases(site.number)[0]
         with self.plan.phase("basis update"):
-            self.bases[site.number] = (
-                old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block, follows_last=True)
-            )
+            new = old.space.factor(block)[0] if keep is None else old.space.span(old.vectors, block, follows_last=True)
+            self.bases[site.number] = new
 
     def widen_basis(self, site: Site, t: float, span: StepInterval, allowed: float) -> None:
         old, slope = self.y.bases(site.number)[0], self.slope(site, t, span)

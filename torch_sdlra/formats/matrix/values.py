@@ -52,9 +52,8 @@ class LowRankValue(NamedTuple):
 
     def moments(self, weights: Tensor) -> Tensor:
         """The matrix times ``weights``, which hold the local rows of the right side."""
-        return tall.times(
-            self.left, transfer(self.rows[1].sum(tall.inner(self.right.conj(), weights)), self.left.device)
-        )
+        small = self.rows[1].sum(tall.inner(self.right.conj(), weights))
+        return tall.times(self.left, transfer(small, self.left.device))
 
     def slope(self, frozen: Projection) -> Tensor:
         """As the slope of the substep that has this ``frozen`` basis."""

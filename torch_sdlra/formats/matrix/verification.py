@@ -10,19 +10,12 @@ from torch import Tensor
 from ...backends import draws, tall
 from ...backends.rows import Rows
 from ...bases.basis import Basis
-from ...fields.base import Field, Scaled, Sum, lower
+from ...fields.base import Field, Scaled, Sum, lower, restrict_terms
 from ...fields.terms import evaluate
 from ...sketches import default_sketch
 from ...states.lowrank import LowRank
 from ...support.control.modes import precise
-from .field import MatrixField
 from .format import check_fit
-
-
-def check_on_matrix(field: Field, y: LowRank, t: float, rtol: float) -> None:
-    y = y.gather()
-    check_fit(field, y, "y", placed=False)
-    _check(y.truncate(min(max(y.rank, 3), *y.shape[-2:])), field, t, rtol)
 
 
 def parts_to_check(field: Field) -> list[Field]:
@@ -37,7 +30,9 @@ def _random(rows: int, columns: int, like: Tensor, seed: int) -> Tensor:
 
 
 @precise
-def _check(y: LowRank, field: Field, t: float, rtol: float) -> None:
+def check_on_matrix(field: Field, y: LowRank, t: float, rtol: float) -> None:
+    check_fit(field, y := y.gather(), "y", placed=False)
+    y = y.truncate(min(max(y.rank, 3), *y.shape[-2:]))
     state, rank = y.factored(), y.rank
     for oblique in (False, True):
         bases = []
@@ -53,38 +48,25 @@ def _check(y: LowRank, field: Field, t: float, rtol: float) -> None:
         for term in parts_to_check(field):
             value = evaluate(lower(term, 2), t, left.vectors @ core @ right.vectors.mT, 2)
             k_slope, l_slope = right.coordinates(value.mT).mT, left.coordinates(value).mT
-            cases: list[tuple[str, Callable[[], Tensor], Tensor]] = [
-                (
-                    "restrict_factor for the K substep (moving.side = 0)",
-                    partial(_factor_slope, term, left, right, t, core),
-                    k_slope,
-                ),
-                (
-                    "restrict_factor for the L substep (moving.side = 1)",
-                    partial(_factor_slope, term, right, left, t, core.mT),
-                    l_slope,
-                ),
-                ("restrict_core", partial(_core_slope, term, left, right, t, core), left.coordinates(k_slope)),
-            ]
-            for method, restricted, expected in cases:
-                _compare(f"{type(term).__name__}.{method}", restricted, expected, value, rtol, oblique)
+            name, compare = type(term).__name__, partial(_compare, value=value, rtol=rtol, oblique=oblique)
+            for near, far, small, slope in (left, right, core, k_slope), (right, left, core.mT, l_slope):
+                method = f"restrict_factor for the {'KL'[near.side]} substep (moving.side = {near.side})"
+                compare(f"{name}.{method}", partial(_find_slope, term, near, far, t, small, False), slope)
+            slope = left.coordinates(k_slope)
+            compare(f"{name}.restrict_core", partial(_find_slope, term, left, right, t, core, True), slope)
 
 
-def _factor_slope(term: Field, moving: Basis, frozen: Basis, t: float, core: Tensor) -> Tensor:
-    return MatrixField.of(term).factor(moving, frozen)(t, moving.vectors @ core)
-
-
-def _core_slope(term: Field, left: Basis, right: Basis, t: float, core: Tensor) -> Tensor:
-    return MatrixField.of(term).core(left, right)(t, core.clone())
+def _find_slope(term: Field, first: Basis, second: Basis, t: float, core: Tensor, is_core: bool) -> Tensor:
+    equation = restrict_terms(first, second, lower(term, 2), is_core)
+    return equation(t, core.clone() if is_core else first.vectors @ core)
 
 
 def _compare(
     name: str, restricted: Callable[[], Tensor], expected: Tensor, value: Tensor, rtol: float, oblique: bool
 ) -> None:
     if not torch.isfinite(value).all():
-        raise ValueError(
-            f"forward is not finite near y, so {name} cannot be checked; pass a state well inside its domain"
-        )
+        cause = f"forward is not finite near y, so {name} cannot be checked"
+        raise ValueError(f"{cause}; pass a state well inside its domain")
     try:
         found = restricted()
     except RuntimeError as error:
@@ -93,12 +75,9 @@ def _compare(
         raise ValueError(f"{name} gives the shape {tuple(found.shape)}; it must be {tuple(expected.shape)}")
     gap, size = tall.safe_norm(found - expected), tall.safe_norm(expected) + 1e-3 * tall.safe_norm(value)
     if not (gap <= rtol * size).all():
-        cure = (
-            "Take coordinates with frozen.coordinates and frozen.restrict, which serve every projection"
-            if oblique
-            else "The vectors are not orthonormal (see frozen.cholesky), and small matrices act transposed"
-        )
+        cure = "The vectors are not orthonormal (see frozen.cholesky), and small matrices act transposed"
+        if oblique:
+            cure = "Take coordinates with frozen.coordinates and frozen.restrict, which serve every projection"
         projection = "oblique" if oblique else "orthogonal"
-        raise ValueError(
-            f"{name} differs from forward by {(gap / size).max():.1e} under the {projection} projection. {cure}"
-        )
+        cause = f"{name} differs from forward by {(gap / size).max():.1e} under the {projection} projection"
+        raise ValueError(f"{cause}. {cure}")

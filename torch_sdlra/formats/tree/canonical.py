@@ -1,7 +1,5 @@
 """The working form of a tree."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +32,7 @@ class CanonicalTree:
     _format = "tree"
 
     @classmethod
-    def adopt(cls, y: TreeTensor) -> CanonicalTree:
+    def adopt(cls, y: TreeTensor) -> "CanonicalTree":
         """From any nodes. Isometries that a step has made are taken over bit for bit."""
         topology, nodes = y.topology, [x.resolve_conj().contiguous() for x in y.nodes]
         ranks = [1, *y.ranks]
@@ -55,7 +53,7 @@ class CanonicalTree:
     def parts(self) -> tuple[Tensor, ...]:
         return tuple(self.nodes)
 
-    def rebuilt(self, parts: Sequence[Tensor], environments: Any = None) -> CanonicalTree:
+    def rebuilt(self, parts: Sequence[Tensor], environments: Any = None) -> "CanonicalTree":
         return CanonicalTree(self.kind, self.topology, [x.contiguous() for x in parts], environments)
 
     def __getattr__(self, name: str) -> Any:
@@ -69,13 +67,12 @@ class CanonicalTree:
     def to_public(self) -> TreeTensor:
         return self.kind.of_nodes(self.topology, self.nodes)
 
-    def with_matrix(self, y: LowRank) -> CanonicalTree:
+    def with_matrix(self, y: LowRank) -> "CanonicalTree":
         """The inverse of `as_matrix`."""
         factors = y.left, y.right.conj().resolve_conj()
         if len(self.topology) == 2:
-            return self.rebuilt(
-                isometries.rooted(self.topology, [(y.left @ y.core)[..., None], factors[1]], careful=True)
-            )
+            nodes = [(y.left @ y.core)[..., None], factors[1]]
+            return self.rebuilt(isometries.rooted(self.topology, nodes, careful=True))
         core, factors = (y.core, factors) if self.topology.modes[1] == 0 else (y.core.mT, factors[::-1])
         return self.rebuilt(isometries.rooted(self.topology, [core[..., None], *factors], careful=True))
 

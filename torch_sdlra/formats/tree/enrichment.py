@@ -76,9 +76,8 @@ def densities(y: CanonicalTree) -> list[Tensor]:
     found = [y.nodes[0].new_ones(1, 1, dtype=double)] * len(y.nodes)
     for node, children in enumerate(y.topology.children):
         if children:
-            tensor = (
-                y.nodes[node].to(double) if node else y.nodes[0].to(double) / tall.peaks(y.nodes[0].flatten(), dim=(0,))
-            )
+            tensor = y.nodes[node].to(double)
+            tensor = tensor if node else tensor / tall.peaks(y.nodes[0].flatten(), dim=(0,))
             weighted = mode_product(tensor, -1, found[node])
         for child in children:
             axis = y.topology.bonds[node][child]
@@ -101,10 +100,8 @@ def has_rank_gap(y: CanonicalTree) -> bool:
     Where the singular values fall off gradually, the dynamics have chosen the weak directions, and these are kept.
     """
     faint = _faint(y.nodes[0].dtype) ** 2
-    return any(
-        x[0] <= faint * x[-1] and not any(faint < s / (x[-1] or 1) < _GAP**2 * faint for s in x)
-        for x in _read_squares(y)
-    )
+    weak = (x for x in _read_squares(y) if x[0] <= faint * x[-1])
+    return any(not any(faint < s / (x[-1] or 1) < _GAP**2 * faint for s in x) for x in weak)
 
 
 def count_active_directions(y: CanonicalTree) -> int:

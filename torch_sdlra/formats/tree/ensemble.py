@@ -1,7 +1,5 @@
 """The format of an ensemble of trees. Its members take each step in turn, each at its own ranks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,7 +32,7 @@ class TreeEnsemble(NamedTuple):
     def parts(self) -> tuple[Tensor, ...]:
         return tuple(part for y in self.members for part in y.parts())
 
-    def rebuilt(self, parts: Sequence[Tensor]) -> TreeEnsemble:
+    def rebuilt(self, parts: Sequence[Tensor]) -> "TreeEnsemble":
         count = len(parts) // len(self.members)
         return self._replace(members=[y.rebuilt(parts[k * count :][:count]) for k, y in enumerate(self.members)])
 
@@ -49,10 +47,8 @@ def without_padding(y: TreeTensor) -> TreeTensor:
     for node in range(len(nodes) - 1, 0, -1):
         used = (nodes[node] != 0).flatten(0, -2).any(0).nonzero()
         rank, parent = int(used[-1]) + 1 if len(used) else 1, y.topology.parents[node]
-        nodes[node], nodes[parent] = (
-            nodes[node][..., :rank],
-            nodes[parent].narrow(y.topology.bonds[parent][node], 0, rank),
-        )
+        nodes[node] = nodes[node][..., :rank]
+        nodes[parent] = nodes[parent].narrow(y.topology.bonds[parent][node], 0, rank)
     return y.with_nodes(nodes)
 
 

@@ -54,9 +54,8 @@ class Environments:
                 pending += missing
             else:
                 isometry, around = self.isometries.pop((start, end)), self._around(start, end)
-                self.known[start, end] = [
-                    x.environment(start, isometry, y) for x, y in zip(self.terms, around, strict=True)
-                ]
+                pairs = zip(self.terms, around, strict=True)
+                self.known[start, end] = [x.environment(start, isometry, y) for x, y in pairs]
         return self.known[node, toward]
 
     def _around(self, node: int, but: int | None = None) -> list[Sequence[Any]]:
@@ -76,9 +75,8 @@ class Environments:
         around, terms = self._around(node), self.terms if moved is None else moved[0]
         if moved is not None:
             around = [[transfer(x, moved[1]) for x in sides] for sides in around]
-        return self._joined(
-            lambda k, products: terms[k].at_node(node, around[k], shape, products), is_large(math.prod(shape))
-        )
+        large = is_large(math.prod(shape))
+        return self._joined(lambda k, products: terms[k].at_node(node, around[k], shape, products), large)
 
     def at_bond(self, node: int) -> ContractedEquation:
         """Between ``node`` and its parent."""

@@ -98,16 +98,7 @@ class TreeFormat(Format[CanonicalTree]):
             return partial(dataclasses.replace, spare=0)
         return None
 
-    def expand(
-        self,
-        field: Field,
-        y: CanonicalTree,
-        found: CanonicalTree,
-        attempt: int,
-        span: StepInterval,
-        allowed: float,
-        most: int,
-    ) -> CanonicalTree:
+    def expand(self, field: Field, y: CanonicalTree, found: CanonicalTree, attempt: int, *_: Any) -> CanonicalTree:
         return dataclasses.replace(y, spare=2**attempt)
 
     def outgrew(

@@ -29,10 +29,7 @@ class Interpolation:
     def __init__(self, start: float, end: float, count: int) -> None:
         self._start, self._length, self._nodes = start, end - start, _gauss_points(count)
         self.times = [start + x * self._length for x in self._nodes]
-        self.shares = [functools.partial(self._share, x) for x in self._nodes]
-
-    def _share(self, node: float, t: float) -> float:
-        return _lagrange(node, self._nodes, (t - self._start) / self._length)
+        self.shares = [lambda t, x=x: _lagrange(x, self._nodes, (t - start) / self._length) for x in self._nodes]
 
     def fits(self, values: list[Tensor], function: Callable[[float], Tensor], tol: float) -> bool:
         """Whether the ``values`` at ``times`` give ``function`` to ``tol`` of its variation over the step.

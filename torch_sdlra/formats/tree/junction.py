@@ -73,11 +73,8 @@ class Junction:
     def equation(self, stacks: Stacks, shape: Sequence[int]) -> LocalEquation:
         """A small node takes its terms as products, so that all the stages of a substep are one call."""
         cut, is_plain = rows_of(shape), not self.core.diagonals and len(self.core.entries) <= _MOST_PRODUCTS
-        if (
-            is_plain
-            and max(math.prod(shape[:cut]), math.prod(shape[cut:])) <= _LONGEST_JOINED
-            and kernels.suits(*stacks)
-        ):
+        is_short = max(math.prod(shape[:cut]), math.prod(shape[cut:])) <= _LONGEST_JOINED
+        if is_plain and is_short and kernels.suits(*stacks):
             return self.products(stacks, shape)
         return LocalEquation(terms=[self._map(stacks, self.core, shape)])
 
@@ -107,7 +104,5 @@ def _contracted(values: Tensor, stacks: list[tuple[int, Tensor]], tensor: Tensor
     (axis, stack), *rest = stacks
     if not rest:
         return mode_product(tensor, axis, torch.tensordot(values, stack, 1))
-    parts = (
-        mode_product(_contracted(part, rest, tensor), axis, matrix) for part, matrix in zip(values, stack, strict=True)
-    )
+    parts = (mode_product(_contracted(x, rest, tensor), axis, matrix) for x, matrix in zip(values, stack, strict=True))
     return functools.reduce(torch.add, parts)

@@ -206,21 +206,16 @@ class Leaf(ModeNode):
         """testᴴ · `images`, with no image stored."""
         operators = [x for x in dict.fromkeys(entry.operator for entry in self.core.entries) if x is not None]
         paired = pairings(test, [self.bound[x] for x in operators], isometry).unbind() if operators else ()
-        smalls: dict[Any, Tensor] = {
-            None: (unit := tall.identity(isometry.shape[-1], isometry)),
-            **dict(zip(operators, paired, strict=True)),
-        }
+        unit = tall.identity(isometry.shape[-1], isometry)
+        smalls: dict[Any, Tensor] = {None: unit, **dict(zip(operators, paired, strict=True))}
         totals: list[Any] = [None] * self.core.counts[0]
         for (channel,), operator, weight in self.core.entries:
             totals[channel] = tall.add_scaled(totals[channel], smalls[operator], weight)
         for (channel,), values, before, after in self.core.diagonals:
-            left, tested = (
-                Diagonals(values.mT.expand(-1, len(isometry)).contiguous()),
-                test if after is None else self.bound[after].adjoint.action(test),
-            )
-            totals[channel : channel + values.shape[1]] = pairings(
-                tested, [left], self._multiply(before, isometry)
-            ).unbind()
+            left = Diagonals(values.mT.expand(-1, len(isometry)).contiguous())
+            tested = test if after is None else self.bound[after].adjoint.action(test)
+            found = pairings(tested, [left], self._multiply(before, isometry))
+            totals[channel : channel + values.shape[1]] = found.unbind()
         return torch.stack([torch.zeros_like(unit) if x is None else x for x in totals])
 
     def equation(self, stacks: Stacks, shape: Sequence[int]) -> LocalEquation:

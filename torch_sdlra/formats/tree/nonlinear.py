@@ -17,6 +17,8 @@ from .canonical import CanonicalTree
 # A step is halved, at most so many times, while the sources at its start and its middle differ by more than this share
 # of the state in their effect.
 _MOST_HALVINGS, _ALLOWED_CHANGE = 8, 1e-2
+Evaluate = Callable[[float, CanonicalTree], TreeTensor]
+Advance = Callable[[TreeTensor, CanonicalTree, StepInterval], CanonicalTree]
 
 
 def step(plan: Plan, field: Field, y: CanonicalTree, span: StepInterval) -> CanonicalTree:
@@ -44,20 +46,13 @@ def step(plan: Plan, field: Field, y: CanonicalTree, span: StepInterval) -> Cano
     return _midpoint(source, advance, y, span, _MOST_HALVINGS)
 
 
-def _midpoint(
-    source: Callable[[float, CanonicalTree], TreeTensor],
-    advance: Callable[[TreeTensor, CanonicalTree, StepInterval], CanonicalTree],
-    y: CanonicalTree,
-    span: StepInterval,
-    halvings: int,
-) -> CanonicalTree:
+def _midpoint(source: Evaluate, advance: Advance, y: CanonicalTree, span: StepInterval, halvings: int) -> CanonicalTree:
     first, start = source(span.start, y), y.to_public()
     middle = advance(first, y, span.halves()[0])
     second = source(span.middle, middle)
     with torch.no_grad():
-        resolved = span.length * first.distance(second) <= _ALLOWED_CHANGE * max(
-            start.norm(), middle.to_public().norm()
-        )
+        size = max(start.norm(), middle.to_public().norm())
+        resolved = span.length * first.distance(second) <= _ALLOWED_CHANGE * size
     if resolved:
         return advance(second, y, span)
     if not halvings:

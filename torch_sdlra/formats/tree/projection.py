@@ -130,9 +130,8 @@ class ProjectedSource(ProjectedTerm):
         return unfold(self._seen(node, around), axis)[None]
 
     def at_node(self, node: int, around: Sequence[Any], shape: Sequence[int], products: bool) -> LocalEquation:
-        return LocalEquation(
-            terms=[FixedTerm(as_block(self._seen(node, around), self.topology.modes[node] is not None))]
-        )
+        block = as_block(self._seen(node, around), self.topology.modes[node] is not None)
+        return LocalEquation(terms=[FixedTerm(block)])
 
     def at_bond(self, lower: Tensor, upper: Tensor, products: bool) -> LocalEquation:
         return LocalEquation(terms=[FixedTerm(lower[0] @ upper[0].mT)])

@@ -227,9 +227,8 @@ class TreeSweep(CentredTree):
         with self.plan.phase("basis update"):
             isometry = isometry_of(self._space(start, upward=True).span(start, end))[0]
             small = tall.inner(isometry, tall.join(start, end))
-            return tall.times(
-                isometry, truncated_svd(small, lambda x: max(1, rank_for(measure_tails(x), tolerance)))[0]
-            )
+            kept = truncated_svd(small, lambda x: max(1, rank_for(measure_tails(x), tolerance)))[0]
+            return tall.times(isometry, kept)
 
     def _with_conserved(self, node: int, frame: Tensor) -> Tensor:
         """In frames that hold the functionals, the Galerkin step changes them as the field does."""

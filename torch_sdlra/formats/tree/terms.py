@@ -1,6 +1,7 @@
 """The terms of a field on a tree, with coefficients that are constant during one step."""
 
 import copy
+import itertools
 import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -13,18 +14,7 @@ from ...backends.placement import cast
 from ...backends.rows import Rows
 from ...fields.base import overrides
 from ...fields.coefficient import LowRankTerm, Source
-from ...fields.terms import (
-    ModeOperators,
-    Opaque,
-    Term,
-    Varying,
-    Weight,
-    evaluate,
-    fitted,
-    replace_rules,
-    rule_name,
-    weight_at,
-)
+from ...fields.terms import ModeOperators, Opaque, Term, Varying, evaluate, fitted, replace_rules, rule_name, weight_at
 from ...fields.train_operator import OperatorTrain
 from ...operators import Operator
 from ...states.trees import TreeTensor, algebra
@@ -117,12 +107,11 @@ class TreeTerms:
         values = [weights(t) for t in rule.times]
         if rule.fits(values, weights, _TOLERANCE):
             rows = {x: row for row, x in enumerate(schedules)}
-            self.terms = [term for term in self.terms if not term.schedules] + [
-                term._replace(weight=term.weight * value[rows[term.schedules], 0], schedules=(share,))
-                for term in self.terms
-                if term.schedules
-                for value, share in zip(values, rule.shares, strict=True)
-            ]
+            timed, self.terms = [x for x in self.terms if x.schedules], [x for x in self.terms if not x.schedules]
+            for term, (value, share) in itertools.product(timed, zip(values, rule.shares, strict=True)):
+                self.terms.append(
+                    term._replace(weight=term.weight * value[rows[term.schedules], 0], schedules=(share,))
+                )
 
     def _convert(self, term: Term) -> list[Term]:
         term, rule = term._replace(weight=fitted(as_scalar(term.weight), self.y.nodes[0])), term.rule
@@ -141,9 +130,8 @@ class TreeTerms:
         if isinstance(term.rule, OperatorTrain):
             term.rule.check(self.shape)
             if self.y.topology != Topology.train(len(self.shape)):
-                raise ValueError(
-                    "TrainOperator needs a TensorTrain, but the state is another tree; use Kronecker terms"
-                )
+                cause = "TrainOperator needs a TensorTrain, but the state is another tree"
+                raise ValueError(f"{cause}; use Kronecker terms")
             return term._replace(before={}, rule=term.rule.between(term.before, term.after, self.y.nodes[0]), after={})
         nodes = self._nodes(term.rule, t)
         if not isinstance(term.rule, Source):
@@ -162,9 +150,8 @@ class TreeTerms:
         if tree.batch:
             raise _not_an_ensemble()
         if any(m not in (1, n) for m, n in zip(tree.shape, self.shape, strict=True)):
-            raise ValueError(
-                f"field: {field.name} has shape {tree.shape}; it must match {tuple(self.shape)} or have 1s"
-            )
+            cause = f"field: {field.name} has shape {tree.shape}"
+            raise ValueError(f"{cause}; it must match {tuple(self.shape)} or have 1s")
         checks.check_matches(tree.parts()[0], f"field: {field.name}", like, "the state", device=False)
         return [cast(x, like) for x in tree.nodes]
 
@@ -204,7 +191,7 @@ def _not_an_ensemble() -> ValueError:
     return ValueError("field has batch dimensions, but the state is a single tree; make it an ensemble with .expand")
 
 
-def as_scalar(weight: Weight) -> Weight:
+def as_scalar(weight: complex | Tensor) -> complex | Tensor:
     if isinstance(weight, Tensor) and weight.numel() > 1:
         raise _not_an_ensemble()
     return weight.reshape(()) if isinstance(weight, Tensor) else weight

@@ -67,9 +67,8 @@ def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
     for node, children in enumerate(topology.children):
         null = (ID_BELOW,) * len(children)
         entries[node] += [Entry((*null, ID_BELOW), None, 1.0)] if node else []
-        entries[node] += [
-            Entry((*null[:k], ID_ABOVE, *null[k + 1 :], ID_ABOVE), None, 1.0) for k in range(len(children))
-        ]
+        patterns = ((*null[:k], ID_ABOVE, *null[k + 1 :], ID_ABOVE) for k in range(len(children)))
+        entries[node] += [Entry(x, None, 1.0) for x in patterns]
     begun: list[dict[Any, int]] = [{} for _ in topology.modes]
     for term in (term for term in terms if term.rule is None):
         operators = {topology.mode_nodes[mode]: operator for mode, operator in term.before.items()}
@@ -97,10 +96,8 @@ def build_ttno(topology: Topology, terms: list[Any]) -> list[OperatorCore]:
             own = (None, None) if mode is None else (term.before.get(mode), term.after.get(mode))
             diagonals[node].append(DiagonalCore(channels, values if node else values * term.weight, *own))
         counts = [counts[0], *(count + x.shape[-1] for count, x in zip(counts[1:], term.rule.nodes[1:], strict=True))]
-    return [
-        OperatorCore(entries[node], diagonals[node], [counts[k] for k in (*children, node)])
-        for node, children in enumerate(topology.children)
-    ]
+    shapes = ([counts[k] for k in (*children, node)] for node, children in enumerate(topology.children))
+    return [OperatorCore(entries[node], diagonals[node], shape) for node, shape in enumerate(shapes)]
 
 
 def apply_ttno(topology: Topology, cores: list[OperatorCore], nodes: Nodes) -> Nodes:

@@ -30,9 +30,8 @@ _ENTRYWISE = Powers | Pointwise | EntrywiseProduct | EntrywiseFunction
 
 def is_taken_as_tree(term: Term, shape: Sequence[int]) -> bool:
     """Whether ``term`` is nonlinear, and its value is found without the dense tensor."""
-    if isinstance(term.rule, EntrywiseProduct | EntrywiseFunction) and any(
-        is_taken_as_tree(x, shape) for terms in term.rule.arguments for x in terms
-    ):
+    arguments = term.rule.arguments if isinstance(term.rule, EntrywiseProduct | EntrywiseFunction) else []
+    if any(is_taken_as_tree(x, shape) for terms in arguments for x in terms):
         return True
     large = math.prod(shape) > LARGEST_DENSE
     return isinstance(term.rule, SelfConsistent | Closure) or (large and isinstance(term.rule, _ENTRYWISE))

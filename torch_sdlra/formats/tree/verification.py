@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from ...backends import draws, tall
+from ...backends import tall
 from ...backends.rows import Rows
 from ...fields import Field, Pointwise
 from ...fields.base import lower
+from ...orthogonalize.padding import noise
 from ...states.trees import TreeTensor, algebra
 from ...states.trees.isometries import move, unfold
 from ...support.control.modes import precise
@@ -23,7 +24,8 @@ def check_on_tree(field: Field, name: str, y: TreeTensor, t: float, rtol: float)
     """``name`` is what the errors call ``field``."""
     y = y.of_nodes(y.topology, y.nodes).truncate(max(y.rank, 2))
     # A little of everything else, since an operator may vanish or be symmetric on the state's own span.
-    nodes = [x + 0.05 * tall.peaks(x.flatten(), dim=(0,)) * _random(x, k) for k, x in enumerate(y.nodes)]
+    noises = (noise(Rows.whole(x.numel()), 1, x, k).view(x.shape) for k, x in enumerate(y.nodes))
+    nodes = [x + 0.05 * tall.peaks(x.flatten(), dim=(0,)) * z for x, z in zip(y.nodes, noises, strict=True)]
     tree, terms = CanonicalTree.adopt(y.with_nodes(nodes)), lower(field, y.ndim)
     value = field(t, tree.to_public().dense())
     if not torch.isfinite(value).all():
@@ -57,7 +59,3 @@ def check_on_tree(field: Field, name: str, y: TreeTensor, t: float, rtol: float)
         equation, block = around.at_node(end, centre.shape), as_block(centre, y.topology.modes[end] is not None)
         for form in (equation, equation.as_products()):
             compare(f"at node {end}, the equation", form(t, block).reshape(centre.shape), expected)
-
-
-def _random(like: Tensor, seed: int) -> Tensor:
-    return draws.normal((seed,), Rows.whole(like.numel()), like.dtype, 1).to(like.device).view(like.shape)

@@ -1,7 +1,5 @@
 """The format of a tree with weights. It takes its steps as the plain tree R·Y, under the field R F(R⁻¹ ·)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -51,7 +49,7 @@ class WeightedTree(NamedTuple):
     def parts(self) -> tuple[Tensor, ...]:
         return self.state.parts()
 
-    def rebuilt(self, parts: Sequence[Tensor]) -> WeightedTree:
+    def rebuilt(self, parts: Sequence[Tensor]) -> "WeightedTree":
         return WeightedTree(self.state._with_parts([x.contiguous() for x in parts]))
 
     def forget(self) -> None:

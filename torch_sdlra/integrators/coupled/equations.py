@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...backends import tall
 from ...diagnostics.imex import warn_if_unresolved
-from ...equations.imex_tableaus import TableauPair
 from ...equations.linear.gmres import gmres
+from ...equations.tableau import TableauPair
 from ...fields import System
 from ...fields.base import Lowered, lower
 from ...fields.dependent import HeldField
@@ -129,12 +129,8 @@ class StageEquations:
 
     def find_scales(self, x: Tensor, residual: Tensor) -> Tensor:
         """For each entry, the size of its tensor. One that is zero takes that of its change."""
-        pairs = zip(
-            x.detach().split(self.column.sizes, -2), residual.detach().split(self.column.sizes, -2), strict=True
-        )
-        scales = [
-            torch.where((a != 0).any(-2, keepdim=True), tall.peaks(a), tall.peaks(b)).expand_as(a) for a, b in pairs
-        ]
+        pairs = zip(*(z.detach().split(self.column.sizes, -2) for z in (x, residual)), strict=True)
+        scales = [torch.where(a.any(-2, keepdim=True), tall.peaks(a), tall.peaks(b)).expand_as(a) for a, b in pairs]
         return torch.cat(scales, -2)
 
     def _find_newton_step(self, y: SystemState, x: Tensor, residual: Tensor, scale: Tensor) -> Tensor:

@@ -57,7 +57,5 @@ def _solve_states(equations: StageEquations, stage: SystemState) -> SystemState:
             is_near = y.distance(stage) <= 1e-3 * stage.norm()
             if (is_near & (y.distance(last) <= equations.allowed * stage.norm())).all():
                 return y
-    raise NotImplementedError(
-        "IMEX has no gradient where low-rank unknowns are stiffly coupled to each other; reduce dt, "
-        "couple them through a plain tensor, or run under torch.no_grad()"
-    )
+    cause = "IMEX has no gradient where low-rank unknowns are stiffly coupled to each other"
+    raise NotImplementedError(f"{cause}; reduce dt, couple them through a plain tensor, or run under torch.no_grad()")

@@ -1,4 +1,4 @@
-"""Sweeps over the unknowns of a stage, mixed by Anderson's method.
+"""The step of `IMEX` on a system, whose stages are sweeps over the unknowns, mixed by Anderson's method.
 
 Under a stiff coupling a sweep changes the state by a tiny share of its error. The inverse of that share, the
 *amplification*, is measured from the sweeps themselves. It scales the test of convergence, the accuracy of each solve,
@@ -12,11 +12,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...equations.tableau import TableauPair
+from ...fields import System
+from ...formats import StepInterval, to_public
 from ...orthogonalize.padding import negligible
 from ...states.system import SystemState
 from ...support import linalg
 from ...support.errors import Breakdown
 from .equations import StageEquations
+from .gradient import attach_gradient
 from .preconditioner import Preconditioner
 
 _MOST_SWEEPS, _DEPTH, _SAMPLES = 120, 40, 512
@@ -124,3 +128,23 @@ def combine(terms: list[tuple[Any, dict[str, Any]]]) -> SystemState:
         return total if isinstance(total, Tensor) else total.truncate(tol=negligible(total.dtype) / 4)
 
     return SystemState({name: add(name) for name in terms[0][1]})
+
+
+def advance_system(system: System, y: Any, span: StepInterval, tableau: TableauPair, allowed: float) -> Any:
+    """The working state at the end of ``span``, by way of public ones. A truncation may make the error ``allowed``."""
+    start = stage = to_public(y)
+    c, equations = tableau.gamma * span.length, StageEquations(system, start, span, allowed)
+    equations.check(y, tableau)
+    explicit: list[dict[str, Any]] = []
+    implicit: list[dict[str, Any]] = []
+    for number, rows in enumerate(zip(tableau.explicit.rows, tableau.implicit.rows, strict=True)):
+        explicit.append(equations.evaluate_explicit(tableau.implicit.nodes[number], stage))
+        slopes = [*zip(rows[0], explicit, strict=True), *zip(rows[1], implicit, strict=False)]
+        known = combine([(1.0, start), *((span.length * weight, x) for weight, x in slopes)])
+        equations.begin_stage(known, tableau.implicit.nodes[number + 1], c)
+        with torch.no_grad():
+            stage = solve_stage(equations, stage.detach(), allowed)
+        stage = attach_gradient(equations, stage) if torch.is_grad_enabled() else stage
+        # A stiff rule is never applied to a stage, whose error it would amplify.
+        implicit.append(combine([(1 / c, stage), (-1 / c, known)]))
+    return type(y)(stage | {name: equations.truncate(name, x) for name, x in stage.states.items()})

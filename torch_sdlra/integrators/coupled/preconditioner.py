@@ -5,7 +5,7 @@ would so grow with the grid. The response of a sweep to one impulse shows the sh
 and dividing by that share evens them out. For radiation this is the diffusion limit, found without being told.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,18 +14,14 @@ from torch import Tensor
 from ...states.system import SystemState
 
 _FEWEST_POINTS = 16
+Sweep = Callable[[SystemState], SystemState]
 
 
 class Preconditioner:
     """From a ``sweep`` that has made ``result`` of ``y``. No gain exceeds the ``amplification`` that was measured."""
 
     def __init__(
-        self,
-        sweep: Callable[[SystemState], SystemState],
-        y: SystemState,
-        result: SystemState,
-        names: Iterable[str],
-        amplification: float,
+        self, sweep: Sweep, y: SystemState, result: SystemState, names: list[str], amplification: float
     ) -> None:
         self._start, impulses = len(y.batch), {}
         for name in names:

@@ -5,5 +5,3 @@ from .checkpoint import Checkpoint
 from .oblique import ObliqueMonitor
 from .progress import ProgressBar
 from .tensorboard import TensorBoardLogger
-
-__all__ = ["Callback", "Checkpoint", "ObliqueMonitor", "ProgressBar", "TensorBoardLogger", "as_callbacks"]

@@ -54,12 +54,8 @@ class EventFile:
     def image(self, tag: str, picture: Any, step: int) -> None:
         """``picture`` is an image of Pillow's."""
         picture.save(file := io.BytesIO(), "PNG", compress_level=1)
-        image = {
-            "height": picture.height,
-            "width": picture.width,
-            "colorspace": 3,
-            "encoded_image_string": file.getvalue(),
-        }
+        width, height = picture.size
+        image = {"height": height, "width": width, "colorspace": 3, "encoded_image_string": file.getvalue()}
         self._write(step, summary={"value": [{"tag": tag, "image": image}]})
 
     def close(self) -> None:
@@ -86,9 +82,7 @@ class BorrowedWriter:
 def set_aside(folder: Path) -> None:
     """Move the files of earlier runs to a new subfolder. Two runs in one folder would be drawn as one curve."""
     # Those of a `SummaryWriter` in the same folder have longer names, and stay.
-    if ours := [
-        path for path in folder.glob(f"{_PREFIX}*") if re.fullmatch(rf"{re.escape(_PREFIX)}\d+\.\d+", path.name)
-    ]:
+    if ours := [path for path in folder.glob(f"{_PREFIX}*") if re.fullmatch(r"\d+\.\d+", path.name[len(_PREFIX) :])]:
         target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
         for path in ours:
             target.mkdir(exist_ok=True)

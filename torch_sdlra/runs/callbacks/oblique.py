@@ -60,8 +60,6 @@ class ObliqueMonitor(Callback):
             self.logger.log(run, {f"residuals/{name}": value for name, value in values.items()})
         if self.warned_at is None and spaces[0].oblique and self._departure.max() > self.threshold:
             self.warned_at = run.t
-            warn(
-                f"at t = {run.t:.6g} the oblique projection has departed from classical DLRA by about "
-                f"{self._departure.max():.1%} of the solution; use projection='orthogonal' or a higher rank",
-                ObliqueWarning,
-            )
+            cause = f"the oblique projection has departed from classical DLRA by about {self._departure.max():.1%}"
+            cure = "use projection='orthogonal' or a higher rank"
+            warn(f"at t = {run.t:.6g} {cause} of the solution; {cure}", ObliqueWarning)

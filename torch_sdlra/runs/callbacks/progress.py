@@ -23,13 +23,9 @@ class ProgressBar(Callback):
         if run.chosen is not None and run.leader:
             choice = ", ".join(f"{name}={run.chosen[name]}" for name in ("integrator", "dt"))
             tqdm.write(f"tol={run.chosen['tol']:g} chose a start of rank {run.chosen['rank']}, {choice}", sys.stderr)
-        self._bar = tqdm(
-            desc=self.description,
-            total=run.times[-1] - run.times[0],
-            initial=run.t - run.times[0],
-            disable=not run.leader,
-            bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
-        )
+        total, done = run.times[-1] - run.times[0], run.t - run.times[0]
+        layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+        self._bar = tqdm(desc=self.description, total=total, initial=done, disable=not run.leader, bar_format=layout)
 
     def on_step(self, run: Run) -> None:
         error = f", error {np.max(run.estimate['estimated_error']):.1e}" if run.errors is not None else ""

@@ -75,9 +75,8 @@ class TensorBoardLogger(Callback):
     @torch.no_grad()
     def on_start(self, run: Run) -> None:
         if self.reference is not None and not callable(self.reference) and len(self.reference) != len(run.times):
-            raise ValueError(
-                f"reference has {len(self.reference)} states; give one for each of the {len(run.times)} times"
-            )
+            cause = f"reference has {len(self.reference)} states"
+            raise ValueError(f"{cause}; give one for each of the {len(run.times)} times")
         self._initial = self._observe(run.initial)
         if missing := set(self.conserved or ()) - set(self._initial):
             raise ValueError(f"conserved names {sorted(missing)}, but the observables are {sorted(self._initial)}")
@@ -114,9 +113,8 @@ class TensorBoardLogger(Callback):
         observed: dict[str, Tensor] = {}
         for name, value in values.items():
             value = checks.as_data(value, name).cpu()
-            observed |= (
-                {f"{name}_real": value.real, f"{name}_imag": value.imag} if value.is_complex() else {name: value}
-            )
+            is_real = not value.is_complex()
+            observed |= {name: value} if is_real else {f"{name}_real": value.real, f"{name}_imag": value.imag}
         return observed
 
     def log(self, run: Run, scalars: Mapping[str, Any]) -> None:
@@ -129,9 +127,8 @@ class TensorBoardLogger(Callback):
         y, stats = run.state, run.stats
         observed = self._observe(y)
         scalars: dict[str, Any] = {f"observables/{name}": value for name, value in observed.items()}
-        scalars |= (
-            self._drifts(observed) | self._error(run) | self._phases(stats) | self._estimates(run, stats, observed)
-        )
+        scalars |= self._drifts(observed) | self._error(run) | self._phases(stats)
+        scalars |= self._estimates(run, stats, observed)
         scalars["rank/rank"] = y.rank
         for part, values in format_of(run.factored).spectra(run.factored).items():
             listed = values.tolist() if values.ndim == 1 else values.unbind(-1)

@@ -96,9 +96,8 @@ def parareal(
     rough = (coarse_integrator or integrator)._with_max_rank(coarse_rank)
     rough.check(field, y0.truncate(min(coarse_rank, y0.rank)), "y0")
     coarse_dt = schedule.times[-1] - schedule.times[0] if coarse_dt is None else coarse_dt
-    coarse = Propagator(
-        field, rough, schedule, _fixed(coarse_dt, "coarse_dt", schedule), "coarse", stats=fine.plan.stats
-    )
+    stepper = _fixed(coarse_dt, "coarse_dt", schedule)
+    coarse = Propagator(field, rough, schedule, stepper, "coarse", stats=fine.plan.stats)
     tol = default_rtol(y0.dtype) if tol is None else checks.positive(tol, "tol", zero=True)
     limit = None if max_iterations is None else checks.integer(max_iterations, "max_iterations")
     run = PararealRun(y0, fine, coarse, coarse_rank, tol, limit, SliceWorkers(bool(share)), store)

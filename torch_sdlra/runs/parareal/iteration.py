@@ -151,11 +151,9 @@ class PararealRun(Run):
         if change <= self.tol or len(self.guesses) == 1:
             return
         if count >= (self.limit or math.inf):
-            warn(
-                f"parareal stopped at max_iterations={count} with a change of {change:.1e}, above tol={self.tol:g}; "
-                f"the states after t = {self.times[count]:.6g} are not converged. Raise max_iterations",
-                ConvergenceWarning,
-            )
+            cause = f"parareal stopped at max_iterations={count} with a change of {change:.1e}, above tol={self.tol:g}"
+            effect = f"the states after t = {self.times[count]:.6g} are not converged"
+            warn(f"{cause}; {effect}. Raise max_iterations", ConvergenceWarning)
         elif not self._warned and self._stalled():
             self._warned = True
             warn(

@@ -116,7 +116,7 @@ class Propagator:
 
     def _suits(self, y: Any) -> bool:
         # A member of an ensemble must take the step that it would take alone, to the inner solver's tolerance.
-        if not format_of(y).batches_members or self.plan.oblique or self.plan.widens or self.active is not None:
+        if not format_of(y).is_matrix or self.plan.oblique or self.plan.widens or self.active is not None:
             return False
         terms = (x for x in contents(self.field) if isinstance(x, Field))
         if any(overrides(x, "restrict_factor", "restrict_core") for x in terms):

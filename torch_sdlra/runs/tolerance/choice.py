@@ -11,7 +11,7 @@ from ...integrators import Integrator
 from ...substeps import Exponential
 from ...support import checks
 from ..stepping import AdaptiveStep
-from .methods import make_integrator
+from .methods import METHODS
 
 # A refinement aims at these shares of the tolerance.
 _RANK_SHARE, _STEP_SHARE = 0.25, 0.5
@@ -61,12 +61,11 @@ class Choice(NamedTuple):
         step_rtol = _LOOSEST if isinstance(request.y0, Mapping) else min(request.tol / 3, _LOOSEST)
         # A first trial that is cheap shows whether more steps would help at all.
         step_rtol = max(step_rtol, 1e-4 if request.integrator and request.integrator.order == 1 else 3e-6)
-        return cls(
-            method, rank, _round(_RANK_SHARE * request.tol / request.duration), _round(step_rtol), request.max_rank
-        )
+        rank_tol = _RANK_SHARE * request.tol / request.duration
+        return cls(method, rank, _round(rank_tol), _round(step_rtol), request.max_rank)
 
     def make_integrator(self, request: Request) -> Integrator:
-        integrator: Any = copy.copy(request.integrator or make_integrator(self.method))
+        integrator: Any = copy.copy(request.integrator or METHODS[self.method]())
         if not integrator._keeps_rank:
             integrator.tol = self.rank_tol if integrator.tol is None else integrator.tol
             integrator.max_rank = self.max_rank
@@ -108,11 +107,8 @@ class Choice(NamedTuple):
 
     def describe(self, request: Request) -> dict[str, Any]:
         """The arguments that repeat the run, as text."""
-        return {
-            "integrator": repr(self.make_integrator(request)),
-            "dt": repr(self.make_step(request)),
-            "rank": self.rank,
-        }
+        integrator, dt = self.make_integrator(request), self.make_step(request)
+        return {"integrator": repr(integrator), "dt": repr(dt), "rank": self.rank}
 
 
 def _round(value: float) -> float:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...fields import System
 from ...fields.base import Lowered, lower
-from ...integrators import IMEX, KSL, Integrator, MidpointBUG
+from ...integrators import IMEX, KSL, MidpointBUG
 from ...substeps import Exponential
 
 METHODS = {
@@ -29,10 +29,6 @@ class _Character(NamedTuple):
     growth: float
     is_linear: bool
     is_marked: bool
-
-
-def make_integrator(method: str) -> Integrator:
-    return METHODS[method]()
 
 
 @torch.no_grad()

@@ -2,5 +2,3 @@
 
 from .shapes import TensorTrain, Tucker
 from .tensor import TreeTensor
-
-__all__ = ["TensorTrain", "TreeTensor", "Tucker"]

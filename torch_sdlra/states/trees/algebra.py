@@ -24,11 +24,9 @@ def bond_axes(topology: Topology, node: int) -> list[int]:
 
 def summed(topology: Topology, first: Nodes, second: Nodes) -> Nodes:
     """The ranks add."""
+    sizes = (enumerate(zip(a.shape, b.shape, strict=True)) for a, b in zip(first, second, strict=True))
     entries = sum(
-        math.prod(
-            m + n * (k in bond_axes(topology, node)) for k, (m, n) in enumerate(zip(a.shape, b.shape, strict=True))
-        )
-        for node, (a, b) in enumerate(zip(first, second, strict=True))
+        math.prod(m + n * (k in bond_axes(topology, node)) for k, (m, n) in x) for node, x in enumerate(sizes)
     )
     require_memory(3 * entries, first[0].dtype, first[0].device, "the sum", "Use lower ranks, or a TensorTrain.")
     nodes = []

@@ -73,11 +73,8 @@ class TreeFormula(Formula):
         """The entries at all combinations of the points of ``axes``."""
         shape = [len(next(iter(points.values()))) if points else 1 for points in axes]
         require_memory(3 * math.prod(shape), torch.float64, self.device, "cross approximation", "Lower the rank.")
-        indices = {
-            mode: index.view([-1 if k == axis else 1 for k in range(len(axes))])
-            for axis, points in enumerate(axes)
-            for mode, index in points.items()
-        }
+        views = [[-1 if k == axis else 1 for k in range(len(axes))] for axis in range(len(axes))]
+        indices = {mode: x.view(views[axis]) for axis, points in enumerate(axes) for mode, x in points.items()}
         return self.read([indices[mode] for mode in range(len(self.shape))], shape)
 
     def random(self, modes: Sequence[int], count: int, *key: int) -> Points:
@@ -118,9 +115,8 @@ def cross(
         others = sorted(set(rng.choice(length, min(length, 2 * rank + _SPARE), replace=False).tolist()) - set(rows))
         rows += rng.permutation(others)[: min(width - rank, _SPARE + rank // 2)].tolist()
         del points[axis]
-        places = torch.tensor(
-            np.array(np.unravel_index(rows, values.shape[:axis] + values.shape[axis + 1 :])), device=values.device
-        )
+        others_shape = values.shape[:axis] + values.shape[axis + 1 :]
+        places = torch.tensor(np.array(np.unravel_index(rows, others_shape)), device=values.device)
         behind[start, end] = {k: x[i] for some, i in zip(points, places, strict=True) for k, x in some.items()}
         chosen = isometry[rows]
         return fold(isometry @ linalg.solve(chosen.mH @ chosen, chosen.mH), values.shape, axis)

@@ -117,10 +117,8 @@ def rooted(topology: Topology, nodes: Sequence[Tensor], careful: bool = False) -
         lost = (size < limits.tiny / limits.eps) & (given > limits.tiny / limits.eps**2) & (scale.exponent < -20)
         if not (~(lost & (shrunk > 0))):
             power = float(shrunk.log10() + scale.exponent * math.log10(2))
-            raise ValueError(
-                f"the tensor's norm is about 1e{power:.0f}, too small for {root.dtype}; multiply it by a large number, "
-                "or use double precision"
-            )
+            cause = f"the tensor's norm is about 1e{power:.0f}, too small for {root.dtype}"
+            raise ValueError(f"{cause}; multiply it by a large number, or use double precision")
     return [root, *nodes[1:]]
 
 

@@ -67,11 +67,7 @@ class Expectations:
 
 
 def _walk(
-    topology: Topology,
-    nodes: Nodes,
-    count: int,
-    pick: Callable[[int, Tensor], Tensor],
-    descend: Callable[[Tensor, list[int]], Tensor],
+    topology: Topology, nodes: Nodes, count: int, pick: Callable[..., Tensor], descend: Callable[..., Tensor]
 ) -> Tensor:
     """``(count, modes)`` indices, drawn one mode after the other from the root down.
 

@@ -25,9 +25,8 @@ class Member(NamedTuple):
         """Its index in data whose leading dimensions ``batch`` are broadcast."""
         pairs = zip(reversed(batch), reversed(self.batch), strict=False)
         if len(batch) > len(self.batch) or any(own not in (1, size) for own, size in pairs):
-            raise ValueError(
-                f"data with the batch dimensions {tuple(batch)} meets the ensemble {self.batch}; make them equal"
-            )
+            cause = f"data with the batch dimensions {tuple(batch)} meets the ensemble {self.batch}"
+            raise ValueError(f"{cause}; make them equal")
         return tuple(k % size for k, size in zip(self.index[len(self.batch) - len(batch) :], batch, strict=True))
 
     def of_tensor(self, tensor: Tensor, dimensions: int) -> Tensor:
@@ -35,7 +34,7 @@ class Member(NamedTuple):
         return tensor[self.place(tensor.shape[: max(0, tensor.ndim - dimensions)])]
 
     def of_state(self, y: Any) -> Any:
-        return y[self.place(y.batch)] if isinstance(y, State) and y.batch else y  # type: ignore[index, arg-type]
+        return y[self.place(y.batch)] if isinstance(y, State) and y.batch else y  # type: ignore[arg-type]
 
     def of_operator(self, operator: Any) -> Any:
         if not isinstance(operator, Operator) or not operator.batch:

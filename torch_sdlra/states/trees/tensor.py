@@ -22,7 +22,6 @@ from ...support import checks, linalg
 from ...support.control.modes import precise
 from ...support.internals import register_collation
 from ...support.memory import require_memory
-from .. import slices
 from ..base import State
 from . import algebra, approximation, isometries, measurements
 from .isometries import Nodes
@@ -49,6 +48,7 @@ class TreeTensor(State):
     """
 
     batch: tuple[int, ...] = ()
+    node_0: Tensor
     distributed, _format = False, "tree"
     _leaf_dimensions, _is_weighted = 2, False
 
@@ -65,14 +65,10 @@ class TreeTensor(State):
         shapes = [tuple(x.shape[len(self.batch) :]) for x in self.parts()]
         fits = all(0 not in shape and self._fits(topology, node, shape) for node, shape in enumerate(shapes))
         nodes = self._first_nodes() if fits else []
-        if not fits or any(
-            nodes[node].shape[-1] != nodes[parent].shape[topology.bonds[parent][node]]
-            for node, parent in enumerate(topology.parents)
-            if node
-        ):
-            raise ValueError(
-                f"{name} have the shapes {shapes}; they must be {self._layout}, with equal ranks at a bond"
-            )
+        below = [(k, parent) for k, parent in enumerate(topology.parents) if k]
+        if not fits or any(nodes[k].shape[-1] != nodes[parent].shape[topology.bonds[parent][k]] for k, parent in below):
+            cause = f"{name} have the shapes {shapes}"
+            raise ValueError(f"{cause}; they must be {self._layout}, with equal ranks at a bond")
         self._weigh(check_weights(weights, self._lengths))
 
     def _broadcast(self, topology: Topology, parts: list[Tensor], name: str) -> list[Tensor]:
@@ -109,12 +105,11 @@ class TreeTensor(State):
     def _has_weights_of(self, other: TreeTensor) -> bool:
         return all(are_same(self._metrics.get(k), other._metrics.get(k)) for k in range(self.ndim))
 
-    def __getattr__(self, name: str) -> Any:
-        """``weights`` is no property, since a user's subclass may have an attribute of that name."""
-        if name == "weights" and (self._is_weighted or type(self).__module__.startswith("torch_sdlra.")):
-            metrics = self._metrics
-            return tuple(metrics[k].tensor(n) if k in metrics else None for k, n in enumerate(self._lengths))
-        return super().__getattr__(name)
+    @property
+    def weights(self) -> tuple[Tensor | None, ...]:
+        """The inner product of each mode, as the constructor takes it."""
+        metrics = self._metrics
+        return tuple(metrics[k].tensor(n) if k in metrics else None for k, n in enumerate(self._lengths))
 
     @property
     def _scaling(self) -> Scaling:
@@ -149,9 +144,8 @@ class TreeTensor(State):
     @staticmethod
     def _topology(count: int, tree: Any) -> Topology:
         def halved(first: int, last: int) -> Any:
-            return (
-                first if last - first == 1 else (halved(first, (first + last) // 2), halved((first + last) // 2, last))
-            )
+            middle = (first + last) // 2
+            return first if last - first == 1 else (halved(first, middle), halved(middle, last))
 
         return Topology.nested(halved(0, count) if tree is None else tree)
 
@@ -205,9 +199,8 @@ class TreeTensor(State):
             raise ValueError(f"vectors have the shapes {[tuple(x.shape) for x in given]}; give one vector a mode")
         topology = cls._topology_for(len(given), tree, "vectors")
         heads = (given[0].new_ones(()) if mode is None else given[mode] for mode in topology.modes)
-        return cls.of_nodes(
-            topology, [x.reshape(*x.shape, *[1] * len(bonds)) for x, bonds in zip(heads, topology.bonds, strict=True)]
-        )._weigh(check_weights(weights, [len(x) for x in given]))
+        nodes = [x.reshape(*x.shape, *[1] * len(bonds)) for x, bonds in zip(heads, topology.bonds, strict=True)]
+        return cls.of_nodes(topology, nodes)._weigh(check_weights(weights, [len(x) for x in given]))
 
     @classmethod
     @precise
@@ -259,9 +252,8 @@ class TreeTensor(State):
     def _like(self, dense: Tensor, tol: float) -> Self:
         """A ``dense`` tensor on this tree, to the relative error ``tol``."""
         checks.check_finite(dense, "the value of the field")
-        return self.with_nodes(
-            approximation.from_dense(self.topology, dense, _rule(self.topology, dense.shape, None, tol))
-        )
+        rule = _rule(self.topology, dense.shape, None, tol)
+        return self.with_nodes(approximation.from_dense(self.topology, dense, rule))
 
     def _fitted(self, rank: Ranks | None) -> Self:
         """`truncate`, with padding in place of directions that are rounding noise."""
@@ -324,17 +316,6 @@ class TreeTensor(State):
         """A new state with ``function`` applied to each tensor."""
         return self._with_parts([function(x) for x in self.parts()])
 
-    def expand(self, *batch: int) -> Self:
-        """An ensemble of copies."""
-        return self.map(lambda part: part.expand(*batch, *part.shape[len(self.batch) :]))
-
-    def __getitem__(self, members: Any) -> Any:
-        """A dense slice as in NumPy, such as ``y[0, :, 3, :]``. An index of the ensemble alone gives states."""
-        index = members if isinstance(members, tuple) else (members,)
-        if not slices.selects_members(index, self.batch):
-            return slices.take_slice(self, members)
-        return self.map(lambda part: part[(*index, *[slice(None)] * (part.ndim - len(self.batch)))])
-
     @for_each_member
     def _at_indices(self, indices: Sequence[Tensor]) -> Self:
         nodes = self.nodes
@@ -362,10 +343,8 @@ class TreeTensor(State):
     @for_each_member
     def singular_values(self) -> list[Tensor]:
         """Those of the unfolding at each bond, in the order of ``ranks``."""
-        return [
-            linalg.svdvals(x)
-            for x in isometries.bond_matrices(self.topology, isometries.rooted(self.topology, self._scaled().nodes))
-        ]
+        nodes = isometries.rooted(self.topology, self._scaled().nodes)
+        return [linalg.svdvals(x) for x in isometries.bond_matrices(self.topology, nodes)]
 
     @precise
     @for_each_member
@@ -408,9 +387,7 @@ class TreeTensor(State):
         """The values at integer indices, one for each mode, that broadcast against each other."""
         if len(indices) != self.ndim:
             raise ValueError(f"indices has {len(indices)} entries; give one for each of the {self.ndim} modes")
-        given = [
-            checks.as_indices(x, f"index {k}", n) for k, (x, n) in enumerate(zip(indices, self.shape, strict=True))
-        ]
+        given = list(map(checks.as_indices, indices, (f"index {k}" for k in range(self.ndim)), self.shape))
         given = list(torch.broadcast_tensors(*(index.to(self.device) for index in given)))
         return algebra.entries(self.topology, self.nodes, [index.flatten() for index in given]).view(given[0].shape)
 
@@ -602,9 +579,8 @@ def _tolerance(tol: float | None, dtype: torch.dtype) -> float:
 def _ranks(topology: Topology, shape: Sequence[int], rank: Ranks) -> list[int]:
     wanted = list(rank) if isinstance(rank, Sequence) else [rank] * (len(topology) - 1)
     if len(wanted) != len(topology) - 1:
-        raise ValueError(
-            f"rank has {len(wanted)} entries; give one number, or one for each of {len(topology) - 1} bonds"
-        )
+        cause = f"rank has {len(wanted)} entries"
+        raise ValueError(f"{cause}; give one number, or one for each of {len(topology) - 1} bonds")
     return topology.admissible(shape, [1, *map(checks.as_rank, wanted)])
 
 

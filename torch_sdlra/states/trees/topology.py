@@ -1,7 +1,5 @@
 """The shape of a tree network."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -25,11 +23,11 @@ class Topology:
 
     @staticmethod
     @functools.cache
-    def train(count: int) -> Topology:
+    def train(count: int) -> "Topology":
         return Topology(tuple(range(count)), (*((k,) for k in range(1, count)), ()))
 
     @staticmethod
-    def nested(tree: Any) -> Topology:
+    def nested(tree: Any) -> "Topology":
         """From nested tuples whose leaves are the modes."""
         modes: list[int | None] = []
         children: list[list[int]] = []
@@ -65,9 +63,9 @@ class Topology:
     @cached_property
     def bonds(self) -> tuple[dict[int, int], ...]:
         """For each node, the axis that leads to each neighbour. The root's parent is −1."""
+        neighbours = zip(self.modes, self.children, self.parents, strict=True)
         return tuple(
-            {other: axis for axis, other in enumerate((*children, parent), mode is not None)}
-            for mode, children, parent in zip(self.modes, self.children, self.parents, strict=True)
+            {k: axis for axis, k in enumerate((*below, up), mode is not None)} for mode, below, up in neighbours
         )
 
     @cached_property

@@ -36,27 +36,6 @@ def _may_be_unseen(tensor: Tensor) -> bool:
     return isinstance(node, BackwardCFunction) and not issubclass(node._forward_cls, VisibleFunction)  # type: ignore[attr-defined]
 
 
-class Substitutes(TorchFunctionMode):
-    """Gives each operation other tensors in place of some, which a subclass lists by their identities."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._by_id: dict[int, Tensor] = {}
-
-    def _swapped(self, value: Any) -> Any:
-        return (
-            type(value)(map(self._swapped, value))
-            if type(value) in (list, tuple)
-            else self._by_id.get(id(value), value)
-        )
-
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, arguments: Any = (), keywords: Any = None
-    ) -> Any:
-        keywords = {name: self._swapped(value) for name, value in keywords.items()} if keywords else {}
-        return function(*map(self._swapped, arguments), **keywords)
-
-
 class DetachedInputs(TorchFunctionMode):
     """Gives each operation a detached twin in place of a tensor from outside that has a gradient.
 

@@ -35,9 +35,8 @@ def has_derivative(tensor: Tensor) -> bool:
 def refuse_tangent(tensor: Tensor, what: str) -> None:
     """Call this before detaching, which would drop a forward-mode derivative without a word."""
     if has_tangent(tensor):
-        raise NotImplementedError(
-            f"forward-mode derivatives do not pass through {what}; use backward() or torch.autograd.grad"
-        )
+        cause = f"forward-mode derivatives do not pass through {what}"
+        raise NotImplementedError(f"{cause}; use backward() or torch.autograd.grad")
 
 
 class VisibleFunction(torch.autograd.Function):
@@ -46,11 +45,8 @@ class VisibleFunction(torch.autograd.Function):
     @classmethod
     def run(cls, *arguments: Any) -> Any:
         tensors = [x for x in arguments if isinstance(x, Tensor)]
-        return (
-            handle_torch_function(cls.run, tensors, *arguments)
-            if has_torch_function(tensors)
-            else cls.apply(*arguments)
-        )
+        is_watched = has_torch_function(tensors)
+        return handle_torch_function(cls.run, tensors, *arguments) if is_watched else cls.apply(*arguments)
 
 
 class _Increment(torch.autograd.Function):
@@ -88,6 +84,5 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> None:
-        raise NotImplementedError(
-            "second derivatives do not pass through a basis update; take differences of first ones instead"
-        )
+        cause = "second derivatives do not pass through a basis update"
+        raise NotImplementedError(f"{cause}; take differences of first ones instead")

@@ -156,9 +156,8 @@ def _may_be_random(function: Callable[..., Any]) -> bool:
 def _call_in_users_modes(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """In the modes that the user chose, with the GPU of its data as the current one."""
     modes, exact = _suspended.get()
-    gpu = (
-        next((x.device for x in arguments if isinstance(x, torch.Tensor) and x.is_cuda), None) if branch.get() else None
-    )
+    gpus = (x.device for x in arguments if isinstance(x, torch.Tensor) and x.is_cuda)
+    gpu = next(gpus, None) if branch.get() else None
     if not (modes or exact or gpu):
         return function(*arguments)
     with ExitStack() as stack:
