@@ -18,7 +18,7 @@ from .errors import Breakdown, TooLargeError
 from .internals import is_traced
 
 Array = np.ndarray
-_MOST_SERIAL = 64
+_MOST_SERIAL = 40  # Above it, NumPy's BLAS starts threads of its own, which compete with PyTorch's.
 
 
 def _each(function: Callable[[Array], Sequence[Array]], matrix: Tensor) -> list[Tensor]:
